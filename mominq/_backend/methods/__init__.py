@@ -1,0 +1,1 @@
+"""Methods of inference. Each sees only a moment problem."""

@@ -1,0 +1,1 @@
+"""Moment problems: what a model hands to a method."""

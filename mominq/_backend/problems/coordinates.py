@@ -1,0 +1,57 @@
+"""The map between standard coordinates and the user's parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .constraints import Constraints
+from .targets import LinearTarget
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """``params = shift + matrix @ theta``, with theta of order one, as the papers' tuning assumes."""
+
+    matrix: Array
+    shift: Array
+
+    @classmethod
+    def scaled(cls, scale: Array) -> "Coordinates":
+        """Measure each parameter in units of its typical size."""
+        return cls(np.diag(np.asarray(scale, dtype=float)), np.zeros(len(scale)))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        # Rows are in the parameters' own units, which can differ by many orders of magnitude.
+        size = np.abs(self.matrix).max(axis=1)
+        return np.linalg.inv(self.matrix / size[:, None]) / size
+
+    def to_params(self, theta: Array) -> Array:
+        """Convert one point, or one in each row."""
+        return self.shift + theta @ self.matrix.T
+
+    def to_theta(self, params: Array) -> Array:
+        """Convert one point, or one in each row."""
+        return (params - self.shift) @ self._inverse.T
+
+    def target(self, weights: Array, constant: float = 0.0) -> LinearTarget:
+        """Express ``weights @ params + constant`` in theta."""
+        return LinearTarget(weights @ self.matrix, float(weights @ self.shift + constant))
+
+    def rows(self, matrix: Array, limit: Array) -> tuple[Array, Array]:
+        """Express ``matrix @ params`` against `limit` in theta."""
+        return matrix @ self.matrix, limit - matrix @ self.shift
+
+    def box(self, lower: Array, upper: Array) -> tuple[Array, Array, Constraints]:
+        """Express a box on the parameters as a box on theta, plus rows for the sides that are oblique."""
+        d = len(self.shift)
+        low, high = np.full(d, -np.inf), np.full(d, np.inf)
+        aligned = np.count_nonzero(self.matrix, axis=1) == 1
+        for i in np.flatnonzero(aligned):
+            k = np.flatnonzero(self.matrix[i])[0]
+            low[k], high[k] = np.sort((np.array([lower[i], upper[i]]) - self.shift[i]) / self.matrix[i, k])
+        sides = np.eye(d)[~aligned]
+        oblique = self.rows(np.vstack([sides, -sides]), np.concatenate([upper[~aligned], -lower[~aligned]]))
+        return low, high, Constraints.of(d, below=oblique)

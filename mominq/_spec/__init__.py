@@ -1,0 +1,1 @@
+"""Targets and restrictions as users state them, turned into arrays."""

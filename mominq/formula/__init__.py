@@ -1,0 +1,1 @@
+"""From formulas and data frames to design arrays. The public part is `mominq.formula.api`."""

@@ -1,0 +1,1 @@
+"""Models: each describes its moments, and nothing else. They are exported from `mominq`."""

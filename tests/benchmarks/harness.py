@@ -1,0 +1,50 @@
+"""What every speed benchmark and Monte Carlo study reports, and how time and memory are taken."""
+
+import time
+import tracemalloc
+import warnings
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measured figure, beside the published value or the goal that it is held against."""
+
+    what: str
+    measured: str
+    reference: str = ""
+    met: bool | None = None
+
+
+def seconds(function, repeat=3):
+    """The least processor time of several calls: other work on the machine disturbs it least."""
+    times = []
+    for _ in range(repeat):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def peak_mib(function):
+    """The most memory that Python and NumPy hold at once during a call, above what they held before."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def table(figures):
+    """Lay figures out as a Markdown table."""
+    verdict = {True: "yes", False: "**no**", None: ""}
+    rows = [f"| {f.what} | {f.measured} | {f.reference} | {verdict[f.met]} |" for f in figures]
+    return "\n".join(["| figure | measured | reference | met |", "|---|---|---|---|", *rows])
+
+
+def quietly(function, *args, **kwargs):
+    """Call a function whose warnings are expected."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(*args, **kwargs)
