@@ -1,0 +1,189 @@
+"""The moment problem: all that a method knows about a model."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, covariance_root
+from .constraints import Constraints, SmoothConstraint
+from .sampling import Bootstrap, SampleSize
+from .space import ParameterSpace
+
+#: Standard deviations are kept above this share of their typical size, so that nothing divides by 0.
+SD_FLOOR = 1e-7
+
+# Beyond this many moments, an eigendecomposition at each theta costs more than the joint draws.
+_MOST_MOMENTS_FOR_ROOT = 300
+
+_Problem = TypeVar("_Problem", bound="MomentProblem")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which moments are equalities (the last ones), and which inequalities cannot cross (P by 2)."""
+
+    n_moments: int
+    n_equalities: int = 0
+    pairs: Array = field(default_factory=lambda: np.empty((0, 2), dtype=int))
+
+    @property
+    def n_inequalities(self) -> int:
+        return self.n_moments - self.n_equalities
+
+    def keeping(self, kept: Array) -> "Layout":
+        """Return the layout of the moments that a mask keeps."""
+        position = np.cumsum(kept) - 1
+        pairs = position[self.pairs[kept[self.pairs].all(axis=1)]]
+        return Layout(int(kept.sum()), int(kept[self.n_inequalities :].sum()), pairs)
+
+    def split(self, values: Array, axis: int = -1) -> Array:
+        """Append minus each equality's values, which turns it into two inequalities."""
+        if not self.n_equalities:
+            return values
+        equalities = np.take(values, np.arange(self.n_inequalities, self.n_moments), axis=axis)
+        return np.concatenate([values, -equalities], axis=axis)
+
+
+@dataclass(frozen=True, eq=False)
+class ExactMoments:
+    """Moments with no variance. They are constraints of the parameter space, and methods never see them."""
+
+    declared: Layout
+    mask: Array
+    means: Callable[[Array], Array]
+
+    def constraints(self, n_params: int) -> Constraints:
+        """State them as smooth constraints; `means` gives every declared moment."""
+        is_equality = np.arange(self.declared.n_moments) >= self.declared.n_inequalities
+
+        def part(rows: Array, equal: bool) -> SmoothConstraint:
+            return SmoothConstraint(lambda theta: self.means(theta)[rows], is_equality=equal)
+
+        masks = {equal: self.mask & (is_equality == equal) for equal in (False, True)}
+        return Constraints.of(n_params, smooth=tuple(part(m, e) for e, m in masks.items() if m.any()))
+
+
+class MomentProblem(ABC):
+    """``E[m_j(theta)] <= 0`` for the inequalities and ``== 0`` for the equalities, in standard coordinates.
+
+    Parameters
+    ----------
+    layout, space, size, bootstrap
+        The moments' roles, the parameter space, the sample size and the multipliers.
+    starts
+        Data-driven points, one in each row, from which searches begin.
+    exact
+        The declared moments that had no variance and were moved into `space`.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        space: ParameterSpace,
+        size: SampleSize,
+        bootstrap: Bootstrap,
+        *,
+        starts: Array | None = None,
+        exact: ExactMoments | None = None,
+    ) -> None:
+        self.layout = layout
+        self.space = space
+        self.size = size
+        self.bootstrap = bootstrap
+        self.n_params = len(space.lower)
+        self.starts = np.empty((0, self.n_params)) if starts is None else np.atleast_2d(starts)
+        self.exact = exact
+        # Shared with the copies that `restricted` makes, so that nothing is drawn twice.
+        self._shared: dict[str, Any] = {}
+
+    @abstractmethod
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """Return the sample means and their (positive) standard deviations."""
+
+    @abstractmethod
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """Return the J by d Jacobians of the means and of the standard deviations."""
+
+    @abstractmethod
+    def covariance(self, theta: Array) -> Array:
+        """Return the J by J covariance of the moments."""
+
+    @abstractmethod
+    def process(self, theta: Array) -> Array:
+        """Return B by J draws of the centred, studentized moments, jointly right across values of theta."""
+
+    @abstractmethod
+    def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
+        """Return ``studentized(thetas[i])`` and ``process(thetas[i])[draws[i]]``, each in row i."""
+
+    def studentized(self, theta: Array) -> Array:
+        """Return ``t = √n mean / sd``."""
+        mean, sd = self.moments(theta)
+        return self.size.root_n * mean / sd
+
+    def gradient(self, theta: Array) -> Array:
+        """Return D, the Jacobian of ``mean / sd``."""
+        mean, sd = self.moments(theta)
+        of_mean, of_sd = self.derivatives(theta)
+        return (of_mean - (mean / sd)[:, None] * of_sd) / sd[:, None]
+
+    def violation(self, theta: Array) -> float:
+        """Return the largest studentized moment, an equality counting with either sign."""
+        return float(self.layout.split(self.studentized(theta)).max(initial=-np.inf))
+
+    def correlation(self, theta: Array) -> Array:
+        sd = self.moments(theta)[1]
+        return self.covariance(theta) / np.outer(sd, sd)
+
+    def draws(self, theta: Array) -> Array:
+        """Return B by J draws with the law of `process` at this one theta.
+
+        They come from the moments' own correlation matrix, which is cheap and ignores the order of rows.
+        Use `process` instead when one draw must be compared across values of theta.
+        """
+        if self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
+            return self.process(theta)
+        return self._draws_from_correlation(theta)
+
+    def declared_studentized(self, theta: Array) -> Array:
+        """Return t for every declared moment; an exact one is -inf if it holds and +inf if not."""
+        if self.exact is None:
+            return self.layout.split(self.studentized(theta))
+        declared, mask = self.exact.declared, self.exact.mask
+        values = np.asarray(self.exact.means(theta), dtype=float).copy()
+        values[~mask] = self.studentized(theta)
+        values, mask = declared.split(values), declared.split(mask.astype(int)) != 0
+        return np.where(mask, np.where(values > 1e-7, np.inf, -np.inf), values)
+
+    def restricted(self: _Problem, constraints: Constraints) -> _Problem:
+        """Return the same moments and draws on a smaller parameter space."""
+        problem = copy.copy(self)
+        problem.space = self.space.restricted(constraints)
+        return problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_shared": {}}
+
+    def __copy__(self: _Problem) -> _Problem:
+        problem = object.__new__(type(self))
+        problem.__dict__.update(self.__dict__)
+        return problem
+
+    def _draws_from_correlation(self, theta: Array) -> Array:
+        return self.bootstrap.multiply(covariance_root(self.correlation(theta)))
+
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name not in self._shared:
+            self._shared[name] = compute()
+        return self._shared[name]
+
+    def _last(self, name: str, theta: Array, compute: Callable[[Array], Any]) -> Any:
+        """Remember a value at the latest theta: solvers ask for values and derivatives in separate calls."""
+        key, kept = theta.tobytes(), self._shared.get(name)
+        if kept is None or kept[0] != key:
+            kept = self._shared[name] = (key, compute(theta))
+        return kept[1]

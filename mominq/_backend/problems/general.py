@@ -1,0 +1,88 @@
+"""Moments given row by row, as any function of data and parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, blocks, finite_differences
+from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .sampling import Bootstrap, Sampling
+from .space import ParameterSpace
+
+_N_PROBES = 5
+
+
+class GeneralProblem(MomentProblem):
+    """``rows(theta)`` is n by J.
+
+    ``jacobian(theta)``, if given, is n by J by d, or J by d for the means alone. With the second form the
+    standard deviations are still differenced, since D is the gradient of their ratio.
+    """
+
+    def __init__(
+        self,
+        rows: Callable[[Array], Array],
+        layout: Layout,
+        space: ParameterSpace,
+        sampling: Sampling,
+        bootstrap: Bootstrap,
+        *,
+        jacobian: Callable[[Array], Array] | None = None,
+        starts: Array | None = None,
+    ) -> None:
+        probes = _probes(space, starts)
+        sd = np.sqrt([sampling.variance(rows(theta)) for theta in probes])
+        kept = sd.max(axis=0) > 0
+        exact = None
+        if not kept.all():
+            exact = ExactMoments(layout, ~kept, lambda theta: sampling.mean(rows(theta)))
+            space = space.restricted(exact.constraints(len(space.lower)))
+        super().__init__(layout.keeping(kept), space, sampling.size, bootstrap, starts=starts, exact=exact)
+        self._rows = rows
+        self._jacobian = jacobian
+        self._sampling = sampling
+        self._kept = slice(None) if exact is None else np.flatnonzero(kept)
+        self._floor = SD_FLOOR * np.where(sd > 0, sd, np.inf).min(axis=0)[kept]
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self._last("rows", theta, self._reduce)[:2]
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        given = None if self._jacobian is None else self._jacobian(theta)[..., self._kept, :]
+        if given is not None and given.ndim == 3:
+            _, sd, scores = self._last("rows", theta, self._reduce)
+            moved = self._sampling.scores(given.reshape(len(given), -1)).reshape(-1, *given.shape[1:])
+            return self._sampling.mean(given), np.einsum("gj,gjk->jk", scores, moved) / sd[:, None]
+        both = finite_differences(lambda at: self._reduce(at)[:2], theta, self.space.lower, self.space.upper)
+        return both[0] if given is None else given, both[1]
+
+    def covariance(self, theta: Array) -> Array:
+        scores = self._last("rows", theta, self._reduce)[2]
+        return scores.T @ scores
+
+    def process(self, theta: Array) -> Array:
+        _, sd, scores = self._last("rows", theta, self._reduce)
+        return self.bootstrap.multiply(scores) / sd
+
+    def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
+        studentized, process = np.empty((2, len(thetas), self.layout.n_moments))
+        # Multipliers that are not kept are redrawn for each block, so the blocks are large.
+        for block in blocks(len(thetas), self.size.n_clusters // 8):
+            multipliers = self.bootstrap.rows(draws[block], self.size.n_clusters)
+            for i, multiplier in enumerate(multipliers, block.start):
+                mean, sd, scores = self._reduce(thetas[i])
+                studentized[i], process[i] = self.size.root_n * mean / sd, multiplier @ scores / sd
+        return studentized, process
+
+    def _reduce(self, theta: Array) -> tuple[Array, Array, Array]:
+        values = self._rows(theta)[:, self._kept]
+        scores = self._sampling.scores(values)
+        sd = np.sqrt(np.einsum("gj,gj->j", scores, scores) + self._floor**2)
+        return self._sampling.mean(values), sd, scores
+
+
+def _probes(space: ParameterSpace, starts: Array | None) -> Array:
+    """Points at which a moment that varies anywhere is all but sure to vary."""
+    lower, upper = space.search_box()
+    scattered = np.random.default_rng(0).uniform(lower, upper, (_N_PROBES, len(lower)))
+    return scattered if starts is None else np.vstack([starts, scattered])

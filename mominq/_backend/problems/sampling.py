@@ -1,0 +1,181 @@
+"""Where observations become means, variances and draws. Weights and clusters enter here and nowhere else."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, blocks
+
+#: Gives the statistics of some observations, chosen by a slice or an index array, one row each.
+Rows = Callable[[Any], Array]
+
+
+@dataclass(frozen=True)
+class SampleSize:
+    """Rows, which ``√n`` counts, and independent clusters, which ``ln n`` counts."""
+
+    nobs: int
+    n_clusters: int
+
+    @property
+    def root_n(self) -> float:
+        return float(np.sqrt(self.nobs))
+
+    @property
+    def kappa(self) -> float:
+        """The moment-selection threshold ``√(ln n)``."""
+        return float(np.sqrt(np.log(max(self.n_clusters, 3))))
+
+
+class Sampling:
+    """A sampling design: optional weights, and optional cluster codes from 0 with none skipped.
+
+    Covariances are those of ``√n`` times a mean, with no small-sample correction.
+    """
+
+    def __init__(self, nobs: int, *, groups: Array | None = None, weights: Array | None = None) -> None:
+        self.nobs = nobs
+        self.groups = groups
+        self.weights = None if weights is None else weights / weights.mean()
+        self.size = SampleSize(nobs, nobs if groups is None else int(groups.max()) + 1)
+
+    def mean(self, values: Array) -> Array:
+        """Average over the first axis."""
+        return self._total(values, slice(None)) / self.nobs
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """Average the outer products of the rows of two matrices."""
+        total = np.zeros((left.shape[1], right.shape[1]))
+        for block in blocks(self.nobs, left.shape[1] + right.shape[1]):
+            total += self._weighted(left[block], block).T @ right[block]
+        return total / self.nobs
+
+    def scores(self, values: Array) -> Array:
+        """Return S, one row for each cluster, such that ``S.T @ S`` is the covariance of n by K values."""
+        # Measured from the first row, a constant column is exactly 0, whatever rounding does to its mean.
+        centred = values - values[0]
+        centred -= self.mean(centred)
+        weighted = self._weighted(centred, slice(None))
+        weighted /= np.sqrt(self.nobs)
+        return weighted if self.groups is None else self._membership @ weighted
+
+    def variance(self, values: Array) -> Array:
+        """Return the variance of each column."""
+        scores = self.scores(values)
+        return np.einsum("gk,gk->k", scores, scores)
+
+    def block_mean(self, rows: Rows, width: int) -> Array:
+        """Average `width` statistics without holding them for all observations."""
+        first = rows(slice(0, 1))[0]
+        return first + sum(self._total(rows(b) - first, b) for b in blocks(self.nobs, width)) / self.nobs
+
+    def block_scores(self, rows: Rows, mean: Array) -> Iterator[Array]:
+        """Yield the rows of `scores` a block at a time."""
+        pieces = blocks(self.nobs, len(mean))
+        if self.groups is None:
+            for block in pieces:
+                yield self._weighted(rows(block) - mean, block) / np.sqrt(self.nobs)
+            return
+        unfinished, unfinished_code = np.empty((0, len(mean))), -1
+        for block in pieces:
+            index = self._by_cluster[block]
+            codes = self.groups[index]
+            starts = np.flatnonzero(np.diff(codes, prepend=-1))
+            sums = np.add.reduceat(self._weighted(rows(index) - mean, index), starts) / np.sqrt(self.nobs)
+            if codes[0] == unfinished_code:
+                sums[0] += unfinished[0]
+            else:
+                yield unfinished
+            yield sums[:-1]
+            unfinished, unfinished_code = sums[-1:], codes[-1]
+        yield unfinished
+
+    def block_moments(self, rows: Rows, width: int) -> tuple[Array, Array]:
+        """Return the mean and covariance of `width` statistics without holding them for all observations."""
+        mean = self.block_mean(rows, width)
+        covariance = np.zeros((width, width))
+        for scores in self.block_scores(rows, mean):
+            covariance += scores.T @ scores
+        return mean, covariance
+
+    def sparse_moments(self, values: Any) -> tuple[Array, Array]:
+        """Return the mean and covariance of a sparse n by K matrix, such as statistics within cells."""
+        weights = np.ones(self.nobs) if self.weights is None else self.weights
+        sums = sparse.csr_array(values if self.weights is None else sparse.diags_array(weights) @ values)
+        if self.groups is not None:
+            sums, weights = self._membership @ sums, self._membership @ weights
+        mean = sums.sum(axis=0) / self.nobs
+        mixed = np.outer(sums.T @ weights, mean)
+        covariance = (sums.T @ sums).toarray() - mixed - mixed.T + (weights @ weights) * np.outer(mean, mean)
+        return mean, covariance / self.nobs
+
+    def _weighted(self, values: Array, index: Any) -> Array:
+        return values if self.weights is None else values * self.weights[index, None]
+
+    def _total(self, values: Array, index: Any) -> Array:
+        weights = np.ones(len(values)) if self.weights is None else self.weights[index]
+        return (weights @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+
+    @cached_property
+    def _membership(self) -> Any:
+        return sparse.csr_array((np.ones(self.nobs), (self.groups, np.arange(self.nobs))))
+
+    @cached_property
+    def _by_cluster(self) -> Array:
+        return np.argsort(np.asarray(self.groups), kind="stable")
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """Standard normal multipliers, fixed by a seed, made on first use and the same at every theta."""
+
+    n_draws: int
+    seed: int
+    _kept: dict[int, Array] = field(default_factory=dict, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple[int, int]]:
+        # Workers redraw faster than they receive.
+        return Bootstrap, (self.n_draws, self.seed)
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        """Return a fresh generator for one purpose, independent of those for others."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+    def normals(self, width: int) -> Array:
+        """Return B by `width` multipliers. Narrower requests get the first columns of wider ones."""
+        return self._block(0, width) if width <= self._step else np.hstack(list(self._blocks(width)))
+
+    def multiply(self, factor: Array) -> Array:
+        """Return ``normals(len(factor)) @ factor``, holding the multipliers a block at a time."""
+        total = np.zeros((self.n_draws, factor.shape[1]))
+        for number, block in enumerate(self._blocks(len(factor))):
+            total += block @ factor[number * self._step : (number + 1) * self._step]
+        return total
+
+    def rows(self, draws: Array, width: int) -> Array:
+        """Return ``normals(width)[draws]``."""
+        return np.hstack([block[draws] for block in self._blocks(width)])
+
+    @property
+    def _step(self) -> int:
+        return max(1, _BLOCK_CELLS // self.n_draws)
+
+    def _blocks(self, width: int) -> Iterator[Array]:
+        for number, start in enumerate(range(0, max(width, 1), self._step)):
+            yield self._block(number, min(self._step, width - start))
+
+    def _block(self, number: int, width: int) -> Array:
+        block = self._kept.get(number)
+        if block is None or block.shape[1] < width:
+            block = self.generator(0, number).standard_normal((width, self.n_draws)).T
+            if number < _BLOCKS_KEPT:
+                self._kept[number] = block
+        return block[:, :width]
+
+
+_BLOCK_CELLS = 2**20
+_BLOCKS_KEPT = 12

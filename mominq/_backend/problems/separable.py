@@ -1,0 +1,80 @@
+"""Moments that are a mean of data plus a function of the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, finite_differences
+from .base import ExactMoments, Layout, MomentProblem
+from .sampling import Bootstrap, SampleSize
+from .space import ParameterSpace
+
+
+@dataclass(frozen=True)
+class ModelMoments:
+    """The part of the moments that depends on theta. `batch`, if given, maps m by d points to m by J."""
+
+    value: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array] | None = None
+    batch: Callable[[Array], Array] | None = None
+
+
+class SeparableProblem(MomentProblem):
+    """``data_mean + model(theta)``. The variances and the draws do not depend on theta."""
+
+    def __init__(
+        self,
+        data_mean: Array,
+        data_covariance: Array,
+        model: ModelMoments,
+        layout: Layout,
+        space: ParameterSpace,
+        size: SampleSize,
+        bootstrap: Bootstrap,
+        *,
+        starts: Array | None = None,
+    ) -> None:
+        kept = np.diag(data_covariance) > 0
+        exact = None
+        if not kept.all():
+            exact = ExactMoments(layout, ~kept, lambda theta: data_mean + model.value(theta))
+            space = space.restricted(exact.constraints(len(space.lower)))
+        super().__init__(layout.keeping(kept), space, size, bootstrap, starts=starts, exact=exact)
+        self._model = model
+        self._kept = slice(None) if exact is None else np.flatnonzero(kept)
+        self._data_mean = data_mean[kept]
+        self._covariance = data_covariance[np.ix_(kept, kept)]
+        self._sd = np.sqrt(np.diag(self._covariance))
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self._data_mean + self._last("model", theta, self._model.value)[self._kept], self._sd
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        jacobian = self._jacobian(theta)
+        return jacobian, np.zeros_like(jacobian)
+
+    def gradient(self, theta: Array) -> Array:
+        return self._jacobian(theta) / self._sd[:, None]
+
+    def covariance(self, theta: Array) -> Array:
+        return self._covariance
+
+    def process(self, theta: Array) -> Array:
+        return self._once("draws", lambda: self._draws_from_correlation(theta))
+
+    def draws(self, theta: Array) -> Array:
+        return self.process(theta)
+
+    def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
+        batch = self._model.batch
+        values = np.array([self._model.value(theta) for theta in thetas]) if batch is None else batch(thetas)
+        studentized = self.size.root_n * (self._data_mean + values[:, self._kept]) / self._sd
+        return studentized, self.process(thetas[0])[draws]
+
+    def _jacobian(self, theta: Array) -> Array:
+        if self._model.jacobian is None:
+            return finite_differences(self._model.value, theta, self.space.lower, self.space.upper)[
+                self._kept
+            ]
+        return self._model.jacobian(theta)[self._kept]

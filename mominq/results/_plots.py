@@ -1,0 +1,7 @@
+"""Plots."""
+
+from mominq.results._core import ResultsCore
+
+
+class Plots(ResultsCore):
+    """Plots."""

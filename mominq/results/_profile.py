@@ -1,0 +1,7 @@
+"""Profiled tests and their inversion."""
+
+from mominq.results._core import ResultsCore
+
+
+class Profiling(ResultsCore):
+    """Profiled tests and their inversion."""

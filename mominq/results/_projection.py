@@ -1,0 +1,7 @@
+"""Calibrated projection."""
+
+from mominq.results._core import ResultsCore
+
+
+class Projection(ResultsCore):
+    """Calibrated projection."""

@@ -1,0 +1,7 @@
+"""Saving, loading and dropping the data."""
+
+from mominq.results._core import ResultsCore
+
+
+class Saving(ResultsCore):
+    """Saving, loading and dropping the data."""

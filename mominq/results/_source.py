@@ -1,0 +1,63 @@
+"""What results need from a model. Models depend on this file, and results never import a model."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._spec.context import Context
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model in words, for summaries and plots.
+
+    `moments` says in a short phrase what they are, such as "10 inequalities on 5 cells of z".
+    `notes` are whole sentences: what was chosen and why, and anything done to the data.
+    """
+
+    title: str
+    assumption: str
+    moments: str
+    outcome: str = ""
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to build a model again: a public constructor of its class, and that constructor's arguments.
+
+    `constructor` is "__init__" or the name of a class method. Saved files hold the recipe, not the model.
+    """
+
+    constructor: str
+    arguments: dict[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of ``fit``, with the seed resolved."""
+
+    restrictions: Any
+    n_boot: int
+    seed: int
+    n_jobs: int
+    progress: bool | None
+
+
+class Source(Protocol):
+    """A model, as results see it."""
+
+    param_names: list[str]
+    _context: Context
+    _sampling: Sampling
+    _param_box: tuple[Array, Array]
+    _recipe: Recipe
+
+    def _problem(self, bootstrap: Bootstrap) -> MomentProblem: ...
+
+    def _describe(self) -> Description: ...
+
+    def _moment_names(self) -> list[str]: ...

@@ -1,0 +1,7 @@
+"""Summary tables."""
+
+from mominq.results._core import ResultsCore
+
+
+class Summaries(ResultsCore):
+    """Summary tables."""
