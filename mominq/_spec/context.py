@@ -1,0 +1,61 @@
+"""What a model tells this package about itself, so that targets and restrictions can be read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.coordinates import Coordinates
+from mominq.exceptions import InputError, NotAvailableError
+
+if TYPE_CHECKING:
+    from mominq.formula._design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """A model's parameter names, its standard coordinates and, if it has one, its fitted function.
+
+    The fitted function is ``design.build(x) @ params[:k]``, with k the design's number of columns.
+    `lower` and `upper` are the hard box on theta, inside which users' functions are differenced.
+    """
+
+    names: list[str]
+    coordinates: Coordinates
+    design: "Design | None" = None
+    lower: Array | None = None
+    upper: Array | None = None
+
+    def require_design(self, asked: object) -> "Design":
+        """Return the design, or explain that what was `asked` for needs one."""
+        if self.design is None:
+            raise NotAvailableError(
+                f"{asked} refers to a fitted function of data variables, which only a regression built from "
+                f"a formula has. State it in terms of the parameters, such as {self.names[-1]!r}, instead."
+            )
+        return self.design
+
+    def between(self, matrix: Array, lower: Array, upper: Array, source: Callable[[int], str]) -> Constraints:
+        """Express ``lower <= matrix @ params <= upper`` in theta; `source` names a row in messages."""
+        size = np.abs(matrix).max(axis=1)
+        with np.errstate(over="ignore"):
+            # Dividing by the largest entry keeps the rows' lengths from overflowing later.
+            low, high = np.array([lower, upper]) / np.where(size > 0, size, 1.0)
+        never = (low > high) | (low == np.inf) | (high == -np.inf) | ((size == 0) & ((low > 0) | (high < 0)))
+        if never.any():
+            raise InputError(
+                f"{source(int(never.argmax()))} is contradictory: no value of the parameters satisfies it. "
+                "Correct it or leave it out."
+            )
+        real = size > 0
+        matrix, low, high = matrix[real] / size[real, None], low[real], high[real]
+        fixed = low == high
+        sides = np.vstack([matrix[~fixed], -matrix[~fixed]]), np.concatenate([high[~fixed], -low[~fixed]])
+        return Constraints.of(
+            len(self.names),
+            below=self.coordinates.rows(*sides),
+            equal=self.coordinates.rows(matrix[fixed], high[fixed]),
+        )

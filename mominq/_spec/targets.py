@@ -1,0 +1,132 @@
+"""From the targets and points that users write to the backend's, in standard coordinates."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.targets import SmoothTarget, Target
+from mominq.exceptions import InputError
+
+from .context import Context
+from .expressions import format_expression, parse_expressions
+from .values import as_numbers, brief, call_user_function, function_name, per_parameter
+
+_Labelled = list[tuple[str, Target]]
+_LONGEST_LABEL = 60
+
+
+def resolve_targets(target: Any, context: Context) -> dict[str, Target]:
+    """Read any form of target, and return each one under a unique label, in the order given."""
+    found = _read(context.names if target is None else target, context)
+    if not found:
+        raise InputError(f"The target {brief(target)} is empty. Name a parameter, or pass None for all.")
+    targets: dict[str, Target] = {}
+    given = {label for label, _ in found}
+    for label, resolved in found:
+        unique, copy = label, 1
+        while unique in targets or (copy > 1 and unique in given):
+            copy += 1
+            unique = f"{label} ({copy})"
+        targets[unique] = resolved
+    return targets
+
+
+def resolve_target(target: Any, context: Context) -> tuple[str, Target]:
+    """Read exactly one target, and return it with its label."""
+    targets = resolve_targets(target, context)
+    if len(targets) > 1:
+        raise InputError(
+            f"One target is needed here, but {len(targets)} were given: {brief(list(targets))}. "
+            f"Pass one of them, such as {next(iter(targets))!r}."
+        )
+    return next(iter(targets.items()))
+
+
+def resolve_params(params: Any, context: Context) -> Array:
+    """Convert a point in the user's units, given in order or by name, to theta."""
+    point = per_parameter(params, context.names, "params")
+    if point.ndim != 1:
+        raise InputError(f"params must be one point, of shape ({len(context.names)},); got {point.shape}.")
+    return context.coordinates.to_theta(point)
+
+
+@dataclass(frozen=True, eq=False)
+class _UserTarget:
+    """A user's function as a function of theta. A class, so that it pickles whenever theirs does."""
+
+    function: Callable[[Array], Any]
+    coordinates: Coordinates
+    label: str
+
+    def __call__(self, theta: Array) -> float:
+        what = f"The target function {self.label!r}"
+        value = call_user_function(self.function, self.coordinates.to_params(theta), what)
+        if value.size != 1:
+            raise InputError(
+                f"{what} must return one number, but returned shape {value.shape}. "
+                "For several targets, pass a list of functions."
+            )
+        return float(value.item())
+
+
+def _read(target: Any, context: Context) -> _Labelled:
+    if isinstance(target, str):
+        return _from_text(str(target), context)
+    if callable(target):
+        label = function_name(target, "function")
+        function = _UserTarget(target, context.coordinates, label)
+        return [(label, SmoothTarget(function, context.lower, context.upper))]
+    if isinstance(target, Mapping):
+        values = as_numbers(list(target.values()))
+        is_weights = values is not None and values.ndim == 1 and len(values) > 0
+        return _from_weights(target, context) if is_weights else _from_labelled(target.items(), context)
+    if isinstance(target, set | frozenset | bytes) or not isinstance(target, Iterable):
+        raise InputError(
+            f"{brief(target)} is not a target. Pass a name such as {context.names[-1]!r}, a linear expression, "
+            "a weight for each parameter, a function of the parameter array, or a list or dict of these."
+        )
+    if isinstance(target, pd.DataFrame):
+        found = _from_weights(target, context)
+        if isinstance(target.index, pd.RangeIndex):
+            return found
+        return [(str(label), resolved) for label, (_, resolved) in zip(target.index, found, strict=True)]
+    items = target if isinstance(target, pd.Series | np.ndarray) else list(target)
+    numbers = as_numbers(items)
+    # A list of Series is read one by one, so that each is aligned by name.
+    if numbers is not None and numbers.size and (numbers.ndim < 2 or items is target):
+        return _from_weights(items, context)
+    return [pair for item in items for pair in _read(item, context)]
+
+
+def _from_labelled(items: Iterable[tuple[Any, Any]], context: Context) -> _Labelled:
+    return [(str(label), resolve_target(target, context)[1]) for label, target in items]
+
+
+def _from_text(text: str, context: Context) -> _Labelled:
+    if text in context.names:
+        return [_linear(text, np.array([name == text for name in context.names], dtype=float), 0.0, context)]
+    return [_linear(*expression, context) for expression in parse_expressions(text, context.names)]
+
+
+def _from_weights(weights: Any, context: Context) -> _Labelled:
+    found = []
+    for row in np.atleast_2d(per_parameter(weights, context.names, "The target's weights", default=0.0)):
+        label = format_expression(row, context.names)
+        if len(label) > _LONGEST_LABEL and np.count_nonzero(row) > 1:
+            label = label[: _LONGEST_LABEL - 4] + " ..."
+        found.append(_linear(label, row, 0.0, context))
+    return found
+
+
+def _linear(label: str, weights: Array, constant: float, context: Context) -> tuple[str, Target]:
+    if not weights.any():
+        raise InputError(
+            f"The target {brief(label)} puts zero weight on every parameter, so there is nothing to estimate. "
+            f"Give some weight to one of {brief(context.names)}."
+        )
+    return label, context.coordinates.target(weights, constant)

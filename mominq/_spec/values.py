@@ -1,0 +1,114 @@
+"""Numbers as users give them: by position or by name, or as what their functions return."""
+
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mominq._backend.arrays import Array
+from mominq._checks import suggestion
+from mominq.exceptions import InputError
+
+
+def brief(value: object) -> str:
+    """Show a value in a message, shortened if it is long."""
+    shortener = reprlib.Repr()
+    shortener.maxstring = shortener.maxother = 120
+    shortener.maxlist = shortener.maxtuple = 12
+    return shortener.repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+def as_numbers(value: Any) -> Array | None:
+    """Return a new float array, or None for anything but real numbers in a regular shape."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and not any(isinstance(cell, str | None) for cell in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return array.astype(float) if array.dtype.kind in "biuf" else None
+
+
+def require_numbers(value: Any, what: str, *, infinite: bool = False) -> Array:
+    """Return a new float array without NaN, and without infinities unless they are allowed."""
+    array = as_numbers(value)
+    if array is None or np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
+        kind = "numbers, and no NaN" if infinite else "finite numbers"
+        raise InputError(f"{what} must hold only {kind}; got {brief(value)}.")
+    return array
+
+
+def positions(keys: Iterable[object], names: list[str], what: str) -> list[int]:
+    """Find the parameter that each key names."""
+    index = {name: position for position, name in enumerate(names)}
+    found: list[int] = []
+    for key in map(str, keys):
+        if key not in index:
+            raise InputError(f"{what} names {brief(key)}, which is not a parameter. {suggestion(key, names)}")
+        if index[key] in found:
+            raise InputError(f"{what} names {key!r} twice. Give each parameter once.")
+        found.append(index[key])
+    return found
+
+
+def labels_of(value: object, names: list[str]) -> list[Any] | None:
+    """Return the parameter labels of a dict, a Series or a frame's columns; None if position counts."""
+    if isinstance(value, Mapping):
+        return list(value)
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return None
+    labels = list(value.axes[-1])
+    is_default = labels == list(range(len(labels))) and set(map(str, labels)) != set(names)
+    return None if is_default else labels
+
+
+def per_parameter(value: Any, names: list[str], what: str, *, default: float | None = None) -> Array:
+    """Return finite numbers with one column for each parameter, as one row or several.
+
+    When they are given by name, parameters that are left out take `default`; without one, all are needed.
+    """
+    labels = labels_of(value, names)
+    array = require_numbers(list(value.values()) if isinstance(value, Mapping) else value, what)
+    if labels is None:
+        array = np.atleast_1d(array)
+        if array.ndim > 2 or array.shape[-1] != len(names):
+            raise InputError(
+                f"{what} has shape {array.shape}, but needs one number for each of the {len(names)} "
+                f"parameters {brief(names)}."
+            )
+        return array
+    columns = positions(labels, names, what)
+    if isinstance(value, Mapping) and array.ndim != 1:
+        raise InputError(f"{what} must give one number for each name; got {brief(value)}.")
+    if default is None and len(columns) < len(names):
+        absent = [name for position, name in enumerate(names) if position not in columns]
+        raise InputError(f"{what} leaves out {brief(absent)}. Give a value for every parameter.")
+    result = np.full((*array.shape[:-1], len(names)), np.nan if default is None else default)
+    result[..., columns] = array
+    return result
+
+
+def call_user_function(function: Callable[[Array], Any], params: Array, what: str) -> Array:
+    """Evaluate a user's function of the parameters, and insist on finite numbers."""
+    with np.errstate(all="ignore"):
+        returned = function(params.copy())
+    array = as_numbers(returned)
+    if array is None:
+        raise InputError(f"{what} must return numbers, but returned {brief(returned)}.")
+    if not np.isfinite(array).all():
+        raise InputError(
+            f"{what} returned {'NaN' if np.isnan(array).any() else 'infinity'} at params = {brief(params)}. "
+            "Make it finite wherever the parameters may lie, or narrow their range."
+        )
+    return array
+
+
+def function_name(function: object, default: str) -> str:
+    """Return the name that a function was defined with, if it has one."""
+    name = getattr(function, "__name__", "")
+    return name if isinstance(name, str) and name.isidentifier() else default
