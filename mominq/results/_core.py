@@ -134,7 +134,7 @@ class ResultsCore(Results):
 
     def _check_draws(self, problem: MomentProblem) -> None:
         """Refuse a bootstrap that would not fit in memory."""
-        rows = problem.layout.n_moments + problem.layout.n_equalities
+        rows = problem.layout.n_split
         check_limit(
             "numbers in one array", self._options.n_boot * rows, "Lower n_boot, or use fewer moments."
         )

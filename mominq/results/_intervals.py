@@ -95,7 +95,7 @@ def _warn(
 
 
 def _on_box(results: ResultsCore, target: Target, end: End) -> bool:
-    """Tell an end at the user's box from one at a restriction, which is an assumption and needs no warning."""
+    """Tell an end at the user's box from one at a restriction, an assumption that needs no warning."""
     if end.status != "at_bound" or end.theta is None:
         return False
     coordinates = results._context.coordinates

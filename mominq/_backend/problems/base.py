@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -34,17 +34,22 @@ class Layout:
     def n_inequalities(self) -> int:
         return self.n_moments - self.n_equalities
 
+    @property
+    def n_split(self) -> int:
+        """The number of inequalities once each equality counts as two."""
+        return self.n_moments + self.n_equalities
+
     def keeping(self, kept: Array) -> "Layout":
         """Return the layout of the moments that a mask keeps."""
         position = np.cumsum(kept) - 1
         pairs = position[self.pairs[kept[self.pairs].all(axis=1)]]
         return Layout(int(kept.sum()), int(kept[self.n_inequalities :].sum()), pairs)
 
-    def split(self, values: Array, axis: int = -1) -> Array:
+    def split(self, values: Array, axis: Literal[0, -1] = -1) -> Array:
         """Append minus each equality's values, which turns it into two inequalities."""
         if not self.n_equalities:
             return values
-        equalities = np.take(values, np.arange(self.n_inequalities, self.n_moments), axis=axis)
+        equalities = values[self.n_inequalities :] if axis == 0 else values[..., self.n_inequalities :]
         return np.concatenate([values, -equalities], axis=axis)
 
 
@@ -131,9 +136,17 @@ class MomentProblem(ABC):
         of_mean, of_sd = self.derivatives(theta)
         return (of_mean - (mean / sd)[:, None] * of_sd) / sd[:, None]
 
+    def inequalities(self, theta: Array) -> Array:
+        """Return t with each equality split in two."""
+        return self.layout.split(self.studentized(theta))
+
+    def inequality_jacobian(self, theta: Array) -> Array:
+        """Return the Jacobian of `inequalities`."""
+        return self.layout.split(self.size.root_n * self.gradient(theta), axis=0)
+
     def violation(self, theta: Array) -> float:
         """Return the largest studentized moment, an equality counting with either sign."""
-        return float(self.layout.split(self.studentized(theta)).max(initial=-np.inf))
+        return float(self.inequalities(theta).max(initial=-np.inf))
 
     def correlation(self, theta: Array) -> Array:
         sd = self.moments(theta)[1]
@@ -152,7 +165,7 @@ class MomentProblem(ABC):
     def declared_studentized(self, theta: Array) -> Array:
         """Return t for every declared moment; an exact one is -inf if it holds and +inf if not."""
         if self.exact is None:
-            return self.layout.split(self.studentized(theta))
+            return self.inequalities(theta)
         declared, mask = self.exact.declared, self.exact.mask
         values = np.asarray(self.exact.means(theta), dtype=float).copy()
         values[~mask] = self.studentized(theta)

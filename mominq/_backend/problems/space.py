@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..arrays import Array
 from .constraints import Constraints
@@ -59,6 +60,23 @@ class ParameterSpace:
         offset = (theta - self.center) / (widening * self.reach)
         ours_below, ours_above = np.isinf(self.lower), np.isinf(self.upper)
         return bool(np.any(ours_below & (offset < -0.999) | ours_above & (offset > 0.999)))
+
+    def faces(self) -> tuple[Array, Array]:
+        """Return ``(G, g)`` for the linear inequalities and the finite sides of the box."""
+        unit = np.eye(len(self.lower))
+        sides = Constraints.of(
+            len(unit), below=(np.vstack([unit, -unit]), np.append(self.upper, -self.lower))
+        )
+        return np.vstack([self.constraints.G, sides.G]), np.append(self.constraints.g, sides.g)
+
+    def blocks(self, theta: Array, direction: Array) -> bool:
+        """Tell whether the space alone keeps ``direction @ theta`` from rising above its value at theta."""
+        size = np.linalg.norm(direction)
+        local = replace(self, constraints=self.constraints.linearized(theta))
+        G, g = local.faces()
+        active = g - G @ theta <= 1e-7 * max(1.0, 1e-3 * float(np.abs(theta).max()))
+        normals = np.vstack([G[active], local.constraints.F, -local.constraints.F])
+        return bool(size > 0 and len(normals) and nnls(normals.T, direction / size)[1] <= 1e-6)
 
     def contains(self, theta: Array, tolerance: float = 1e-7) -> bool:
         slack = tolerance * max(1.0, 1e-3 * float(np.abs(theta).max()))

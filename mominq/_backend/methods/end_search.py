@@ -1,0 +1,182 @@
+"""The default search for the largest value of a target over ``{theta: max_j t_j(theta) <= c(theta)}``.
+
+c(theta) is costly and jumps, while t is cheap and smooth. So the search finds the peak at a fixed level,
+computes c there, and moves the level. Only points that pass the exact check are ever kept.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.targets import Target
+from .best_fit import Fit
+from .critical import Calibration
+from .level_set import LEVEL_TOLERANCE, Peak, peak
+from .selection import critical_ceiling
+from .set_estimate import restarts
+from .sidestep import Forecast, Pins
+
+# A climb has settled when its level is this close to c(theta), in standard errors.
+_LEVEL_STEP = 4e-3
+
+# A gain below this share of the distance from the best-fitting point is not pursued.
+_RESOLUTION = 2e-3
+_MOST_ROUNDS = 16
+_MOST_PINS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A point with both sides of the inequality computed exactly."""
+
+    peak: Peak
+    violation: float
+    critical: float
+
+    @property
+    def passes(self) -> bool:
+        return self.violation <= self.critical + LEVEL_TOLERANCE / 10
+
+    @property
+    def height(self) -> float:
+        return np.inf if self.peak.escapes else self.peak.value
+
+
+class EndSearch:
+    """One search. `best` is the highest point that has passed."""
+
+    def __init__(self, calibration: Calibration, fit: Fit, target: Target) -> None:
+        self._calibration, self._problem = calibration, calibration.problem
+        self._fit, self._target = fit, target
+        self._ceiling = critical_ceiling(self._problem.layout, calibration.tuning.alpha)
+        self._base = target.value(fit.theta)
+        self._tried: list[tuple[float, Array]] = []
+        self.best: Checked | None = None
+        self._settled_at = -np.inf
+        self.at_fit = self.check(fit.theta)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a climb settled at the best point, or as near to it as matters."""
+        return self.best is not None and self._settled_at >= self.best.height - self._resolution
+
+    def check(self, theta: Array) -> Checked:
+        """Check a point, and keep it if it is the best so far."""
+        return self._check(Peak(theta, self._target.value(theta)))
+
+    def run(self) -> None:
+        """Climb from every mode and from afar, then try stepping aside from each summit."""
+        first = self._climb(self._fit.theta, max(self.at_fit.critical, self._fit.violation + 0.1))
+        summits = [first]
+        level = self._ceiling if first is None else max(first.critical, self._fit.violation + 0.1)
+        known = self._fit.theta if first is None else first.peak.theta
+        for mode, violation in zip(self._fit.modes[1:], self._fit.violations[1:], strict=True):
+            if violation < self._ceiling and self._height < np.inf:
+                summits.append(self._climb(mode, max(level, violation + 0.1), floor=violation))
+        if self._height < np.inf:
+            for start in restarts(self._problem, self._fit, self._target, known, self._ceiling):
+                summits.append(self._climb(start, max(level, self._far_level(start))))
+            summits.append(self._look_out(known, level))
+        if self.best is None:
+            summits.append(self.at_fit)
+        for summit in sorted((s for s in summits if s is not None), key=lambda s: -s.height):
+            self._step_aside(summit)
+
+    def resume(self, inside: Checked) -> None:
+        """Climb from a point that another search found to pass."""
+        self.check(inside.peak.theta)
+        self._step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
+
+    @property
+    def _height(self) -> float:
+        return -np.inf if self.best is None else self.best.height
+
+    @property
+    def _resolution(self) -> float:
+        return 0.0 if self.best is None else _RESOLUTION * abs(self.best.peak.value - self._base)
+
+    def _far_level(self, start: Array) -> float:
+        """Start a far piece at a level where it exists; other starts lie on the ceiling."""
+        violation = self._problem.violation(start)
+        return violation + 0.05 if violation < self._ceiling - 0.05 else 0.0
+
+    def _check(self, found: Peak) -> Checked:
+        checked = Checked(found, self._problem.violation(found.theta), self._calibration.level(found.theta))
+        if checked.passes and checked.height > self._height:
+            self.best = checked
+        return checked
+
+    def _look_out(self, start: Array, level: float) -> Checked | None:
+        """Go to the peak at the highest level there can be, and climb down from it if c is higher there."""
+        found = peak(self._problem, self._target, self._ceiling, start)
+        if found is None or self._height == np.inf:
+            return None
+        critical = self._check(found).critical
+        return self._climb(found.theta, critical) if critical > level + _LEVEL_STEP else None
+
+    def _climb(
+        self, start: Array, level: float, pins: Pins | None = None, floor: float = -np.inf
+    ) -> Checked | None:
+        """Move the level to where it meets c, within a bracket because c jumps. Return the last point.
+
+        A climb that reaches the peak of an earlier one stops, and returns None.
+        """
+        problem = self._problem if pins is None else pins.on_faces(self._problem)
+        floors = (pins or Pins()).floors(self._calibration)
+        low, high = max(floor, self._fit.violation, 0.0), np.inf
+        passed: Checked | None = None
+        last: Checked | None = None
+        earlier = list(self._tried)
+        for _ in range(_MOST_ROUNDS):
+            found = peak(problem, self._target, max(level - LEVEL_TOLERANCE, 0.0), start, floors)
+            if found is None:
+                # This piece of the set may exist only at a higher level.
+                if last is None or level >= high - _LEVEL_STEP or high == np.inf:
+                    return passed or last
+                low, level = level, (level + high) / 2
+                continue
+            if pins is None and self._seen(level, found.theta, earlier):
+                return passed or last
+            now = self._check(found)
+            constant = last is not None and abs(now.critical - last.critical) < 1e-7
+            last, start, gap = now, found.theta, now.critical - level
+            if now.passes:
+                passed, low = now, level
+            else:
+                high = level
+            close = now.passes and (found.escapes or gap < (1e-7 if constant else _LEVEL_STEP))
+            if close or high - low < _LEVEL_STEP:
+                if passed is not None and (passed.peak.converged or found.converged):
+                    self._settled_at = max(self._settled_at, passed.height)
+                break
+            if now.height < self._height - self._resolution and gap < _LEVEL_STEP:
+                break
+            # Aim just under c, so that the next point is likely to pass.
+            level = now.critical - (0.0 if constant else _LEVEL_STEP / 2)
+            if not low < level < high:
+                level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
+        return passed or last
+
+    def _seen(self, level: float, theta: Array, earlier: list[tuple[float, Array]]) -> bool:
+        """Note a peak, and tell whether an earlier climb stood there."""
+        mark = np.append(self._problem.inequalities(theta), self._problem.size.root_n * theta)
+        self._tried.append((level, mark))
+        return any(
+            abs(at - level) < 2 * _LEVEL_STEP and np.abs(old - mark).max() < 0.2 for at, old in earlier
+        )
+
+    def _step_aside(self, summit: Checked) -> None:
+        pins = Pins()
+        for _ in range(_MOST_PINS):
+            if self._height == np.inf or summit.peak.escapes:
+                return
+            before, improved = self._height + self._resolution, None
+            forecast = Forecast(self._calibration, self._target, summit.peak.theta)
+            for candidate, level in forecast.promising(pins, before):
+                reached = self._climb(summit.peak.theta, level, candidate)
+                if reached is not None and reached is self.best and reached.height > before:
+                    improved = (reached, candidate)
+            if improved is None:
+                return
+            summit, pins = improved

@@ -1,0 +1,218 @@
+"""The largest value of a target near a starting point, over ``{theta: max_j t_j(theta) <= level}``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.affine import AffineProblem
+from ..problems.base import MomentProblem
+from ..problems.constraints import SmoothConstraint
+from ..problems.space import ParameterSpace
+from ..problems.targets import LinearTarget, Target
+from ..solvers import smooth
+from ..solvers.highs import LinearProgram
+
+#: How far above its level, in standard errors, a solver's point may be.
+LEVEL_TOLERANCE = 1e-6
+
+#: How many times the search box is widened to look at the far ends of an affine problem.
+FAR = 1e4
+
+# A natural step of the search moves the studentized moments by about this much.
+_STEP = 5.0
+_WIDENINGS = (1.0, 30.0, 1e3, 3e4)
+_MOST_TANGENTS = 60
+_MOST_RESTARTS = 6
+
+# A smooth target that grows by this factor in the last thousandth of a climb has run into a pole.
+_POLE = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A local maximum. If it `escapes`, theta is only a far point on a path along which the target soars."""
+
+    theta: Array
+    value: float
+    converged: bool = True
+    escapes: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Floors:
+    """Inequalities whose t must stay at or above `limit`."""
+
+    index: Array
+    limit: float
+
+
+NO_FLOORS = Floors(np.empty(0, dtype=int), 0.0)
+
+
+def is_polyhedral(problem: MomentProblem) -> bool:
+    """Tell whether linear programs can do all the work."""
+    return isinstance(problem, AffineProblem) and problem.space.constraints.is_linear
+
+
+def search_region(space: ParameterSpace, widening: float = 1.0) -> smooth.Region:
+    return smooth.Region(*space.search_box(widening), space.constraints)
+
+
+def widening_around(space: ParameterSpace, theta: Array) -> float:
+    """Return the least widening of the search box that has theta well inside."""
+    ours = np.where(theta < space.center, np.isinf(space.lower), np.isinf(space.upper))
+    offset = float((np.abs(theta - space.center) / space.reach)[ours].max(initial=0.0))
+    return 1.0 if offset < 0.9 else 2 * offset
+
+
+def peak(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors = NO_FLOORS
+) -> Peak | None:
+    """Climb from `start`, which need not be feasible. Return None if no point at this level is found."""
+    if isinstance(problem, AffineProblem) and is_polyhedral(problem) and isinstance(target, LinearTarget):
+        return _peak_by_tangents(problem, target, level, start, floors)
+    return _peak_in_widening_boxes(problem, target, level, start, floors)
+
+
+def tangent_rows(problem: AffineProblem, level: float, theta: Array) -> tuple[Array, Array]:
+    """Return ``(G, g)`` for ``t <= level``, equalities split, with each sd replaced by its tangent at theta.
+
+    A standard deviation is convex in theta, so for a level of at least 0 these rows imply the exact ones.
+    They are in standard errors at theta.
+    """
+    sd, split = problem.moments(theta)[1], problem.layout.split
+    # A moment whose sd all but vanishes at theta would give a row too long for a solver.
+    size = sd + 1e-4 * problem.noise.typical_sd
+    tilt = problem.derivatives(theta)[1] / size[:, None]
+    tilt, height = (np.concatenate([a, a[problem.layout.n_inequalities :]]) for a in (tilt, sd / size))
+    scale = problem.size.root_n / size
+    G = split(problem.slope * scale[:, None], axis=0) - level * tilt
+    return G, split(problem.offset * scale) + level * (height - tilt @ theta)
+
+
+def program_over(space: ParameterSpace, G: Array, g: Array, lower: Array, upper: Array) -> LinearProgram:
+    """Set up a linear program on ``G @ x <= g`` and the space's rows. Columns past theta's are extra."""
+    known = space.constraints
+    rows = np.vstack([known.G, known.F])
+    matrix = np.vstack([G, np.pad(rows, ((0, 0), (0, G.shape[1] - rows.shape[1])))])
+    row_lower = np.append(np.full(len(g) + len(known.g), -np.inf), known.f)
+    return LinearProgram(matrix, row_lower, np.concatenate([g, known.g, known.f]), lower, upper)
+
+
+def _peak_by_tangents(
+    problem: AffineProblem, target: LinearTarget, level: float, start: Array, floors: Floors
+) -> Peak | None:
+    """Solve linear programs whose solutions are all feasible, each at the tangents of the one before."""
+    space, found, theta = problem.space, None, start
+    for _ in range(_MOST_TANGENTS):
+        G, g = tangent_rows(problem, level, theta)
+        if len(floors.index):
+            below, limit = tangent_rows(problem, floors.limit, theta)
+            G, g = np.vstack([G, -below[floors.index]]), np.append(g, -limit[floors.index])
+        solution = program_over(space, G, g, space.lower, space.upper).minimize(-target.weights)
+        escapes = solution.status == "unbounded"
+        for widening in (FAR, FAR**2) if escapes else ():
+            solution = program_over(space, G, g, *space.search_box(widening)).minimize(-target.weights)
+            if solution.status == "optimal":
+                break
+        if solution.status != "optimal":
+            return found
+        tilt = problem.derivatives(theta)[1]
+        moved = float(np.abs(G @ (solution.x - theta)).max(initial=0.0))
+        theta, before = np.clip(solution.x, space.lower, space.upper), found
+        found = Peak(theta, target.value(theta), escapes=escapes)
+        is_exact = (level == 0 and not len(floors.index)) or np.array_equal(
+            tilt, problem.derivatives(theta)[1]
+        )
+        gain = np.inf if before is None else found.value - before.value
+        if escapes or is_exact or moved < 1e-4 or gain <= 1e-10 * abs(found.value - target.value(start)):
+            return found
+    return None if found is None else replace(found, converged=False)
+
+
+def _peak_in_widening_boxes(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors
+) -> Peak | None:
+    """Widen our box for as long as the peak touches it and the target follows."""
+    first = widening_around(problem.space, start)
+    found, gains = None, [0.0]
+    for widening in [first, *(wider for wider in _WIDENINGS if wider > 3 * first)]:
+        region = search_region(problem.space, widening)
+        further = _peak_in_box(
+            problem, target, level, start if found is None else found.theta, floors, region
+        )
+        if further is None:
+            return None if found is None else replace(found, converged=False)
+        if found is not None and further.value - found.value <= 1e-6 * max(gains):
+            return found
+        gains.append(further.value - (target.value(start) if found is None else found.value))
+        found = further
+        if found.escapes or not problem.space.touches_search_box(found.theta, widening):
+            return found
+    assert found is not None
+    # Gains that shrink from box to box approach a finite limit.
+    if gains[-1] > 0.5 * gains[-2]:
+        return replace(found, escapes=gains[-1] > 0)
+    return replace(found, converged=found.converged and gains[-1] <= 1e-3 * sum(gains))
+
+
+def _peak_in_box(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: smooth.Region
+) -> Peak | None:
+    """Run SLSQP, and again from its solution until it stays put: the metric is only right nearby."""
+
+    def excess(theta: Array) -> Array:
+        t = problem.inequalities(theta)
+        return np.concatenate([t - level, floors.limit - t[floors.index]]) / _STEP
+
+    def excess_jacobian(theta: Array) -> Array:
+        rows = problem.inequality_jacobian(theta)
+        return np.concatenate([rows, -rows[floors.index]]) / _STEP
+
+    def is_feasible(theta: Array) -> bool:
+        return _STEP * excess(theta).max(initial=0.0) <= LEVEL_TOLERANCE and problem.space.contains(theta)
+
+    moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
+    cost, theta = target.negated(), start
+    best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
+    for _ in range(_MOST_RESTARTS):
+        # A moment that is far from binding should not shorten the steps.
+        nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
+        metric = excess_jacobian(theta) * nearness[:, None]
+        local = smooth.minimize(cost.value, cost.gradient, theta, region, metric=metric, extra=moments)
+        feasible = is_feasible(local.x)
+        if not feasible and best is None:
+            if local.distance < 1e-6 or excess(local.x).max(initial=0.0) > 0.5 * excess(theta).max(
+                initial=0.0
+            ):
+                return None
+            theta = local.x
+            continue
+        if not feasible and best is not None:
+            local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
+        theta, value = local.x, target.value(local.x)
+        settled = feasible and (local.distance < 1e-4 or (local.converged and local.distance < 3))
+        if best is None or value >= best.value or settled:
+            best = Peak(theta, value, settled)
+        if _has_pole(target, start, theta):
+            return replace(best, converged=True, escapes=True)
+        if settled:
+            break
+    return best
+
+
+def _has_pole(target: Target, start: Array, theta: Array) -> bool:
+    if isinstance(target, LinearTarget):
+        return False
+    step = theta - start
+    typical = max(abs(target.value(start)), *(abs(target.value(start + s * step)) for s in (0.5, 0.999)))
+    return target.value(theta) > _POLE * typical > 0
+
+
+def _last_feasible(inside: Array, outside: Array, is_feasible: Callable[[Array], bool]) -> Array:
+    for _ in range(20):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if is_feasible(middle) else (inside, middle)
+    return inside

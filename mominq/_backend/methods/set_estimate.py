@@ -1,0 +1,60 @@
+"""The estimated identified set: the points whose moments hold, after the least loosening that is needed."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.base import MomentProblem
+from ..problems.targets import LinearTarget, Target
+from .best_fit import Fit, far_start, trace_outline
+from .ends import End
+from .level_set import LEVEL_TOLERANCE, Peak, is_polyhedral, peak
+
+_MOST_RESTARTS = 6
+
+
+def upper_bound(problem: MomentProblem, fit: Fit, target: Target, slack: float = 0.0) -> End:
+    """Maximize the target over ``{theta: max_j t_j <= max(fit.violation, 0) + slack}``."""
+    level = max(fit.violation, 0.0) + slack
+    is_linear = is_polyhedral(problem) and isinstance(target, LinearTarget)
+    starts = list(fit.modes[fit.violations <= level + 1e-4])
+    if not (is_linear and level == 0):
+        # The set may have no interior, and a solver needs a little.
+        level += LEVEL_TOLERANCE / (100 if is_linear else 1)
+        if slack > 0 or fit.violation <= 0:
+            starts += restarts(problem, fit, target, fit.theta, level)
+    peaks = [found for start in starts if (found := peak(problem, target, level, start)) is not None]
+    fallback = Peak(fit.theta, target.value(fit.theta), converged=is_linear)
+    return as_end(problem, target, highest(peaks or [fallback], fallback.value))
+
+
+def restarts(problem: MomentProblem, fit: Fit, target: Target, known: Array, level: float) -> list[Array]:
+    """Return points from which a climb may reach another peak than the one that `known` leads to."""
+    far = far_start(problem, target, fit)
+    chosen = [far.theta] if far is not None and far.violation <= level else []
+    points = np.array([known, *trace_outline(problem, fit)])
+    scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    distance = np.linalg.norm(scaled - scaled[0], axis=1)
+    for _ in range(_MOST_RESTARTS):
+        farthest = int(np.argmax(np.round(distance, 6)))
+        if distance[farthest] < 1e-3:
+            break
+        chosen.append(points[farthest])
+        distance = np.minimum(distance, np.linalg.norm(scaled - scaled[farthest], axis=1))
+    return chosen
+
+
+def highest(peaks: list[Peak], base: float) -> Peak:
+    """Return the highest peak. It has converged if any climb that came as high did."""
+    top = max(peaks, key=lambda found: (found.escapes, found.value))
+    close = 1e-3 * abs(top.value - base) + 1e-7 * abs(top.value)
+    converged = any(found.converged and found.value >= top.value - close for found in peaks)
+    return Peak(top.theta, top.value, converged, top.escapes)
+
+
+def as_end(problem: MomentProblem, target: Target, found: Peak, critical: float = np.nan) -> End:
+    """Give a peak its status."""
+    if found.escapes:
+        return End(np.inf, "unbounded", found.theta, critical)
+    if problem.space.blocks(found.theta, target.gradient(found.theta)):
+        return End(found.value, "at_bound", found.theta, critical)
+    return End(found.value, "ok" if found.converged else "not_converged", found.theta, critical)

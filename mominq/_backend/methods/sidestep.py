@@ -1,0 +1,131 @@
+"""Where to look for a higher critical level.
+
+c(theta) rises where one more inequality is selected, and next to a face of the parameter space. So the end
+of the interval need not be the peak of any level set: a step to the side may lose less of the target than
+the higher level gains. A *pin* holds the search in such a place. Linear programs on the tangent of the
+moments foresee which pins can pay.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints
+from ..problems.targets import Target
+from ..solvers.highs import LinearProgram
+from .critical import Calibration
+from .level_set import LEVEL_TOLERANCE, Floors, widening_around
+from .selection import critical_ceiling, selection_threshold
+
+_MOST_SCREENED = 60
+_MOST_TRIED = 6
+
+
+@dataclass(frozen=True)
+class Pins:
+    """Inequalities that must stay selected, and faces of the space on which theta must stay."""
+
+    moments: frozenset[int] = frozenset()
+    faces: frozenset[int] = frozenset()
+
+    def __or__(self, other: "Pins") -> "Pins":
+        return Pins(self.moments | other.moments, self.faces | other.faces)
+
+    def floors(self, calibration: Calibration) -> Floors:
+        threshold = selection_threshold(calibration.kappa, calibration.tuning.gms)
+        return Floors(np.array(sorted(self.moments), dtype=int), threshold + 2 * LEVEL_TOLERANCE)
+
+    def on_faces(self, problem: MomentProblem) -> MomentProblem:
+        if not self.faces:
+            return problem
+        G, g = problem.space.faces()
+        index = sorted(self.faces)
+        return problem.restricted(Constraints.of(problem.n_params, equal=(G[index], g[index])))
+
+
+class Forecast:
+    """The problem made linear at theta, in ``λ = √n (theta' - theta)``."""
+
+    def __init__(self, calibration: Calibration, target: Target, theta: Array) -> None:
+        problem = calibration.problem
+        space, root_n = problem.space, problem.size.root_n
+        self._calibration, self._theta = calibration, theta
+        self._value, self._slope = target.value(theta), target.gradient(theta) / root_n
+        self._t, self._rows = problem.inequalities(theta), problem.inequality_jacobian(theta) / root_n
+        self._threshold = Pins().floors(calibration).limit
+        known, (G, g) = space.constraints.linearized(theta), space.faces()
+        self._n_faces = len(g)
+        # The faces come first, and then the tangents of any smooth inequalities.
+        G, g = (
+            np.vstack([G, known.G[len(space.constraints.g) :]]),
+            np.append(g, known.g[len(space.constraints.g) :]),
+        )
+        self._room = root_n * np.maximum(g - G @ theta, 0.0)
+        self._faces, self._n_equal = G, len(known.f)
+        lower, upper = space.search_box(widening_around(space, theta))
+        self._program = LinearProgram(
+            np.vstack([self._rows, G, known.F]),
+            -np.inf,
+            np.inf,
+            root_n * (lower - theta),
+            root_n * (upper - theta),
+        )
+
+    def promising(self, pins: Pins, to_beat: float) -> Iterator[tuple[Pins, float]]:
+        """Yield `pins` with one more, and the level to expect there, where that may pass `to_beat`."""
+        calibration = self._calibration
+        level = critical_ceiling(calibration.problem.layout, calibration.tuning.alpha)
+        value, step = self._solve(pins, level)
+        if value <= to_beat:
+            return
+        candidates = self._passing(self._candidates(pins, step), level, to_beat)
+        if len(candidates) > 1:
+            together = Pins()
+            for candidate in candidates:
+                together |= candidate
+            level = self._level(self._theta, together)
+            candidates = self._passing(candidates, level, to_beat)
+        for candidate in candidates[:_MOST_TRIED]:
+            there = self._theta + self._solve(candidate, level)[1] / calibration.problem.size.root_n
+            own_level = self._level(there, candidate)
+            if self._solve(candidate, own_level)[0] > to_beat:
+                yield candidate, own_level
+
+    def _level(self, theta: Array, pins: Pins) -> float:
+        space = self._calibration.problem.space
+        inside = np.clip(theta, space.lower, space.upper)
+        return self._calibration.level(inside, sorted(pins.moments), sorted(pins.faces))
+
+    def _candidates(self, pins: Pins, step: Array) -> list[Pins]:
+        """List the inequalities that are dropped here or after the step, and the faces not touched."""
+        t = np.minimum(self._t, self._t + self._rows @ step)[
+            : self._calibration.problem.layout.n_inequalities
+        ]
+        dropped = [j for j in np.argsort(-t, kind="stable").tolist() if t[j] < self._threshold]
+        candidates = [Pins(moments=frozenset([j])) for j in dropped if j not in pins.moments][:_MOST_SCREENED]
+        if self._calibration.rho > 0:
+            room = np.maximum(self._room, self._room - self._faces @ step)[: self._n_faces]
+            apart = [k for k in np.argsort(room, kind="stable").tolist() if room[k] > 1e-5]
+            candidates += [Pins(faces=frozenset([k])) for k in apart if k not in pins.faces][:_MOST_SCREENED]
+        return [pins | candidate for candidate in candidates]
+
+    def _passing(self, candidates: list[Pins], level: float, to_beat: float) -> list[Pins]:
+        values = {candidate: self._solve(candidate, level)[0] for candidate in candidates}
+        return sorted((c for c in candidates if values[c] > to_beat), key=lambda c: -values[c])
+
+    def _solve(self, pins: Pins, level: float) -> tuple[float, Array]:
+        """Return the largest value of the target at this level, and the λ that gives it."""
+        moments, faces = list(pins.moments), list(pins.faces)
+        floor, touch = np.full(len(self._t), -np.inf), np.full(len(self._room), -np.inf)
+        floor[moments], touch[faces] = self._threshold - self._t[moments], self._room[faces]
+        zero = np.zeros(self._n_equal)
+        self._program.set_row_bounds(
+            np.concatenate([floor, touch, zero]), np.concatenate([level - self._t, self._room, zero])
+        )
+        solution = self._program.minimize(-self._slope)
+        if solution.status != "optimal":
+            return -np.inf, np.zeros(len(self._theta))
+        return self._value - solution.value, solution.x
