@@ -1,0 +1,61 @@
+"""Imports flow one way, and the backend holds arrays only."""
+
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+
+import mominq
+
+ROOT = Path(mominq.__file__).parent
+SOURCES = sorted(ROOT.rglob("*.py"))
+
+# Each layer may import those before it.
+LAYERS = ["_backend", "exceptions", "_checks", "_running", "formula", "_spec", "results", "models"]
+BACKEND_LAYERS = ["arrays", "problems", "solvers", "methods"]
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+
+
+def imports(path):
+    """The dotted names that a file imports anywhere, with relative ones spelt out."""
+    package = name_of(path).split(".")[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else []
+            yield from (".".join([*base, *filter(None, [node.module]), alias.name]) for alias in node.names)
+
+
+def upward(path, order, depth):
+    """The imports of a file that reach a later layer than its own."""
+    own = name_of(path).split(".")
+    parts = [name.split(".") for name in imports(path)]
+    reached = [p for p in parts if p[:depth] == own[:depth] and len(p) > depth and p[depth] in order]
+    return [".".join(p) for p in reached if order.index(p[depth]) > order.index(own[depth])]
+
+
+def test_the_backend_imports_only_arrays_and_solvers():
+    allowed = {"numpy", "scipy", "highspy", *sys.stdlib_module_names}
+    files = [path for path in SOURCES if "_backend" in path.parts]
+    foreign = {
+        (name_of(path), name)
+        for path in files
+        for name in imports(path)
+        if name.split(".")[0] not in allowed and not name.startswith("mominq._backend.")
+    }
+    assert len(files) > 20
+    assert not foreign
+
+
+@pytest.mark.parametrize(("order", "depth"), [(LAYERS, 1), (BACKEND_LAYERS, 2)])
+def test_imports_flow_one_way(order, depth):
+    # formula.api is the front door, and so stands above the models.
+    files = [path for path in SOURCES if name_of(path) != "mominq.formula.api"]
+    files = [path for path in files if [*name_of(path).split("."), ""][depth] in order]
+    assert len(files) > 20
+    assert not {name_of(path): found for path in files if (found := upward(path, order, depth))}
