@@ -1,0 +1,227 @@
+"""The values of a scalar target that a test accepts: a scan, and then a bracket around each edge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+import numpy as np
+from scipy import optimize
+
+from ..arrays import Array
+from .ends import End, Status
+
+# The outward scan takes this many even steps before it lengthens them.
+_EVEN_STEPS = 4
+# With no ceiling given, the scan stops where the statistic is this many times any critical value seen.
+_HOPELESS = 1.5
+# Where to look past an edge, in steps, in case the critical value jumps up there.
+_OVERSHOOTS = (0.1, 0.3)
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The test at one value of the target.
+
+    Edges are found fastest if the statistic is about linear in the value, so give the root of a quadratic
+    one. It is infinite where no parameter gives the value. A test may save work by giving a bound on the
+    critical value that leads to the same verdict. `converged` is False if a rejection cannot be trusted.
+    """
+
+    statistic: float
+    critical: float
+    theta: Array | None = None
+    converged: bool = True
+
+    @property
+    def accepted(self) -> bool:
+        return bool(self.statistic <= self.critical and self.statistic < np.inf)
+
+    @property
+    def margin(self) -> float:
+        """Finite, negative if accepted and positive if not."""
+        excess = float(np.nan_to_num(self.statistic - self.critical, nan=1e6, posinf=1e6, neginf=-1e6))
+        return min(excess, -1e-12) if self.accepted else max(excess, 1e-12)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """How to search along the target.
+
+    Attributes
+    ----------
+    step
+        About one standard error of the target.
+    limits
+        The target's range over the parameter space, as far as it is known. An end there is `at_bound`.
+    ceiling
+        A statistic that no critical value reaches, if one is known.
+    gaps
+        Whether to find every piece. If not, only the two outer ends are sought.
+    jumps
+        Whether the critical value can jump, so that it pays to look just past each outer end.
+    far
+        Distances, in steps, at which to look for pieces cut off from the rest, as weak identification
+        makes them.
+    infinity
+        A set that reaches this many steps away is unbounded.
+    n_inner
+        The most points to try between the outermost anchors.
+    tolerance
+        How closely to locate an edge, in steps.
+    """
+
+    step: float
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    ceiling: float | None = None
+    gaps: bool = False
+    jumps: bool = True
+    far: tuple[float, ...] = (30.0, 1e3, 1e6)
+    infinity: float = 1e6
+    n_inner: int = 24
+    tolerance: float = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """The accepted pieces from left to right, the two outer ends, and every trial by its value."""
+
+    pieces: tuple[tuple[End, End], ...]
+    lower: End
+    upper: End
+    trials: dict[float, Trial]
+
+
+def invert(test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan) -> Inversion:
+    """Find the values that `test` accepts. Every finite end is a value at which it was run and accepted.
+
+    `anchors` are values that may well be accepted: the best fit of each mode, and estimated bounds.
+    """
+    search = _Search(test, anchors, scan)
+    search.scan()
+    search.bracket()
+    return search.result()
+
+
+class _Search:
+    def __init__(self, test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan) -> None:
+        self._test, self._scan = test, scan
+        self._anchors = sorted({self._inside(value) for value in anchors if np.isfinite(value)})
+        self._trials: dict[float, Trial] = {}
+
+    def scan(self) -> None:
+        """Try the anchors, the line beyond them on both sides, and as much between them as matters."""
+        for sign in (-1, 1):
+            self._march(sign)
+        first, last = self._anchors[0], self._anchors[-1]
+        count = int(min(self._scan.n_inner, np.ceil((last - first) / self._scan.step)))
+        inner = sorted({*self._anchors, *np.linspace(first, last, count + 1).tolist()})
+        for values in (inner, inner[::-1]):
+            for value in values:
+                if self._try(value).accepted and not self._scan.gaps:
+                    break
+        if not self._accepted():
+            self._descend()
+
+    def bracket(self) -> None:
+        """Close in on each edge, again if a look past an outer one finds more accepted values."""
+        for _ in range(_MOST_ROUNDS):
+            for left, right in self._edges():
+                if right - left > 2 * self._tolerance(left, right):
+                    optimize.brentq(self._margin, left, right, xtol=self._tolerance(left, right), disp=False)
+            before = self._accepted()
+            if before and self._scan.jumps:
+                for sign, end in ((-1, before[0]), (1, before[-1])):
+                    is_edge = any(sign * (value - end) > 0 for value in self._trials)
+                    for share in _OVERSHOOTS if is_edge else ():
+                        self._try(end + sign * share * self._scan.step)
+            if all(right - left <= 2 * self._tolerance(left, right) for left, right in self._edges()):
+                return
+
+    def result(self) -> Inversion:
+        trials = dict(sorted(self._trials.items()))
+        accepted = self._accepted()
+        if not accepted:
+            nearest = min(trials.values(), key=lambda trial: trial.margin)
+            trusted = all(trial.converged for trial in trials.values())
+            nothing = End(np.nan, "empty" if trusted else "not_converged", critical=nearest.critical)
+            return Inversion((), nothing, nothing, trials)
+        runs = [accepted]
+        if self._scan.gaps:
+            runs = [list(run) for inside, run in groupby(trials, lambda v: trials[v].accepted) if inside]
+        pieces = tuple((self._end(run[0], -1), self._end(run[-1], 1)) for run in runs)
+        return Inversion(pieces, pieces[0][0], pieces[-1][1], trials)
+
+    def _inside(self, value: float) -> float:
+        return float(np.clip(value, *self._scan.limits))
+
+    def _try(self, value: float) -> Trial:
+        value = self._inside(value)
+        if value not in self._trials:
+            self._trials[value] = self._test(value)
+        return self._trials[value]
+
+    def _margin(self, value: float) -> float:
+        return self._try(value).margin
+
+    def _accepted(self) -> list[float]:
+        return sorted(value for value, trial in self._trials.items() if trial.accepted)
+
+    def _away(self, sign: int, steps: float) -> float:
+        return self._anchors[0 if sign < 0 else -1] + sign * steps * self._scan.step
+
+    def _march(self, sign: int) -> None:
+        """Walk outwards until no critical value could match the statistic, and then look far away."""
+        steps = 0.0
+        while not self._is_hopeless(self._try(self._away(sign, steps))) and steps < self._scan.infinity:
+            growth = 1.5 if steps < 30 else 8.0
+            steps = min(steps + 1 if steps < _EVEN_STEPS else growth * steps, self._scan.infinity)
+        further = [distance for distance in self._scan.far if distance > steps]
+        if any([self._try(self._away(sign, distance)).accepted for distance in further]):
+            self._try(self._away(sign, self._scan.infinity))
+
+    def _is_hopeless(self, trial: Trial) -> bool:
+        ceiling = self._scan.ceiling
+        if ceiling is None:
+            seen = [other.critical for other in self._trials.values() if np.isfinite(other.critical)]
+            ceiling = _HOPELESS * max(seen, default=0.0)
+        return not trial.accepted and not trial.statistic <= ceiling
+
+    def _descend(self) -> None:
+        """Before calling the set empty, look around the value that came nearest to being accepted."""
+        for _ in range(_EVEN_STEPS):
+            values = sorted(self._trials)
+            best = min(range(len(values)), key=lambda i: self._margin(values[i]))
+            if self._trials[values[best]].accepted or self._is_hopeless(self._trials[values[best]]):
+                return
+            for neighbour in values[max(best - 1, 0) : best + 2]:
+                self._try((values[best] + neighbour) / 2)
+
+    def _edges(self) -> list[tuple[float, float]]:
+        """Return the neighbouring values with opposite verdicts that need a closer look."""
+        trials, accepted = self._trials, self._accepted()
+        edges = [(a, b) for a, b in pairwise(sorted(trials)) if trials[a].accepted != trials[b].accepted]
+        return [(a, b) for a, b in edges if self._scan.gaps or b == accepted[0] or a == accepted[-1]]
+
+    def _tolerance(self, left: float, right: float) -> float:
+        """Far from the anchors the statistic is flat, and only the leading digits of an edge matter."""
+        distance = max(self._anchors[0] - right, left - self._anchors[-1], 0.0)
+        rounding = 1e-14 * max(abs(left), abs(right))
+        return max(self._scan.tolerance * max(self._scan.step, distance / 10), rounding)
+
+    def _end(self, value: float, sign: int) -> End:
+        trial = self._trials[value]
+        beyond = [self._trials[other] for other in sorted(self._trials)[::sign] if sign * (other - value) > 0]
+        status: Status = "ok"
+        if value == self._scan.limits[sign > 0] or (beyond and all(t.statistic == np.inf for t in beyond)):
+            status = "at_bound"
+        elif not beyond:
+            return End(sign * np.inf, "unbounded", trial.theta, trial.critical)
+        if not all(other.converged or other.accepted for other in beyond):
+            status = "not_converged"
+        return End(value, status, trial.theta, trial.critical, self._strain())
+
+    def _strain(self) -> float:
+        """Return the share of its critical value that the best-fitting accepted value uses."""
+        accepted = [self._trials[value] for value in self._accepted()]
+        return min(t.statistic / t.critical if t.statistic > 0 else 0.0 for t in accepted)
