@@ -62,7 +62,7 @@ def maximize(
     known: Sequence[SmoothConstraint] = (),
     starts: Array | None = None,
     rng: np.random.Generator,
-    tuning: EamTuning = EamTuning(),  # noqa: B008
+    tuning: EamTuning = EamTuning(),
 ) -> EamResult:
     """Maximize over a finite box, cut by ``below = (G, g)``, ``equal = (F, f)`` and `known`.
 
