@@ -1,0 +1,178 @@
+"""Moment inequalities that are linear in the parameters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.noise import FactorNoise
+from mominq._backend.problems.sampling import Bootstrap
+from mominq._checks import check_limit
+from mominq._spec.layout import count_moments, resolve_layout
+from mominq._spec.param_space import resolve_names
+from mominq._spec.values import as_numbers, brief
+from mominq.exceptions import InputError
+from mominq.formula._arrays import align_sampling
+from mominq.models._base import MomentModel
+from mominq.results._source import Description, Recipe
+
+_SHAPES = "A must be (n, J, d), or (J, d) if it is known; b must be (n, J), or (J,) if it is known."
+
+
+class LinearMomentModel(MomentModel):
+    """
+    The moment inequalities ``E[A @ params - b] <= 0``.
+
+    Parameters
+    ----------
+    A : array_like
+        The coefficients on the parameters: (n, J, d) for n observations, J moments and d parameters, or
+        (J, d) if they are known.
+    b : array_like
+        The right-hand sides: (n, J), or (J,) if they are known. A frame's columns name the moments.
+    n_equalities : int, default 0
+        How many of the last moments hold with equality.
+    param_bounds : list of pairs or dict, optional
+        A lower and an upper limit for each parameter, with None for no limit.
+    param_names : list of str, optional
+        The default is the columns of `A` if it is a frame, else theta0, theta1, and so on.
+    pairs : list of pairs, optional
+        Positions, from 0, of inequalities that cannot cross, such as a lower and an upper bound on one mean.
+    groups : array_like, optional
+        Each observation's cluster.
+    weights : array_like, optional
+        Sampling weights.
+    param_scale : float, array_like or dict, optional
+        Each parameter's typical size. The methods' tuning assumes parameters of order one.
+
+    Notes
+    -----
+    A moment that is the same for every observation is imposed as an exact constraint.
+
+    Examples
+    --------
+    The mean of a variable that lies between ``lower`` and ``upper``:
+
+    >>> b = np.column_stack([-lower, upper])
+    >>> res = mq.LinearMomentModel([[-1], [1]], b, pairs=[(0, 1)], param_names=["mean"]).fit()
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        *,
+        n_equalities: int = 0,
+        param_bounds: Any = None,
+        param_names: Any = None,
+        pairs: Any = (),
+        groups: Any = None,
+        weights: Any = None,
+        param_scale: Any = None,
+    ) -> None:
+        slopes, offsets = _finite(A, "A"), _finite(b, "b")
+        nobs, n_moments, n_params = _sizes(slopes, offsets)
+        self._layout = resolve_layout(n_moments, n_equalities, pairs)
+        names = resolve_names(_labels(A) if param_names is None else param_names, n_params)
+        self._labels = _labels(b) or [f"moment {j}" for j in range(n_moments)]
+        sampling = align_sampling(nobs, groups=groups, weights=weights, data=b if offsets.ndim == 2 else None)
+        arguments = {
+            "A": slopes,
+            "b": pd.DataFrame(offsets, columns=self._labels, copy=False) if _labels(b) else offsets,
+            "n_equalities": self._layout.n_equalities,
+            "param_bounds": param_bounds,
+            "param_names": names,
+            "pairs": self._layout.pairs,
+            "groups": sampling.groups,
+            "weights": sampling.weights,
+            "param_scale": param_scale,
+        }
+        super().__init__(
+            names, sampling, Recipe("__init__", arguments), param_bounds=param_bounds, param_scale=param_scale
+        )
+        self._slope, self._offset, self._noise = self._reduce(slopes, offsets)
+
+    def _reduce(self, slopes: Array, offsets: Array) -> tuple[Array, Array, FactorNoise]:
+        """Return the mean slope and offset in standard coordinates, and the noise of the columns that vary."""
+        scale = np.diag(self._context.coordinates.matrix)
+        n_moments, d = slopes.shape[-2:]
+        slopes = slopes.reshape(-1, n_moments, d)
+        varying = np.flatnonzero((slopes.max(axis=0) > slopes.min(axis=0)).any(axis=0))
+        check_limit("numbers in one array", n_moments * len(varying) ** 2, "Use fewer moments or parameters.")
+        every_slope = np.broadcast_to(slopes[:, :, varying], (self.nobs, n_moments, len(varying)))
+        every_offset = np.broadcast_to(offsets, (self.nobs, n_moments))
+
+        def rows(index: slice | Array) -> Array:
+            return np.concatenate(
+                [every_slope[index] * scale[varying], -every_offset[index][:, :, None]], axis=2
+            )
+
+        mean, noise = FactorNoise.of_rows(rows, n_moments, np.append(varying, d), self._sampling)
+        slope = slopes[0] * scale
+        slope[:, varying] = mean[:, :-1]
+        return slope, -mean[:, -1], noise
+
+    def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
+        return AffineProblem.with_exact_moments(
+            self._slope,
+            self._offset,
+            self._noise,
+            self._layout,
+            self._space(),
+            self._sampling.size,
+            bootstrap,
+        )
+
+    def _describe(self) -> Description:
+        n_exact = int(np.sum(self._noise.typical_sd == 0))
+        note = f"Moments with no variance ({n_exact}) are imposed as exact constraints."
+        return Description(
+            title="Linear Moment Inequalities",
+            assumption="E[A @ params - b] <= 0",
+            moments=count_moments(self._layout),
+            notes=(note,) if n_exact else (),
+        )
+
+    def _moment_names(self) -> list[str]:
+        return self._labels
+
+
+def _finite(value: Any, name: str) -> Array:
+    array = as_numbers(value)
+    if array is None:
+        raise InputError(f"{name} must be a regular array of numbers; got {brief(value)}. {_SHAPES}")
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise InputError(
+            f"{name} has {len(bad):,} values that are NaN or infinite, the first at {name}{bad[0].tolist()}. "
+            "Drop those observations, or leave out a moment that has no finite mean."
+        )
+    return array
+
+
+def _sizes(slopes: Array, offsets: Array) -> tuple[int, int, int]:
+    """Return n, J and d."""
+    given = f"A has shape {slopes.shape} and b has shape {offsets.shape}"
+    if slopes.ndim not in (2, 3) or offsets.ndim not in (1, 2) or not slopes.size or not offsets.size:
+        raise InputError(f"{given}. {_SHAPES}")
+    n_moments, n_params = slopes.shape[-2:]
+    if offsets.shape[-1] != n_moments:
+        raise InputError(f"{given}: {n_moments} moments in A, but {offsets.shape[-1]} in b. {_SHAPES}")
+    counts = {*slopes.shape[:-2], *offsets.shape[:-1]}
+    if not counts:
+        raise InputError(f"{given}, so both are known and there are no observations. {_SHAPES}")
+    if len(counts) > 1:
+        raise InputError(f"{given}: {len(slopes)} observations in A, but {len(offsets)} in b. {_SHAPES}")
+    nobs = counts.pop()
+    if nobs < 2:
+        raise InputError(f"{given}, which is one observation. A variance needs at least two.")
+    return nobs, n_moments, n_params
+
+
+def _labels(value: Any) -> list[str] | None:
+    """Return a frame's column names, unless they are just its positions."""
+    if not isinstance(value, pd.DataFrame) or list(value.columns) == list(range(value.shape[1])):
+        return None
+    return [str(name) for name in value.columns]
