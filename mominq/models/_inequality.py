@@ -1,0 +1,295 @@
+"""Any model that is stated as moment inequalities and equalities."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import Bounds
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.general import GeneralProblem
+from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.separable import ModelMoments, SeparableProblem
+from mominq._checks import check_limit
+from mominq._spec.layout import count_moments, resolve_layout
+from mominq._spec.param_space import resolve_bounds, resolve_names
+from mominq._spec.values import brief, labels_of, per_parameter
+from mominq.exceptions import InputError, NotAvailableError
+from mominq.formula._arrays import align_sampling
+from mominq.models._base import MomentModel
+from mominq.models._user_moments import (
+    Shape,
+    UserFunction,
+    WithData,
+    check_callable,
+    count_rows,
+    first_rows,
+    own_copy,
+)
+from mominq.results._source import Description, Recipe
+
+_Model = TypeVar("_Model", bound="MomentInequalityModel")
+
+
+class MomentInequalityModel(MomentModel):
+    """
+    A model given by your own moments: ``E[moments(params, data)] <= 0``, column by column.
+
+    If the moments are a mean of data plus a function of the parameters, `from_separable` is much faster.
+    If they are linear in the parameters, use `LinearMomentModel`.
+
+    Parameters
+    ----------
+    moments : callable
+        ``moments(params, data)`` takes the parameters as an array, and returns n by J values: a row for each
+        observation and a column for each moment. It must be smooth in the parameters, and finite
+        throughout `param_bounds`. A DataFrame's columns name the moments.
+    data : object
+        Passed on to `moments`. A table, an array or a dict of columns must have those same n rows.
+    param_bounds : list of pairs or dict
+        Each parameter's (lower, upper) limits, with None for no limit. A dict's keys name the parameters.
+    n_equalities : int, default 0
+        How many of the last columns have a mean of exactly 0.
+    param_names : list of str, optional
+        The default is theta0, theta1, and so on.
+    jacobian : callable, optional
+        ``jacobian(params, data)`` returns the n by J by d derivatives of `moments`, or their J by d mean.
+        The default is finite differences.
+    start_params : array_like or dict, optional
+        A point to search from, or several in rows, besides those that the search picks itself.
+    pairs : list of pairs, optional
+        Inequalities that cannot cross, by position from 0: the upper and lower bound on one quantity.
+    groups, weights : str or array_like, optional
+        Clusters and sampling weights, as a column of `data` or one value for each row.
+    param_scale : float, array_like or dict, optional
+        Each parameter's typical size. The default, 1, suits parameters of order one.
+
+    Examples
+    --------
+    The mean of an outcome that is known only to lie between two columns:
+
+    >>> import numpy as np
+    >>> import mominq as mq
+    >>> def moments(params, data):
+    ...     return np.column_stack([data["y_l"] - params[0], params[0] - data["y_u"]])
+    >>> model = mq.MomentInequalityModel(moments, mq.simulate.interval_iv(), param_bounds={"mean": (-9, 9)})
+    >>> interval = model.fit().conf_int()
+    """
+
+    def __init__(
+        self,
+        moments: Callable[[Array, Any], Any],
+        data: Any,
+        *,
+        param_bounds: Any,
+        n_equalities: int = 0,
+        param_names: Any = None,
+        jacobian: Callable[[Array, Any], Any] | None = None,
+        start_params: Any = None,
+        pairs: Any = (),
+        groups: Any = None,
+        weights: Any = None,
+        param_scale: Any = None,
+    ) -> None:
+        check_callable("moments", moments, "moments(params, data)")
+        data = own_copy(data)
+        arguments = {
+            "moments": moments,
+            "data": data,
+            "param_bounds": param_bounds,
+            "n_equalities": n_equalities,
+            "param_names": param_names,
+            "jacobian": jacobian,
+            "start_params": start_params,
+            "pairs": pairs,
+            "groups": groups,
+            "weights": weights,
+            "param_scale": param_scale,
+        }
+        params = self._read_parameters(arguments)
+        with np.errstate(all="ignore"):
+            returned = moments(params.copy(), data)
+        place = f" at params = {brief(params)}"
+        rows, names = first_rows(returned, count_rows(data), "moments(params, data)", place)
+        self._start(Recipe("__init__", arguments), len(rows), names, data)
+        meaning = "with a row for each observation and a column for each moment"
+        self._value = self._checked(WithData(moments, data), "moments", meaning, rows.shape)
+        self._jacobian = None
+        if jacobian is not None:
+            check_callable("jacobian", jacobian, "jacobian(params, data)")
+            each = (*rows.shape, len(params))
+            meaning = "observations by moments by parameters, or its mean over observations"
+            self._jacobian = self._checked(WithData(jacobian, data), "jacobian", meaning, each, each[1:])
+        self._statistics: tuple[Array, Array] | None = None
+        self._is_vectorized = False
+
+    @classmethod
+    def from_separable(
+        cls: type[_Model],
+        data_moments: Any,
+        model_moments: Callable[[Array], Any],
+        *,
+        param_bounds: Any,
+        n_equalities: int = 0,
+        param_names: Any = None,
+        jacobian: Callable[[Array], Any] | None = None,
+        start_params: Any = None,
+        pairs: Any = (),
+        vectorized: bool = False,
+        groups: Any = None,
+        weights: Any = None,
+        param_scale: Any = None,
+    ) -> _Model:
+        """
+        Build the model ``E[data_moments] + model_moments(params) <= 0``.
+
+        The data are reduced once to a mean and a covariance, so later work does not grow with n.
+
+        Parameters
+        ----------
+        data_moments : array_like
+            n by J: a row for each observation and a column for each moment. A DataFrame's columns name the
+            moments. A constant column makes its moment an exact constraint.
+        model_moments : callable
+            ``model_moments(params)`` returns J values, and must be smooth.
+        param_bounds, n_equalities, param_names, start_params, pairs, param_scale
+            As in `MomentInequalityModel`.
+        jacobian : callable, optional
+            ``jacobian(params)`` returns the J by d derivatives of `model_moments`.
+        vectorized : bool, default False
+            Whether `model_moments` also takes m by d points and returns m by J values, which speeds up
+            profiling.
+        groups, weights : array_like, optional
+            Clusters and sampling weights, one value for each row.
+
+        Returns
+        -------
+        MomentInequalityModel
+        """
+        check_callable("model_moments", model_moments, "model_moments(params)")
+        rows, names = first_rows(data_moments, None, "data_moments")
+        arguments = {
+            "data_moments": own_copy(data_moments),
+            "model_moments": model_moments,
+            "param_bounds": param_bounds,
+            "n_equalities": n_equalities,
+            "param_names": param_names,
+            "jacobian": jacobian,
+            "start_params": start_params,
+            "pairs": pairs,
+            "vectorized": vectorized,
+            "groups": groups,
+            "weights": weights,
+            "param_scale": param_scale,
+        }
+        model = cls.__new__(cls)
+        params = model._read_parameters(arguments)
+        model._start(Recipe("from_separable", arguments), len(rows), names, data_moments)
+        meaning = "with a value for each column of data_moments"
+        model._value = model._checked(model_moments, "model_moments", meaning, (len(names),))
+        model._value(model._context.coordinates.to_theta(params))
+        model._jacobian = None
+        if jacobian is not None:
+            check_callable("jacobian", jacobian, "jacobian(params)")
+            shape = (len(names), len(params))
+            model._jacobian = model._checked(jacobian, "jacobian", "moments by parameters", shape)
+        check_limit("numbers in one array", len(names) ** 2, "Use fewer moments.")
+        model._statistics = model._sampling.block_moments(rows.__getitem__, len(names))
+        model._is_vectorized = bool(vectorized)
+        return model
+
+    @classmethod
+    def from_formula(cls, formula: Any = None, data: Any = None) -> NoReturn:
+        """Not available: the moments are a function, not a formula."""
+        raise NotAvailableError(
+            "MomentInequalityModel takes a function, not a formula. For formulas see interval_ols, "
+            "interval_iv, entry_game and conditional_moment in mominq.formula.api."
+        )
+
+    def _read_parameters(self, arguments: dict[str, Any]) -> Array:
+        """Set the names and the starts, and return a point at which to try the user's function."""
+        self.param_names = _parameter_names(arguments)
+        lower, upper = resolve_bounds(arguments["param_bounds"], self.param_names)
+        self._start_params = _read_starts(arguments["start_params"], self.param_names, lower, upper)
+        if len(self._start_params):
+            return self._start_params[0]
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper - 1, -1.0))
+        return (low + np.where(np.isfinite(upper), upper, np.maximum(lower + 1, 1.0))) / 2
+
+    def _start(self, recipe: Recipe, nobs: int, moment_names: list[str], data: Any) -> None:
+        given = recipe.arguments
+        self._names_of_moments = moment_names
+        self._layout = resolve_layout(len(moment_names), given["n_equalities"], given["pairs"])
+        sampling = align_sampling(nobs, groups=given["groups"], weights=given["weights"], data=data)
+        super().__init__(
+            self.param_names,
+            sampling,
+            recipe,
+            param_bounds=given["param_bounds"],
+            param_scale=given["param_scale"],
+        )
+
+    def _checked(
+        self, function: Callable[[Array], Any], what: str, meaning: str, *shapes: Shape
+    ) -> UserFunction:
+        return UserFunction(function, what, self._context.coordinates, shapes, meaning)
+
+    def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
+        starts = self._context.coordinates.to_theta(self._start_params)
+        space = self._space(center=starts[0] if len(starts) else None)
+        jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
+        if self._statistics is None:
+            return GeneralProblem(
+                self._value, self._layout, space, self._sampling, bootstrap, jacobian=jacobian, starts=starts
+            )
+        model = ModelMoments(self._value, jacobian, self._value.in_rows if self._is_vectorized else None)
+        return SeparableProblem(
+            *self._statistics, model, self._layout, space, self._sampling.size, bootstrap, starts=starts
+        )
+
+    def _describe(self) -> Description:
+        mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
+        return Description("Moment inequality model", f"{mean} <= 0", count_moments(self._layout))
+
+    def _moment_names(self) -> list[str]:
+        return self._names_of_moments
+
+
+def _parameter_names(arguments: dict[str, Any]) -> list[str]:
+    """Take the names as given, or from a dict of bounds; otherwise count the bounds or the starts."""
+    names, bounds, starts = (arguments[key] for key in ("param_names", "param_bounds", "start_params"))
+    if names is None and isinstance(bounds, Mapping | pd.Series | pd.DataFrame):
+        names = labels_of(bounds.T if isinstance(bounds, pd.DataFrame) else bounds, [])
+    if names is not None:
+        names = [names] if isinstance(names, str) else names
+        count = len(names) if hasattr(names, "__len__") else 1
+    elif isinstance(bounds, Bounds):
+        count = np.size(bounds.lb)
+    elif hasattr(bounds, "__len__"):
+        is_one_pair = len(bounds) == 2 and any(np.isscalar(end) for end in np.array(bounds, dtype=object))
+        count = 1 if is_one_pair else len(bounds)
+    elif starts is not None:
+        names = labels_of(starts, [])
+        count = np.atleast_1d(starts).shape[-1] if names is None else len(names)
+    else:
+        count = 0
+    if not count:
+        raise InputError(
+            f"param_bounds={brief(bounds)} does not say how many parameters there are. Give a (lower, upper) "
+            "pair for each, in a list or in a dict by name."
+        )
+    return resolve_names(names, count)
+
+
+def _read_starts(start_params: Any, names: list[str], lower: Array, upper: Array) -> Array:
+    if start_params is None:
+        return np.empty((0, len(names)))
+    starts = np.atleast_2d(per_parameter(start_params, names, "start_params"))
+    for row, k in np.argwhere((starts < lower) | (starts > upper))[:1]:
+        raise InputError(
+            f"start_params gives {names[k]!r} the value {starts[row, k]:g}, outside its param_bounds "
+            f"({lower[k]:g}, {upper[k]:g}). Move the start, or widen the bounds."
+        )
+    return starts

@@ -1,0 +1,122 @@
+"""Moments that users write themselves: called in their units, and checked on every call."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._spec.values import as_numbers, brief, call_user_function
+from mominq.exceptions import InputError
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class UserFunction:
+    """A user's function of the parameters, as a function of theta.
+
+    It may return any of `shapes`, with or without their axes of length 1; `meaning` explains them.
+    """
+
+    function: Callable[[Array], Any]
+    what: str
+    coordinates: Coordinates
+    shapes: tuple[Shape, ...]
+    meaning: str
+
+    def __call__(self, theta: Array) -> Array:
+        params = self.coordinates.to_params(theta)
+        values = call_user_function(self.function, params, self.what)
+        if values.shape in self.shapes:
+            return values
+        for shape in self.shapes:
+            if values.squeeze().shape == tuple(length for length in shape if length != 1):
+                return values.reshape(shape)
+        raise InputError(
+            f"{self.what} must return shape {' or '.join(map(str, self.shapes))}, {self.meaning}, but "
+            f"returned shape {values.shape} at params = {brief(params)}."
+        )
+
+    def as_jacobian(self, theta: Array) -> Array:
+        """Read the last axis as derivatives in the parameters, and turn them into derivatives in theta."""
+        return self(theta) * np.diag(self.coordinates.matrix)
+
+    def in_rows(self, thetas: Array) -> Array:
+        """Evaluate a vectorized function at the point in each row."""
+        with np.errstate(all="ignore"):
+            values = as_numbers(self.function(self.coordinates.to_params(thetas)))
+        expected = (len(thetas), *self.shapes[0])
+        if values is None or values.shape != expected:
+            raise InputError(
+                f"With vectorized=True, {self.what} must return shape {expected} for params of shape "
+                f"{thetas.shape}, but returned shape {np.shape(values)}. Read parameter k as params[..., k]."
+            )
+        # One by one, the point at fault is named.
+        return values if np.isfinite(values).all() else np.array([self(theta) for theta in thetas])
+
+
+@dataclass(frozen=True, eq=False)
+class WithData:
+    """``function(params, data)`` with the data filled in."""
+
+    function: Callable[[Array, Any], Any]
+    data: Any
+
+    def __call__(self, params: Array) -> Any:
+        return self.function(params, self.data)
+
+
+def check_callable(argument: str, function: object, signature: str) -> None:
+    if not callable(function):
+        raise InputError(f"{argument} must be a function, {signature}; got {brief(function)}.")
+
+
+def count_rows(data: Any) -> int | None:
+    """Return the number of observations in a table, an array or a dict of columns; None for other data."""
+    columns = data.values() if isinstance(data, Mapping) else [data]
+    shapes = [getattr(column, "shape", ()) for column in columns]
+    lengths = {shape[0] if shape else None for shape in shapes}
+    return lengths.pop() if len(lengths) == 1 else None
+
+
+def own_copy(data: Any) -> Any:
+    """Copy tables and arrays. Intervals are computed later, by when the user may have changed them."""
+    if type(data) is dict:
+        return {name: own_copy(column) for name, column in data.items()}
+    return data.copy() if isinstance(data, np.ndarray | pd.DataFrame | pd.Series) else data
+
+
+def first_rows(returned: Any, nobs: int | None, what: str, place: str = "") -> tuple[Array, list[str]]:
+    """Read the n by J values that fix the moments' number and names. `place` says where they were taken."""
+    values = as_numbers(returned)
+    if values is None:
+        raise InputError(f"{what} must be a table of numbers, but is {brief(returned)}{place}.")
+    rows = values[:, None] if values.ndim == 1 and nobs in (None, len(values)) else values
+    if rows.ndim != 2 or nobs not in (None, len(rows)) or len(rows) < 2 or not rows.size:
+        hint = (
+            " Transpose it, or use np.column_stack." if values.ndim == 2 and values.shape[1] == nobs else ""
+        )
+        raise InputError(
+            f"{what} must have shape ({'n' if nobs is None else nobs}, J), with a row for each observation "
+            f"(at least two) and a column for each moment, but has shape {values.shape}{place}.{hint}"
+        )
+    labelled = isinstance(returned, pd.DataFrame) and not isinstance(returned.columns, pd.RangeIndex)
+    names = list(map(str, returned.columns)) if labelled else [f"m{j}" for j in range(rows.shape[1])]
+    _check_finite(rows, names, what, place)
+    return rows, names
+
+
+def _check_finite(rows: Array, names: list[str], what: str, place: str) -> None:
+    faulty = ~np.isfinite(rows)
+    if faulty.any():
+        positions = np.flatnonzero(faulty.any(axis=1))
+        columns = [name for name, is_faulty in zip(names, faulty.any(axis=0), strict=True) if is_faulty]
+        raise InputError(
+            f"{what} is {'NaN' if np.isnan(rows).any() else 'infinite'}{place} in {len(positions):,} of "
+            f"{len(rows):,} rows (first: {brief(positions[:5])}) of the moments {brief(columns)}. Drop rows "
+            "with missing data first, and make the moments finite throughout param_bounds."
+        )
