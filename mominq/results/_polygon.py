@@ -1,0 +1,184 @@
+"""A confidence region with straight sides."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.joint_region import shadow
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.solvers.highs import LinearProgram
+from mominq._spec.values import per_parameter, positions
+from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._axes import get_axes
+from mominq.results._core import solving
+
+
+class Polygon:
+    """
+    A convex confidence region: the points at which ``normals @ point <= limits``.
+
+    It is returned by ``confidence_set(..., method="regularized")`` for two targets, and by ``solution_set``
+    for all parameters.
+
+    Attributes
+    ----------
+    names : list of str
+        What each coordinate of a point is.
+    alpha : float
+        One minus the confidence level.
+    method : str
+        "regularized".
+    critical_value : float
+        The number of standard errors by which each estimated side was moved out.
+    normals, limits : ndarray
+        The sides, one in each row, in the units of `names`. Some may be redundant. The limits are NaN if no
+        point satisfies all sample moments.
+    """
+
+    method = "regularized"
+
+    def __init__(
+        self,
+        names: list[str],
+        coordinates: Coordinates,
+        normals: Array,
+        limits: Array,
+        *,
+        alpha: float,
+        critical_value: float,
+    ) -> None:
+        self.names = list(names)
+        self.alpha = alpha
+        self.critical_value = critical_value
+        # The geometry is done in standard coordinates, where the sides have unit normals.
+        self._coordinates = coordinates
+        self._normals, self._limits = normals[limits != np.inf], limits[limits != np.inf]
+        self.normals = self._normals @ coordinates._inverse
+        self.limits = self._limits + self.normals @ coordinates.shift
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the region holds no point."""
+        return bool(np.isnan(self._ranges).any())
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """The range of each coordinate over the region, in the columns ``lower`` and ``upper``."""
+        return pd.DataFrame(self._ranges, index=self.names, columns=["lower", "upper"], copy=True)
+
+    @property
+    def vertices(self) -> pd.DataFrame:
+        """The corners of a bounded region in two dimensions, anticlockwise, one in each row."""
+        if len(self.names) != 2 or np.isinf(self._ranges).any():
+            raise NotAvailableError(
+                "Only a bounded region in two dimensions has a list of vertices. Use bounds, contains or plot."
+            )
+        return pd.DataFrame(self._outline([0, 1]), columns=self.names)
+
+    def contains(self, point: Any) -> Any:
+        """
+        Tell whether the region holds a point.
+
+        Parameters
+        ----------
+        point : array_like, dict, Series or DataFrame
+            One value for each of `names`, in order or by name; or one such point in each row.
+
+        Returns
+        -------
+        bool or ndarray of bool
+        """
+        theta = self._coordinates.to_theta(per_parameter(point, self.names, "point"))
+        rounding = 1e-9 * np.maximum(1.0, np.abs(theta).max(axis=-1, keepdims=True))
+        inside = (theta @ self._normals.T <= self._limits + rounding).all(axis=-1)
+        return inside if theta.ndim > 1 else bool(inside)
+
+    def plot(self, a: str | None = None, b: str | None = None, *, ax: Any = None) -> Any:
+        """
+        Draw the region, or its shadow on two coordinates. An open side runs off the picture.
+
+        Parameters
+        ----------
+        a, b : str, optional
+            The names on the horizontal and the vertical axis. The default is the first two.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        pair = self._pair(a, b)
+        ax = get_axes(ax)
+        ax.set_xlabel(self.names[pair[0]], parse_math=False)
+        ax.set_ylabel(self.names[pair[1]], parse_math=False)
+        if self.is_empty:
+            ax.text(0.5, 0.5, "The region is empty", ha="center", va="center", transform=ax.transAxes)
+            return ax.figure
+        corners, label = self._outline(pair), f"{100 * (1 - self.alpha):.4g}% confidence region"
+        ax.fill(*corners.T, facecolor=("C0", 0.25), edgecolor="C0", label=label)
+        ax.autoscale_view()
+        window = self._window(pair)
+        for k, get, put in zip((0, 1), (ax.get_xlim, ax.get_ylim), (ax.set_xlim, ax.set_ylim), strict=True):
+            if np.isinf(self._ranges[pair[k]]).any():
+                put(
+                    np.where(
+                        np.isinf(self._ranges[pair[k]]),
+                        window[k] + 0.02 * (window[k, ::-1] - window[k]),
+                        get(),
+                    )
+                )
+        ax.legend()
+        return ax.figure
+
+    def __repr__(self) -> str:
+        title = f"{100 * (1 - self.alpha):.4g}% confidence region (regularized support function)"
+        return f"{title}: empty" if self.is_empty else f"{title}, within\n{self.bounds}"
+
+    @cached_property
+    def _ranges(self) -> Array:
+        nowhere = np.full((len(self.names), 2), np.nan)
+        if np.isnan(self._limits).any():
+            return nowhere
+        program = LinearProgram(self._normals, -np.inf, self._limits, -np.inf, np.inf, primal=True)
+        matrix = self._coordinates.matrix
+        least = solving(
+            lambda: np.array([[program.minimize(s * row).value for row in matrix] for s in (1, -1)])
+        )
+        return nowhere if (least == np.inf).any() else least.T * [1, -1] + self._coordinates.shift[:, None]
+
+    def _pair(self, a: str | None, b: str | None) -> list[int]:
+        if len(self.names) < 2:
+            raise InputError(
+                f"A plot needs two coordinates, but there is only {self.names[0]!r}. See bounds."
+            )
+        rest = iter(name for name in self.names if name not in (a, b))
+        return positions([next(rest) if name is None else name for name in (a, b)], self.names, "plot")
+
+    def _window(self, pair: list[int]) -> Array:
+        """Return finite ranges for two coordinates: on an open side, well past a point of the region."""
+        ranges = self._ranges[pair]
+        if np.isfinite(ranges).all():
+            return ranges
+        program = LinearProgram(self._normals, -np.inf, self._limits, -np.inf, np.inf)
+        theta = solving(lambda: program.minimize(np.zeros(len(self.names))).x)
+        reach = (3 + np.abs(theta).max()) * np.linalg.norm(self._coordinates.matrix[pair], axis=1)
+        around = self._coordinates.to_params(theta)[pair, None] + np.outer(reach, [-1, 1])
+        return np.where(np.isinf(ranges), around, ranges)
+
+    def _outline(self, pair: list[int]) -> Array:
+        if self.is_empty:
+            return np.empty((0, 2))
+        plane, shift = self._coordinates.matrix[pair], self._coordinates.shift[pair]
+        length = np.linalg.norm(plane, axis=1)
+        # Only open sides are cut, so that the window adds no corner of its own.
+        window = (self._window(pair) - shift[:, None]) / length[:, None]
+        low, high = (window + np.where(np.isinf(self._ranges[pair]), 0.0, [-1.0, 1.0])).T
+        below = np.full(len(self._limits), -np.inf)
+        corners = solving(
+            lambda: shadow(self._normals, below, self._limits, plane / length[:, None], (low, high))
+        )
+        return shift + corners * length
