@@ -1,0 +1,246 @@
+"""The profile confidence set: the values at which the minimum-resampling test accepts ``target = value``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array, upper_quantile
+from ..problems.affine import AffineProblem
+from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints, SmoothConstraint
+from ..problems.targets import LinearTarget, Target
+from ..solvers import eam
+from .best_fit import Fit, far_start, trace_outline
+from .criterion import Minimum, criterion, local_minima, natural_metric
+from .ends import End
+from .inversion import Inversion, Scan, Trial, invert
+from .level_set import Peak, peak, program_over, search_region
+from .projection import Search
+from .resampling import MinimumResampling
+from .selection import critical_ceiling
+
+# Only a critical value between these multiples of the statistic is computed exactly during a search.
+_CLOSE_CALL = (0.75, 1.6)
+_MOST_BRANCHES = 4
+_MOST_REVISIONS = 4
+# E-A-M's box reaches this many standard errors past the anchors, and its tolerance is this share of one.
+_EAM_MARGIN = 6.0
+_EAM_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class _Offset:
+    """``target - value``, as a constraint."""
+
+    target: Target
+    value: float
+
+    def __call__(self, theta: Array) -> Array:
+        return np.array([self.target.value(theta) - self.value])
+
+
+class Profile:
+    """The test along one target. `valleys` are the criterion's local minima over the whole space.
+
+    The minima at one value of the target are followed to the next. That can miss a lower one, so each
+    rejection that decides an end is searched again from all over the space.
+    """
+
+    def __init__(
+        self, problem: MomentProblem, fit: Fit, valleys: Sequence[Minimum], target: Target, alpha: float
+    ) -> None:
+        self._problem, self._fit, self._target, self._alpha = problem, fit, target, alpha
+        # With every moment selected, the quantile is above any critical value nearby.
+        self._ceiling = upper_quantile(criterion(problem.draws(fit.theta), problem.layout), alpha)
+        highest = max(2 * self._ceiling, valleys[0].value)
+        self._landmarks = [valley.theta for valley in valleys if valley.value <= highest]
+        self._minima: dict[float, list[Minimum]] = {}
+        self._trials: dict[float, Trial] = {}
+        self._searched: set[float] = set()
+
+    def invert(self, *, gaps: bool = False, search: Search = "auto") -> Inversion:
+        """Return the accepted values, with T and the critical value in the ends on their own scale."""
+        anchors, scan, escapes = self._plan(gaps)
+        if search == "eam":
+            anchors = self._ends_by_eam(anchors, scan) or anchors
+        for _ in range(_MOST_REVISIONS):
+            found = invert(self._trial, anchors, scan)
+            overturned = [value for value in _decisive(found, gaps) if self._search_again(value)]
+            if not overturned:
+                break
+            anchors = [*anchors, *overturned]
+
+        def finished(end: End, sign: int) -> End:
+            end = replace(end, critical=end.critical**2)
+            if end.theta is not None and end.status != "unbounded" and not self._was_close(end.value):
+                end = replace(end, critical=self.test(end.value)[1])
+            if end.value == escapes.get(sign):
+                return replace(end, value=sign * np.inf, status="unbounded", strain=0.0)
+            return replace(end, status="not_converged") if overturned and end.status == "ok" else end
+
+        pieces = tuple((finished(low, -1), finished(high, 1)) for low, high in found.pieces)
+        if not pieces:
+            nothing = finished(found.lower, -1)
+            return replace(found, lower=nothing, upper=nothing)
+        return Inversion(pieces, pieces[0][0], pieces[-1][1], found.trials)
+
+    def test(self, value: float) -> tuple[float, float]:
+        """Return T and the critical value; infinity and NaN if no parameter gives the value."""
+        minima = self._minima_at(value)
+        if not minima:
+            return np.inf, np.nan
+        return minima[0].value, MinimumResampling(self._null(value), minima).critical_value(self._alpha)
+
+    def _null(self, value: float) -> MomentProblem:
+        target, d = self._target, self._problem.n_params
+        if isinstance(target, LinearTarget):
+            level = Constraints.of(d, equal=(target.weights, np.array([value - target.constant])))
+        else:
+            level = Constraints.of(
+                d, smooth=(SmoothConstraint(_Offset(target, value), target.gradient, True),)
+            )
+        return self._problem.restricted(level)
+
+    def _minima_at(self, value: float) -> list[Minimum]:
+        """Descend from the minima at the nearest value tried, and from any landmark that is nearer still."""
+        if value not in self._minima:
+            tried = [other for other, minima in self._minima.items() if minima]
+            nearest = min(tried, key=lambda other: abs(other - value), default=np.inf)
+            followed = [minimum.theta for minimum in self._minima.get(nearest, [])[:_MOST_BRANCHES]]
+            distances = [abs(self._target.value(theta) - value) for theta in self._landmarks]
+            nearer = [
+                self._landmarks[i] for i in np.argsort(distances) if distances[i] < abs(nearest - value)
+            ]
+            self._minima[value] = local_minima(self._null(value), [*followed, *nearer])
+        return self._minima[value]
+
+    def _trial(self, value: float) -> Trial:
+        """Run the test for its verdict, on the scale of standard errors."""
+        if value not in self._trials:
+            minima = self._minima_at(value)
+            if not minima:
+                return Trial(np.inf, np.nan)
+            best, critical = minima[0], 0.0
+            if best.value > 0:
+                within = (_CLOSE_CALL[0] * best.value, _CLOSE_CALL[1] * best.value)
+                critical = MinimumResampling(self._null(value), minima).critical_value(self._alpha, within)
+            # A descent that stalls far above any critical value leaves no doubt about the verdict.
+            trusted = best.converged or best.value > 4 * self._ceiling
+            self._trials[value] = Trial(np.sqrt(best.value), np.sqrt(critical), best.theta, trusted)
+        return self._trials[value]
+
+    def _was_close(self, value: float) -> bool:
+        trial = self._trials[value]
+        return trial.critical**2 < _CLOSE_CALL[1] * trial.statistic**2
+
+    def _search_again(self, value: float) -> bool:
+        """Look for a lower minimum from all over the space, and tell whether the rejection falls."""
+        if value in self._searched:
+            return False
+        self._searched.add(value)
+        before = self._minima[value]
+        starts = [*self._landmarks, *trace_outline(self._problem, self._fit)]
+        after = self._minima[value] = local_minima(self._null(value), starts, before)
+        if not after or (before and after[0].value > before[0].value - 1e-3):
+            return False
+        # The other rejections did not know this branch either.
+        self._trials = {other: trial for other, trial in self._trials.items() if trial.accepted}
+        self._minima = {other: self._minima[other] for other in (*self._trials, value)}
+        self._searched = {value}
+        return True
+
+    def _plan(self, gaps: bool) -> tuple[list[float], Scan, dict[int, float]]:
+        """Return the anchors, the scan, and for each side the value beyond which the target runs away."""
+        problem, target = self._problem, self._target
+        is_linear = isinstance(target, LinearTarget)
+        limits = dict(zip((-1, 1), _range_over_space(problem, target), strict=True))
+        anchors = [target.value(theta) for theta in self._landmarks]
+        centre, edges, escapes = anchors[0], [], {}
+        for sign, signed in ((-1, target.negated()), (1, target)):
+            for found in self._peaks(signed):
+                self._landmarks.append(found.theta)
+                if not found.escapes:
+                    anchors.append(sign * found.value)
+                    edges.append(found.theta)
+                elif not is_linear:
+                    limits[sign] = escapes[sign] = sign * found.value
+            if (far := far_start(problem, signed, self._fit)) is not None:
+                self._landmarks.append(far.theta)
+        errors = [_standard_error(problem, target, theta) for theta in (*edges, self._fit.theta)]
+        step = max(float(np.median(errors)), 1e-6 * np.ptp(anchors)) or 1.0
+        # A mode far from the rest would coarsen the scan between them; the far probes find it anyway.
+        anchors = [value for value in anchors if abs(value - centre) < 1e4 * step] if not edges else anchors
+        scan = Scan(step, (limits[-1], limits[1]), gaps=gaps)
+        return (
+            anchors,
+            scan if isinstance(problem, AffineProblem) or escapes else replace(scan, far=()),
+            escapes,
+        )
+
+    def _peaks(self, target: Target) -> list[Peak]:
+        """Climb to the edge of the estimated set, loosened a little."""
+        problem, fit = self._problem, self._fit
+        climbs = [(max(fit.violation, 0.0) + 0.5, fit.theta)]
+        if not isinstance(target, LinearTarget):
+            # A curved target can have a floor or a pole, which only a climb finds exactly.
+            level = max(critical_ceiling(problem.layout, self._alpha), fit.violation + 1)
+            climbs.append((level, max([fit.theta, *trace_outline(problem, fit)], key=target.value)))
+        return [
+            found for level, start in climbs if (found := peak(problem, target, level, start)) is not None
+        ]
+
+    def _ends_by_eam(self, anchors: list[float], scan: Scan) -> list[float]:
+        """Find each end as in Appendix B of Kaido, Molinari and Stoye (2019), with ``c - T`` as black box."""
+        margin = _EAM_MARGIN * scan.step
+        lower, upper = np.clip([[min(anchors) - margin], [max(anchors) + margin]], *scan.limits)
+        ends = []
+        for sign in (-1.0, 1.0) if upper[0] - lower[0] > scan.tolerance * scan.step else ():
+            found = eam.maximize(
+                lambda x, sign=sign: sign * float(x[0]),
+                lambda x: np.zeros(1),
+                lambda x: -min(self._trial(float(x[0])).margin, _EAM_MARGIN),
+                lower,
+                upper,
+                starts=np.clip(np.array(anchors)[:, None], lower, upper),
+                rng=self._problem.bootstrap.generator(2),
+                tuning=eam.EamTuning(tolerance=_EAM_TOLERANCE * scan.step),
+            )
+            ends += [] if found.x is None else [float(found.x[0])]
+        return ends
+
+
+def _decisive(found: Inversion, gaps: bool) -> list[float]:
+    """Return the rejected values that lie next to an end, or the best one if all are rejected."""
+    trials = found.trials
+    if not found.pieces:
+        return [min(trials, key=lambda value: trials[value].margin)]
+    edges = [(a, b) for a, b in pairwise(trials) if trials[a].accepted != trials[b].accepted]
+    rejected = [b if trials[a].accepted else a for a, b in edges]
+    return [value for value in rejected if gaps or not found.lower.value < value < found.upper.value]
+
+
+def _range_over_space(problem: MomentProblem, target: Target) -> tuple[float, float]:
+    """Return the range of a linear target under the linear constraints, and the whole line for any other."""
+    if not isinstance(target, LinearTarget):
+        return -np.inf, np.inf
+    space, p = problem.space, target.weights
+    program = program_over(space, np.empty((0, len(p))), np.empty(0), space.lower, space.upper)
+    ends = []
+    for sign in (-1, 1):
+        found = program.minimize(-sign * p / (np.linalg.norm(p) or 1.0))
+        ends.append(target.value(found.x) if found.status == "optimal" else sign * np.inf)
+    return min(ends), max(ends)
+
+
+def _standard_error(problem: MomentProblem, target: Target, theta: Array) -> float:
+    """Return how far the target can move from theta while the moments move by one standard error."""
+    region = search_region(problem.space)
+    basis, equalities = np.diag(region.upper - region.lower), problem.space.constraints.F
+    if len(equalities):
+        basis = basis @ linalg.null_space(equalities @ basis)
+    moved, slope = natural_metric(problem, theta) @ basis, target.gradient(theta) @ basis
+    # Where no moment holds the target back, a tenth of the box does.
+    return float(np.sqrt(slope @ np.linalg.solve(moved.T @ moved + 100 * np.eye(len(slope)), slope)))

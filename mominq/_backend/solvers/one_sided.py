@@ -1,0 +1,65 @@
+"""Many least-squares problems with the same rows, some of which count only when positive.
+
+The objective is convex and piecewise quadratic, so Newton's method with an exact line search ends after
+finitely many steps. All problems take their steps together.
+"""
+
+import numpy as np
+
+from ..arrays import Array, blocks
+
+_SPARE_ITERATIONS = 25
+
+
+def one_sided_least_squares(rows: Array, two_sided: Array, offsets: Array, ridge: Array) -> Array:
+    """Minimize ``|r|² + ridge[i] @ u²`` over u for each i, where ``r = offsets[i] + rows @ u``.
+
+    A negative entry of r counts only if its row is `two_sided`. `ridge` must be positive. A problem that
+    runs out of iterations gets its best point so far.
+    """
+    solution = np.zeros((len(offsets), rows.shape[1]))
+    if rows.size:
+        for block in blocks(len(offsets), rows.shape[1] * max(rows.shape)):
+            solution[block] = _newton(rows, two_sided, offsets[block], ridge[block])
+    return solution
+
+
+def _newton(rows: Array, two_sided: Array, residuals: Array, ridge: Array) -> Array:
+    n_rows, k = rows.shape
+    solution, unsolved = np.zeros((len(residuals), k)), np.arange(len(residuals))
+    for _ in range(_SPARE_ITERATIONS + 3 * k):
+        active = (residuals > 0) | two_sided
+        hessians = ((active[:, None, :] * rows.T).reshape(-1, n_rows) @ rows).reshape(-1, k, k)
+        diagonals = hessians.reshape(-1, k * k)[:, :: k + 1]
+        # The relative part keeps a ridge that heavy rows would round away.
+        diagonals += ridge + 1e-14 * diagonals
+        gradients = (active * residuals) @ rows + ridge * solution[unsolved]
+        steps = -np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
+        change, decrease = steps @ rows.T, -np.einsum("ik,ik->i", gradients, steps)
+        crossing = ((residuals + change > 0) | two_sided) != active
+        goes_on = crossing.any(axis=1) & (decrease > 1e-12)
+        solution[unsolved[~goes_on]] += steps[~goes_on]
+        if not goes_on.any():
+            break
+        unsolved, ridge, residuals, change = (a[goes_on] for a in (unsolved, ridge, residuals, change))
+        length = _line_search(residuals, change, crossing[goes_on], decrease[goes_on])
+        solution[unsolved] += length * steps[goes_on]
+        residuals += length * change
+    return solution
+
+
+def _line_search(residuals: Array, change: Array, crossing: Array, decrease: Array) -> Array:
+    """Return the best share of each Newton step, as a column.
+
+    Along a step the derivative is piecewise linear. It starts at ``-decrease`` with slope `decrease`, and
+    bends wherever a row crosses zero.
+    """
+    kinks = np.divide(-residuals, change, out=np.ones_like(change), where=crossing)
+    each = np.arange(len(kinks))[:, None]
+    order = np.argsort(kinks, axis=1)[:, : crossing.sum(axis=1).max()]
+    kinks, change = kinks[each, order], change[each, order]
+    bends = np.where(kinks < 1, change * np.abs(change), 0.0)
+    slopes = np.cumsum(np.column_stack([decrease, bends]), axis=1)
+    depths = np.cumsum(np.column_stack([decrease, bends * kinks]), axis=1)
+    piece = (slopes[:, :-1] * kinks < depths[:, :-1]).sum(axis=1, keepdims=True)
+    return np.clip(depths[each, piece] / np.maximum(slopes[each, piece], 1e-300), 0.0, 1.0)
