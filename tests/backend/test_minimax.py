@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from mominq._backend.arrays import SolverFailure, upper_rank
 from mominq._backend.solvers import minimax
 from mominq._backend.solvers.minimax import MinimaxProgram
+from tests.benchmarks.speed_critical import highs_sweep
 
 KINDS = ["plain", "degenerate", "duplicated", "rank-deficient", "noisy", "scaled columns", "scaled rows"]
 
@@ -80,6 +81,16 @@ def test_pruning_floors_and_foreign_hints_leave_the_quantile_exact(kind):
             found = program.quantile(draws, rank, floor=floor, hint=hints.get(d))
             assert found.value == pytest.approx(max(floor, ordered[rank]), abs=1e-7)
             hints[d] = found.hint
+
+
+def test_hints_along_a_path_of_nearby_programs_leave_the_quantile_exact():
+    rng, hint = np.random.default_rng(0), None
+    gradient, draws, side = rng.normal(size=(14, 5)) * 0.4, rng.normal(size=(600, 14)), np.full(5, 4.0)
+    for step in (0.0, 0.0, 1e-6, 1e-3, 0.03, 0.03, 1.0):
+        gradient, draws = gradient + step * rng.normal(size=(14, 5)), draws + step * rng.normal(size=14)
+        found = MinimaxProgram(gradient, -side, side).quantile(draws, 569, hint=hint)
+        assert found.value == pytest.approx(np.sort(highs_sweep(gradient, -side, side, draws))[569], abs=1e-6)
+        hint = found.hint
 
 
 @pytest.mark.parametrize("error", [0.01, np.nan])

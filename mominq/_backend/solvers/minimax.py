@@ -11,18 +11,31 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, SolverFailure, blocks
+from .bounds import CERTIFIED_GAP, Bounds, order_statistic
+from .descent import Descent
 from .highs import LinearProgram
 from .polytope import Polytope
 from .simplex import dual_simplex
 
-CERTIFIED_GAP = 1e-7
+# These decide the speed alone. Heights are in the draws' units, which are standard errors.
+# A pass of the descent takes the draws within _NEAR of the quantile's upper bound, and aims _AIM below it.
+_NEAR, _AIM = 0.3, 0.5
+_STEPS_PER_PASS, _MOST_PASSES = 3, 8
+# A pass that lowers that bound by less than this is the last.
+_STALL = 0.05
+# Once the quantile has a lower bound, the draws that remain need only get under that.
+_LAST_AIM = 0.1
+# The simplex goes this far past its cutoff, so that its multipliers still settle the draw at the next theta.
+_OVERSHOOT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Hint:
-    """The best point found for each draw, one in each column."""
+    """The best point found for each draw, and the multipliers of the draws in `proved`, as columns."""
 
     points: Array
+    proved: Array
+    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +82,7 @@ class MinimaxProgram:
             return draws.max(axis=1)
         values = np.empty(len(draws))
         for block in blocks(len(draws), self._width):
-            values[block] = self._solve(draws[block], np.inf)[1]
+            values[block] = self._solve(draws[block].T, np.inf)[1]
         return values
 
     def quantile(
@@ -78,64 +91,102 @@ class MinimaxProgram:
         """Return ``max(floor, sorted(values)[rank])``, solving only the draws that could change it."""
         _check_finite(draws)
         if not self._gradient.any():
-            return Quantile(max(floor, _order_statistic(draws.max(axis=1), rank)), hint)
-        lower = np.full(len(draws), -np.inf)
-        upper, points = self._first_bounds(draws, hint)
+            return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
+        bounds = self._first_bounds(np.ascontiguousarray(draws.T), rank, floor, hint)
         batch_size = int(1.5 * (len(draws) - rank)) + 20
-        low, high = floor, _order_statistic(upper, rank)
-        while high > low + CERTIFIED_GAP:
-            undecided = np.flatnonzero((upper > np.maximum(lower, low) + CERTIFIED_GAP) & (lower < high))
+        if self._is_a_line:
+            batch_size *= 3
+        elif len(bounds.undecided()) > batch_size:
+            self._descend_to_quantile(bounds, batch_size)
+        while len(undecided := bounds.undecided()):
             if len(undecided) > batch_size:
-                undecided = undecided[np.argpartition(upper[undecided], -batch_size)[-batch_size:]]
+                undecided = undecided[np.argpartition(bounds.upper[undecided], -batch_size)[-batch_size:]]
             for block in blocks(len(undecided), self._width):
                 chosen = undecided[block]
-                lower[chosen], found, y = self._solve(draws[chosen], high)
-                better = found < upper[chosen]
-                upper[chosen[better]], points[:, chosen[better]] = found[better], y[:, better]
-            low, high = max(floor, _order_statistic(lower, rank)), _order_statistic(upper, rank)
+                lower, upper, y, weights = self._solve(bounds.draws.take(chosen, axis=1), bounds.high)
+                bounds.offer_points(chosen, upper, y)
+                bounds.offer_weights(chosen, lower, weights)
+            if bounds.low > -np.inf:
+                self._descend(bounds, bounds.undecided(), bounds.low - _LAST_AIM, 2 * _STEPS_PER_PASS)
             batch_size *= 4
-        return Quantile(max(floor, high), Hint(self._region.basis.astype(np.float32) @ points))
+        points = self._region.basis @ bounds.points
+        return Quantile(bounds.high, Hint(points, *bounds.proofs()))
+
+    @property
+    def _is_a_line(self) -> bool:
+        """With one variable the simplex ends in a pivot or two, which is cheaper than avoiding it."""
+        return self._gradient.shape[1] == 1
 
     @property
     def _width(self) -> int:
         n_rows, n = self._matrix.shape
         return 3 * (n * n + n_rows)
 
-    def _first_bounds(self, draws: Array, hint: Hint | None) -> tuple[Array, Array]:
-        gradient = self._gradient
-        k = gradient.shape[1]
-        gram = gradient.T @ gradient
-        guess = -np.linalg.solve(gram + (1.0 + 1e-12 * gram.trace()) * np.eye(k), gradient.T)
-        upper, points = np.empty(len(draws)), np.empty((k, len(draws)), dtype=np.float32)
-        for block in blocks(len(draws), len(self._matrix)):
-            points[:, block] = y = self._region.pull_inside(guess @ draws[block].T)
-            upper[block] = self._upper_bound(draws[block], y)
-        return upper, points
+    def _first_bounds(self, draws: Array, rank: int, floor: float, hint: Hint | None) -> Bounds:
+        """Bound each draw by a least-squares guess, and by what the hint holds."""
+        n_draws = draws.shape[1]
+        upper, points = np.empty(n_draws), np.empty((self._gradient.shape[1], n_draws))
+        for block in blocks(n_draws, len(self._matrix)):
+            points[:, block] = y = self._descent.guess(draws[:, block])
+            upper[block] = self._upper_bound(draws[:, block], y)
+        bounds = Bounds(draws, upper, points, rank, floor)
+        if hint is None or self._is_a_line or hint.points.shape != (len(self._region.basis), n_draws):
+            return bounds
+        for block in blocks(n_draws, len(self._matrix)):
+            y = self._region.pull_inside(self._region.coordinates(hint.points[:, block]))
+            value = self._upper_bound(draws[:, block], y)
+            np.copyto(points[:, block], y, where=value < upper[block])
+            np.minimum(upper[block], value, out=upper[block])
+        bounds.update()
+        if len(hint.weights) == len(self._matrix) - 2 * len(points):
+            lower = self._lower_bound(self._sides_of(draws.take(hint.proved, axis=1)), hint.weights)
+            bounds.offer_weights(hint.proved, lower, hint.weights)
+        return bounds
 
-    def _solve(self, draws: Array, cutoff: float) -> tuple[Array, Array, Array]:
-        """Return lower bounds, upper bounds and points; the bounds meet unless both are above `cutoff`."""
-        n_fixed = len(self._sides)
-        sides = np.empty((len(draws), len(self._matrix)))
-        sides[:, :n_fixed], sides[:, n_fixed:] = self._sides, -draws
-        first = n_fixed + draws.argmax(axis=1)
-        y, multipliers = dual_simplex(self._matrix, sides, first, cutoff + CERTIFIED_GAP)
-        y = self._region.pull_inside(y)
-        lower, upper = self._lower_bound(sides, multipliers), self._upper_bound(draws, y)
+    def _descend_to_quantile(self, bounds: Bounds, batch_size: int) -> None:
+        """Lower the draws near the top until the quantile of the upper bounds stops falling."""
+        fall = 0.0
+        for _ in range(_MOST_PASSES):
+            before = bounds.high
+            near = np.flatnonzero((bounds.upper > before - _NEAR - fall) & (bounds.lower < before))
+            self._descend(bounds, near, before - _AIM - fall, _STEPS_PER_PASS)
+            fall = before - bounds.high
+            if fall < _STALL or len(bounds.undecided()) <= batch_size:
+                return
+
+    def _descend(self, bounds: Bounds, chosen: Array, level: float, n_steps: int) -> None:
+        for block in blocks(len(chosen), 3 * len(self._matrix)):
+            part = chosen[block]
+            draws, y = bounds.draws.take(part, axis=1), bounds.points.take(part, axis=1)
+            bounds.offer_points(part, *self._descent.run(draws, y, level, n_steps))
+
+    def _solve(self, draws: Array, cutoff: float) -> tuple[Array, Array, Array, Array]:
+        """Return lower bounds, upper bounds, points and weights; the bounds meet unless above `cutoff`."""
+        sides = self._sides_of(draws)
+        first = len(self._sides) + draws.argmax(axis=0)
+        y, multipliers = dual_simplex(self._matrix, sides, first, cutoff + _OVERSHOOT)
+        y, weights = self._region.pull_inside(y), multipliers[2 * len(y) :]
+        lower, upper = self._lower_bound(sides, weights), self._upper_bound(draws, y)
         for b in np.flatnonzero((upper > lower + CERTIFIED_GAP) & (lower < cutoff)):
             value, y[:, b] = self._solve_with_highs(sides[b])
             lower[b] = upper[b] = min(max(value, lower[b]), upper[b])
-        return lower, upper, y
+        return lower, upper, y, weights
+
+    def _sides_of(self, draws: Array) -> Array:
+        n_fixed = len(self._sides)
+        sides = np.empty((draws.shape[1], len(self._matrix)))
+        sides[:, :n_fixed], sides[:, n_fixed:] = self._sides, -draws.T
+        return sides
 
     def _upper_bound(self, draws: Array, y: Array) -> Array:
         """The objective at feasible points."""
         rows = self._gradient @ y
-        rows += draws.T
+        rows += draws
         return rows.max(axis=0)
 
-    def _lower_bound(self, sides: Array, multipliers: Array) -> Array:
+    def _lower_bound(self, sides: Array, weights: Array) -> Array:
         """Weak duality: the least, over the box, of a weighted mean of the rows plus priced constraints."""
         n_box = 2 * self._gradient.shape[1]
-        weights = multipliers[n_box:]
         with np.errstate(all="ignore"):
             combined = self._matrix[n_box:].T @ weights
             bound = self._region.least(combined[:-1]) - np.einsum("bj,jb->b", sides[:, n_box:], weights)
@@ -151,13 +202,13 @@ class MinimaxProgram:
         return solution.value, solution.x[:k]
 
     @cached_property
+    def _descent(self) -> Descent:
+        return Descent(self._gradient, self._region)
+
+    @cached_property
     def _highs(self) -> LinearProgram:
         lower, upper = np.append(self._region.lower, -np.inf), np.append(self._region.upper, np.inf)
         return LinearProgram(self._matrix[2 * self._gradient.shape[1] :], -np.inf, np.inf, lower, upper)
-
-
-def _order_statistic(values: Array, rank: int) -> float:
-    return float(np.partition(values, rank)[rank])
 
 
 def _check_finite(draws: Array) -> None:
