@@ -13,7 +13,9 @@ from mominq._backend.problems.constraints import Constraints, SmoothConstraint
 from mominq.exceptions import InputError
 
 from .context import Context
-from .expressions import Relation, format_expression, parse_restrictions
+from .expressions import Call, Relation, format_expression, parse_restrictions
+from .shape_rows import resolve_shape
+from .shapes import SHAPES, Shape, shape_of
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter, require_numbers
 
 _MAX_NESTING = 20
@@ -37,7 +39,7 @@ def _items(R: Any, depth: int = 0) -> Iterator[Any]:
     """Flatten lists of restrictions. Each ``(G, g)`` comes out as a tuple."""
     if R is None or (isinstance(R, str) and not R.strip()):
         return
-    if isinstance(R, str | Bounds | LinearConstraint | NonlinearConstraint):
+    if isinstance(R, str | Shape | Bounds | LinearConstraint | NonlinearConstraint):
         yield R
     elif isinstance(R, list | tuple) and _is_pair(R):
         yield tuple(R)
@@ -70,6 +72,8 @@ def _joined(parts: list[Constraints], context: Context) -> Constraints:
 def _resolve(item: Any, context: Context) -> Constraints:
     if isinstance(item, str):
         return _from_text(item, context)
+    if isinstance(item, Shape):
+        return resolve_shape(item, context)
     if isinstance(item, NonlinearConstraint):
         return _from_nonlinear(item, context)
     matrix, lower, upper = _as_rows(item, context.names)
@@ -77,14 +81,16 @@ def _resolve(item: Any, context: Context) -> Constraints:
 
 
 def _from_text(text: str, context: Context) -> Constraints:
-    clauses = parse_restrictions(text, context.names)
+    clauses = parse_restrictions(text, context.names, SHAPES)
     relations = [clause for clause in clauses if isinstance(clause, Relation)]
-    return context.between(
+    shapes = dict.fromkeys(shape_of(clause) for clause in clauses if isinstance(clause, Call))
+    linear = context.between(
         np.array([relation.weights for relation in relations]).reshape(-1, len(context.names)),
         np.array([relation.limit if relation.is_equality else -np.inf for relation in relations]),
         np.array([relation.limit for relation in relations]),
         lambda row: f"The restriction {brief(relations[row].text)}",
     )
+    return _joined([linear, *(resolve_shape(shape, context) for shape in shapes)], context)
 
 
 def _kind(item: Any) -> str:
@@ -172,6 +178,8 @@ def _from_nonlinear(source: NonlinearConstraint, context: Context) -> Constraint
 def _describe(item: Any, names: list[str] | None) -> str:
     if isinstance(item, str):
         return ", ".join(line.strip(" \t\r,") for line in item.strip().splitlines() if line.strip())
+    if isinstance(item, Shape):
+        return repr(item)
     if isinstance(item, NonlinearConstraint):
         function = f"{function_name(item.fun, 'f')}(params)"
         if np.size(item.lb) == np.size(item.ub) == 1:

@@ -14,6 +14,7 @@ from mominq.exceptions import InputError
 
 from .context import Context
 from .expressions import format_expression, parse_expressions
+from .features import Feature
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter
 
 _Labelled = list[tuple[str, Target]]
@@ -77,6 +78,9 @@ class _UserTarget:
 def _read(target: Any, context: Context) -> _Labelled:
     if isinstance(target, str):
         return _from_text(str(target), context)
+    if isinstance(target, Feature):
+        rows = zip(target.labels(), target.weights(context), strict=True)
+        return [_linear(label, weights, 0.0, context) for label, weights in rows]
     if callable(target):
         label = function_name(target, "function")
         function = _UserTarget(target, context.coordinates, label)
@@ -87,8 +91,9 @@ def _read(target: Any, context: Context) -> _Labelled:
         return _from_weights(target, context) if is_weights else _from_labelled(target.items(), context)
     if isinstance(target, set | frozenset | bytes) or not isinstance(target, Iterable):
         raise InputError(
-            f"{brief(target)} is not a target. Pass a name such as {context.names[-1]!r}, a linear expression, "
-            "a weight for each parameter, a function of the parameter array, or a list or dict of these."
+            f"{brief(target)} is not a target. Pass a name such as {context.names[-1]!r}, a linear "
+            "expression, a weight for each parameter, a function of the parameter array, a feature such as "
+            "value_at({'x': 1}), or a list or dict of these."
         )
     if isinstance(target, pd.DataFrame):
         found = _from_weights(target, context)
@@ -126,7 +131,7 @@ def _from_weights(weights: Any, context: Context) -> _Labelled:
 def _linear(label: str, weights: Array, constant: float, context: Context) -> tuple[str, Target]:
     if not weights.any():
         raise InputError(
-            f"The target {brief(label)} puts zero weight on every parameter, so there is nothing to estimate. "
-            f"Give some weight to one of {brief(context.names)}."
+            f"The target {brief(label)} puts zero weight on every parameter, so there is nothing to "
+            f"estimate. Give some weight to one of {brief(context.names)}."
         )
     return label, context.coordinates.target(weights, constant)

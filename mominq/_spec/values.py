@@ -9,8 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from mominq._backend.arrays import Array
-from mominq._checks import suggestion
+from mominq._checks import check_limit, suggestion
 from mominq.exceptions import InputError
+
+#: One value for each of some data variables, as (name, value) pairs.
+Setting = tuple[tuple[str, Any], ...]
 
 
 def brief(value: object) -> str:
@@ -112,3 +115,52 @@ def function_name(function: object, default: str) -> str:
     """Return the name that a function was defined with, if it has one."""
     name = getattr(function, "__name__", "")
     return name if isinstance(name, str) and name.isidentifier() else default
+
+
+def variable_name(variable: object, what: str) -> str:
+    """Check that a data variable is given by its name."""
+    if not isinstance(variable, str) or not variable:
+        raise InputError(f"{what} needs the name of a column, such as 'x'; got {brief(variable)}.")
+    return str(variable)
+
+
+def plain_values(values: Any, what: str) -> list[Any]:
+    """Return one value of a data variable, or several, as a list of Python numbers and labels."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | bytes | set | frozenset | Mapping)
+    listed = [v.item() if isinstance(v, np.generic) else v for v in (values if is_list else [values])]
+    check_limit("grid points", len(listed), f"Give {what} fewer values.")
+    usable = (isinstance(v, str | int) or (isinstance(v, float) and np.isfinite(v)) for v in listed)
+    if not listed or not all(usable):
+        raise InputError(f"{what} must be a finite number, a label, or a list of these; got {brief(values)}.")
+    return listed
+
+
+def read_setting(values: Any, what: str) -> list[Setting]:
+    """Read ``{variable: value}``. Lists of values give one setting for each position."""
+    if not isinstance(values, Mapping | pd.Series | pd.DataFrame):
+        raise InputError(
+            f"{what} takes a dict of values by variable, such as {{'x': 1}}; got {brief(values)}."
+        )
+    columns = {
+        variable_name(name, what): plain_values(v, f"{name!r} in {what}") for name, v in values.items()
+    }
+    length = max(map(len, columns.values()), default=1)
+    if any(len(column) not in (1, length) for column in columns.values()):
+        lengths = {name: len(column) for name, column in columns.items()}
+        raise InputError(f"The lists in {what} must be equally long; got the lengths {brief(lengths)}.")
+    return [tuple((name, column[i % len(column)]) for name, column in columns.items()) for i in range(length)]
+
+
+def single_setting(at: Any) -> Setting:
+    """Read ``at=``, which gives one value for each of some variables."""
+    settings = read_setting({} if at is None else at, "at")
+    if len(settings) > 1:
+        raise InputError(f"at= takes one value for each variable; got {brief(at)}. Make one call for each.")
+    return settings[0]
+
+
+def format_setting(setting: Setting) -> str:
+    """Write a setting as ``x=1, g=a``."""
+    return ", ".join(f"{name}={v:.10g}" if isinstance(v, float) else f"{name}={v}" for name, v in setting)

@@ -1,7 +1,197 @@
-"""Bounds and intervals for predictions."""
+"""Bounds and intervals for the regression function on new data."""
 
-from mominq.results._core import ResultsCore
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._checks import check_alpha, check_choice
+from mominq._spec.values import as_numbers, brief, labels_of
+from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._reporting import Method, Reporting
 
 
-class Prediction(ResultsCore):
-    """Bounds and intervals for predictions."""
+class PredictionResults:
+    """
+    Bounds on a prediction for each row of some data, and confidence intervals on request.
+
+    Parameters
+    ----------
+    bounds : DataFrame
+        The estimated bounds, in the columns ``lower`` and ``upper``.
+    interval : callable
+        Takes alpha, and returns the confidence intervals laid out like `bounds`.
+    method : str
+        The method behind the intervals.
+
+    Attributes
+    ----------
+    predicted : DataFrame
+        The estimated bounds.
+    method : str
+        The method behind the intervals.
+    """
+
+    def __init__(self, bounds: pd.DataFrame, interval: Callable[[float], pd.DataFrame], method: str) -> None:
+        self.predicted = bounds
+        self.method = method
+        self._interval = interval
+
+    def __repr__(self) -> str:
+        return f"Estimated bounds on the prediction (for intervals, call conf_int):\n{self.predicted}"
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """
+        Compute an interval for each prediction. Each covers its own row, not all rows at once.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``. They cover the function, not a new observation.
+        """
+        check_alpha(alpha)
+        return self._interval(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """
+        Put the bounds and the intervals side by side.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The bounds in ``lower`` and ``upper``, and the intervals in ``ci_lower`` and ``ci_upper``.
+        """
+        interval = self.conf_int(alpha)
+        return self.predicted.assign(
+            ci_lower=interval["lower"].to_numpy(), ci_upper=interval["upper"].to_numpy()
+        )
+
+
+class Prediction(Reporting):
+    """``predict`` and ``get_prediction``."""
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """
+        Estimate bounds on the regression function.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            The formula's regressors, untransformed. The default is the sample. A model built from arrays
+            takes an array like its ``exog``.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed like `data`. A row with a missing value gives NaN.
+        """
+        index, weights = self._prediction_weights(data)
+        return by_row(self.estimate_bounds, index, weights)
+
+    def get_prediction(self, data: Any = None, *, method: Method = "auto") -> PredictionResults:
+        """
+        Estimate bounds on the regression function, with confidence intervals on request.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            As in `predict`.
+        method : {"auto", "closed_form", "projection", "profile", "regularized"}
+            The method of the intervals, as in ``conf_int``.
+
+        Returns
+        -------
+        PredictionResults
+            With ``predicted``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
+        """
+        check_choice("method", method, Method)
+        index, weights = self._prediction_weights(data)
+        chosen = self._method_for_rows(weights) if method == "auto" else method
+
+        def interval(alpha: float) -> pd.DataFrame:
+            return by_row(lambda target: self._conf_int(target, alpha, chosen, "parameter"), index, weights)
+
+        return PredictionResults(by_row(self.estimate_bounds, index, weights), interval, chosen)
+
+    def _method_for_rows(self, weights: Array) -> Method:
+        """Return the method that "auto" stands for, for all rows of weights at once."""
+        return self._automatic_method(_distinct_targets(weights)[0] or None)[0]
+
+    def _prediction_weights(self, data: Any) -> tuple[pd.Index, Array]:
+        """Return the index of some data, and the weights on the parameters that predict each row."""
+        design, names = self._context.design, self._context.names
+        exog = getattr(self.model, "exog", None)
+        if design is not None and data is None:
+            index, rows = design.sample.index, design.matrix
+        elif design is not None:
+            rows = design.build(data)
+            index = _index_of(data, len(rows))
+        elif exog is not None:
+            rows = _exog_rows(exog if data is None else data, names[: exog.shape[1]])
+            index = _index_of(self.model.data.orig_exog if data is None else data, len(rows))
+        else:
+            raise NotAvailableError(
+                "This model has no regression function to predict. Write the quantity as a target, and pass "
+                "it to estimate_bounds or summary."
+            )
+        return index, np.pad(np.asarray(rows, dtype=float), ((0, 0), (0, len(names) - rows.shape[1])))
+
+
+def by_row(compute: Callable[[Any], pd.DataFrame], index: pd.Index, weights: Array) -> pd.DataFrame:
+    """Compute the ends for each row of weights, once for equal rows. A row with NaN gives NaN."""
+    targets, position = _distinct_targets(weights)
+    ends = np.where(weights.any(axis=1, keepdims=True), np.nan, np.zeros(2))
+    if targets:
+        ends[position >= 0] = compute(targets)[["lower", "upper"]].to_numpy()[position[position >= 0]]
+    return pd.DataFrame(ends, index, ["lower", "upper"])
+
+
+def _distinct_targets(weights: Array) -> tuple[dict[str, Array], Array]:
+    """Return the distinct rows by label, and each row's position among them: -1 if it is NaN or all zero."""
+    usable = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
+    rows, first, inverse = np.unique(weights[usable], axis=0, return_index=True, return_inverse=True)
+    position = np.full(len(weights), -1)
+    position[usable] = inverse.ravel()
+    return {f"row {usable[i]}": row for i, row in zip(first, rows, strict=True)}, position
+
+
+def _index_of(data: Any, n_rows: int) -> pd.Index:
+    columns = data.values() if isinstance(data, Mapping) else [data]
+    labelled = (c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame) and len(c) == n_rows)
+    return next(labelled, pd.RangeIndex(n_rows))
+
+
+def _exog_rows(data: Any, names: list[str]) -> Array:
+    """Read new rows for a model built from arrays: by name if they are labelled, else by position."""
+    if isinstance(data, Mapping):
+        data = pd.DataFrame({name: np.atleast_1d(column) for name, column in data.items()})
+    elif isinstance(data, pd.Series) and len(names) > 1:
+        data = data.to_frame().T
+    if isinstance(data, pd.DataFrame) and labels_of(data, names) is not None:
+        if absent := [name for name in names if name not in map(str, data.columns)]:
+            raise InputError(
+                f"The new data lack the columns {brief(absent)}. Add them, or pass an array in the order "
+                f"{brief(names)}."
+            )
+        data = data.rename(columns=str)[names]
+    rows = as_numbers(data)
+    if rows is not None and rows.ndim < 2:
+        rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
+    if rows is None or rows.shape[1:] != (len(names),) or np.isinf(rows).any():
+        raise InputError(
+            f"The new data must be finite numbers with one column for each of {brief(names)}; "
+            f"got {brief(data)}."
+        )
+    return rows

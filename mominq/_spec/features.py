@@ -1,0 +1,127 @@
+"""Features of the fitted function, stated in data variables. Each is linear in the coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq.exceptions import InputError
+
+from .context import Context
+from .fitted import FittedFunction
+from .grids import grid_of, read_grid
+from .values import Setting, format_setting, read_setting, single_setting, variable_name
+
+_CURVE_POINTS = 25
+
+
+@dataclass(frozen=True, repr=False)
+class Feature:
+    """The fitted function at each of `settings`, less its value at `bases`, or its slope in `variable`."""
+
+    settings: tuple[Setting, ...]
+    bases: tuple[Setting, ...] = ()
+    variable: str | None = None
+
+    def __repr__(self) -> str:
+        labels = self.labels()
+        return labels[0] + (f" and {len(labels) - 1} more" if len(labels) > 1 else "")
+
+    def labels(self) -> list[str]:
+        written = [format_setting(setting) for setting in self.settings]
+        if self.variable is not None:
+            slope = f"slope in {self.variable}"
+            return [f"{slope} at {at}" if at else f"average {slope}" for at in written]
+        if self.bases:
+            return [f"{at} vs {format_setting(base)}" for at, base in zip(written, self.bases, strict=True)]
+        return [f"value at {at}" if at else "average value" for at in written]
+
+    def weights(self, context: Context) -> Array:
+        """Return the weights on the parameters, one row for each label."""
+        function = FittedFunction.of(context, f"The target {str(self)!r}")
+        rows = np.array([function.average(dict(setting), self.variable) for setting in self.settings])
+        if self.bases:
+            bases = {base: function.average(dict(base)) for base in set(self.bases)}
+            subtracted = np.array([bases[base] for base in self.bases])
+            rows = np.where(np.isclose(rows, subtracted, rtol=1e-13, atol=0), 0.0, rows - subtracted)
+        return function.padded(rows)
+
+
+def value_at(values: Mapping[str, Any]) -> Feature:
+    """
+    Target the fitted function at given values of its variables.
+
+    Variables that are left out are averaged over the sample, with the sampling weights. Intervals take
+    that sample as given: they are for the average over these rows, not over the population.
+
+    Parameters
+    ----------
+    values : dict
+        Untransformed values by column name, such as ``{"x": 1}``. Lists give one target for each position.
+
+    Returns
+    -------
+    Feature
+        A target, for ``estimate_bounds``, ``summary`` or any of the intervals.
+    """
+    return Feature(tuple(read_setting(values, "value_at")))
+
+
+def difference(values: Mapping[str, Any], base: Mapping[str, Any]) -> Feature:
+    """
+    Target the fitted function at some values, minus the function at others.
+
+    Parameters
+    ----------
+    values, base : dict
+        As in `value_at`. A single base serves a list of values.
+
+    Returns
+    -------
+    Feature
+        A target, for ``estimate_bounds``, ``summary`` or any of the intervals.
+    """
+    settings, bases = read_setting(values, "difference"), read_setting(base, "difference")
+    length = max(len(settings), len(bases))
+    if {len(settings), len(bases)} - {1, length}:
+        raise InputError(
+            f"difference was given {len(settings)} values and {len(bases)} bases. Give one base, or one "
+            "for each value."
+        )
+    return Feature(tuple(settings * (length // len(settings))), tuple(bases * (length // len(bases))))
+
+
+def derivative(variable: str, at: Any = None) -> Feature:
+    """
+    Target the slope of the fitted function in a variable, averaged over whatever `at` leaves free.
+
+    Parameters
+    ----------
+    variable : str
+        A numeric column. The slope is in its own units, whatever the formula does to it.
+    at : dict, float or list, optional
+        As in `value_at`; numbers alone are values of `variable`. The default is the average derivative.
+
+    Returns
+    -------
+    Feature
+        A target, for ``estimate_bounds``, ``summary`` or any of the intervals.
+    """
+    name = variable_name(variable, "derivative")
+    values = {} if at is None else at if isinstance(at, Mapping | pd.DataFrame) else {name: at}
+    return Feature(tuple(read_setting(values, "at")), variable=name)
+
+
+def curve(
+    variable: str, context: Context, *, grid: Any = None, at: Mapping[str, Any] | None = None
+) -> tuple[list[Any], Array]:
+    """Return points along a variable, and the weights that give the fitted function at each."""
+    function = FittedFunction.of(context, f"The curve in {variable!r}")
+    points = grid_of(function, variable_name(variable, "A curve"), read_grid(grid, 2), _CURVE_POINTS)
+    fixed = dict(single_setting(at))
+    if variable in fixed:
+        raise InputError(f"at= fixes other variables. To choose the values of {variable!r}, use grid=.")
+    return points, function.padded(np.array([function.average({**fixed, variable: x}) for x in points]))
