@@ -9,7 +9,7 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.targets import SmoothTarget, Target
+from mominq._backend.problems.targets import LinearTarget, SmoothTarget, Target
 from mominq.exceptions import InputError
 
 from .context import Context
@@ -81,6 +81,9 @@ def _read(target: Any, context: Context) -> _Labelled:
     if isinstance(target, Feature):
         rows = zip(target.labels(), target.weights(context), strict=True)
         return [_linear(label, weights, 0.0, context) for label, weights in rows]
+    if isinstance(target, LinearTarget | SmoothTarget):
+        # Already read: results pass what `resolve_targets` returned on to their own public methods.
+        return [("target", target)]
     if callable(target):
         label = function_name(target, "function")
         function = _UserTarget(target, context.coordinates, label)
