@@ -1,5 +1,6 @@
 """What every speed benchmark and Monte Carlo study reports, and how time and memory are taken."""
 
+import math
 import time
 import tracemalloc
 import warnings
@@ -14,6 +15,20 @@ class Figure:
     measured: str
     reference: str = ""
     met: bool | None = None
+
+
+def coverage_figure(what, share, n_reps, published=None, published_reps=math.inf, level=0.95):
+    """A share of samples, held against a published one or else against a level that it must reach.
+
+    It agrees if it is within three simulation errors, counting those of both studies.
+    """
+    measured = f"{share:.3f} ± {math.sqrt(share * (1 - share) / n_reps):.3f}"
+    if published is None:
+        met = share >= level - 3 * math.sqrt(level * (1 - level) / n_reps)
+        return Figure(what, measured, f"at least {level}", bool(met))
+    pooled = (share + published) / 2
+    error = math.sqrt(pooled * (1 - pooled) * (1 / n_reps + 1 / published_reps))
+    return Figure(what, measured, f"{published:.3f}", bool(abs(share - published) <= 3 * error))
 
 
 def seconds(function, repeat=3):

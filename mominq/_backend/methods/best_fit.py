@@ -54,7 +54,7 @@ class Fit:
 
 def best_fit(problem: MomentProblem) -> Fit | None:
     """Minimize the largest studentized moment globally. Return None if the parameter space is empty."""
-    starts = [problem.space.center] if is_polyhedral(problem) else _scattered_starts(problem)
+    starts = [problem.space.center] if is_polyhedral(problem) else scattered_starts(problem)
     found = _local_fits(problem, [*problem.starts, *starts])
     if not found:
         return None
@@ -165,7 +165,7 @@ def _fit_by_slsqp(problem: MomentProblem, start: Array) -> Fit | None:
     return _single(problem, theta, settled or violation <= 0)
 
 
-def _scattered_starts(problem: MomentProblem) -> list[Array]:
+def scattered_starts(problem: MomentProblem) -> list[Array]:
     """Return the Sobol points that fit better than their neighbours, and the best few besides."""
     lower, upper = problem.space.search_box()
     d = problem.n_params
