@@ -1,0 +1,234 @@
+"""Reading and checking what users give to an entry game."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.sampling import Sampling
+from mominq._spec.param_space import resolve_range
+from mominq._spec.values import brief
+from mominq.exceptions import FormulaError, InputError
+from mominq.formula._arrays import align_sampling, positions_of
+from mominq.formula._design import ColumnDesign, Design
+from mominq.formula._frames import labels_of, listed, numeric_frame, rows_where
+from mominq.formula._rank import check_rank
+from mominq.formula._reading import read_formulas
+from mominq.formula._syntax import right_side, split_formula
+
+# A covariate with more values than this counts as continuous, unless the cells are this full on average.
+_MOST_VALUES = 20
+_FULL_CELL = 50
+
+
+@dataclass(frozen=True, eq=False)
+class GameData:
+    """The n by 2 entry decisions, and the designs of a's payoff and rival effect, then of b's.
+
+    `names` name the designs' columns as parameters, and `arguments` give all this again.
+    """
+
+    entry: Array
+    players: list[str]
+    designs: list[Design]
+    names: list[str]
+    sampling: Sampling
+    index: pd.Index
+    arguments: dict[str, Any]
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name, column in zip(self.players, self.entry.T, strict=True):
+            _check_binary(name, column, self.index)
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise InputError(
+                f"Two parameters would be named {twice!r}. Rename the column: 'rival' is taken by the effect "
+                "of the other player's entry."
+            )
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The raw covariates: those of the two payoffs, then those of the rival effects."""
+        designs = (*self.designs[::2], *self.designs[1::2])
+        columns = {name: design.sample[name].array for design in designs for name in design.variables}
+        return pd.DataFrame(columns, index=self.index, copy=False)
+
+
+def from_formulas(formulas: Any, data: Any, interaction: Any, **options: Any) -> GameData:
+    """Evaluate both players' formulas on the rows that are complete for all."""
+    if not isinstance(formulas, list | tuple) or len(formulas) != 2:
+        raise FormulaError(
+            "An entry game has two players, and needs a list with a formula for each, such as "
+            f"['a ~ s + p_a', 'b ~ s + p_b']; got {brief(formulas)}."
+        )
+    parsed = [split_formula(formula) for formula in formulas]
+    for formula in parsed:
+        if len(formula.outcomes) > 1 or formula.instruments is not None:
+            raise FormulaError(
+                "Each player's formula has one outcome and no bar, as in 'a ~ s + p_a'; got "
+                f"{str(formula)!r}."
+            )
+    players = [formula.outcomes[0] for formula in parsed]
+    _check_two_players(players)
+    effects = [right_side(each, "interaction") for each in _for_each_player(interaction, "interaction")]
+    sides = [side for k in range(2) for side in (parsed[k].regressors, effects[k])]
+    read = read_formulas(data, players, sides, **options)
+    for design in read.regressors:
+        if outcomes := [name for name in design.variables if name in players]:
+            raise FormulaError(
+                f"{design.formula!r} uses the outcome {outcomes[0]!r}. Leave it out: the effect of the "
+                "rival's entry is always in the model, and interaction= lets it depend on covariates."
+            )
+    names = _parameter_names(players, [design.names for design in read.regressors])
+    arguments = {"formulas": list(formulas), "interaction": effects, **read.arguments}
+    return GameData(
+        read.endog,
+        players,
+        read.regressors,
+        names,
+        read.sampling,
+        read.index,
+        arguments,
+        read.n_dropped,
+        read.notes,
+    )
+
+
+def from_arrays(endog: Any, exog: Any, interaction: Any, groups: Any, weights: Any) -> GameData:
+    """Read tables or matrices. pandas objects are matched to `endog` by index, others by position."""
+    entry = numeric_frame(endog, "endog", "y")
+    if entry.shape[1] != 2 or len(entry) < 2:
+        raise InputError(f"endog must be n by 2, with a column for each player; got the shape {entry.shape}.")
+    players = list(entry.columns)
+    _check_two_players(players)
+    if not isinstance(exog, list | tuple) or len(exog) != 2:
+        raise InputError("exog must be a list of two tables or matrices: the regressors of each player.")
+    constant = pd.DataFrame({"Intercept": 1.0}, index=entry.index)
+    effects = (
+        _for_each_player(interaction, "interaction")
+        if isinstance(interaction, list | tuple)
+        else [interaction] * 2
+    )
+    frames = []
+    for k in range(2):
+        frames.append(_matched(exog[k], f"exog[{k}]", endog, entry.index))
+        frames.append(
+            constant if effects[k] is None else _matched(effects[k], "interaction", endog, entry.index)
+        )
+    labels = [["Intercept" if name == "const" else name for name in frame.columns] for frame in frames]
+    names = _parameter_names(players, labels)
+    sampling = align_sampling(len(entry), groups=groups, weights=weights, data=endog)
+    designs: list[Design] = [ColumnDesign(frame, sampling.weights) for frame in _unambiguous(frames, names)]
+    for design in designs:
+        check_rank(design, "regressors")
+    arguments = {
+        "endog": entry,
+        "exog": frames[::2],
+        "interaction": frames[1::2],
+        "groups": sampling.groups,
+        "weights": sampling.weights,
+    }
+    return GameData(entry.to_numpy(), players, designs, names, sampling, entry.index, arguments)
+
+
+def read_corr(corr: Any) -> tuple[float, float]:
+    """Return the range of the correlation. Its ends are equal if it is fixed."""
+    low, high = resolve_range((corr, corr) if isinstance(corr, numbers.Real) else corr, "corr")
+    if not -1 < low <= high < 1:
+        raise InputError(
+            f"corr={brief(corr)} must lie strictly between -1 and 1, where the shocks have a density. Write "
+            "a range such as corr=(0, 0.95), or a number to fix the correlation."
+        )
+    return low, high
+
+
+def check_discrete(data: GameData, cell_rows: Array) -> None:
+    """Refuse a covariate that leaves too few markets in each cell."""
+    n_cells, nobs = len(cell_rows), len(data.entry)
+    counts = [len(np.unique(column)) for column in cell_rows.T]
+    if max(counts) <= min(_MOST_VALUES, max(nobs // 2, 2)) or nobs >= _FULL_CELL * n_cells:
+        return
+    terms = [
+        (design, term)
+        for design in data.designs
+        for term, columns in design.terms.items()
+        for _ in design.names[columns]
+    ]
+    design, term = terms[int(np.argmax(counts))]
+    numeric = design.sample[design.term_variables[term]].select_dtypes("number")
+    name = numeric.nunique().idxmax() if numeric.shape[1] else term
+    remedy = "Bin it first."
+    if design.formula and numeric.shape[1]:
+        code = name if name.isidentifier() else f"Q({name!r})"
+        low, median, high = numeric[name].quantile([1 / 3, 1 / 2, 2 / 3])
+        remedy = (
+            f"Bin it in the formula: I({code} >= {median:.6g}) splits it at its median, and "
+            f"C(np.digitize({code}, [{low:.6g}, {high:.6g}])) into thirds."
+        )
+    raise InputError(
+        f"{name!r} is continuous: {term!r} takes {max(counts):,} values, which cuts the {nobs:,} markets "
+        f"into {n_cells:,} cells. An entry game compares frequencies within cells, so its covariates must be "
+        f"discrete. {remedy}"
+    )
+
+
+def _check_binary(name: str, column: Array, index: pd.Index) -> None:
+    if (other := (column != 0) & (column != 1)).any():
+        remedy = (
+            "Drop missing values first." if np.isnan(column).any() else f"For a count, write I({name} > 0)."
+        )
+        raise InputError(
+            f"The outcome {name!r} must be 0 or 1, or False or True, but is "
+            f"{listed(np.unique(column[other]))} in {rows_where(other, index)}. {remedy}"
+        )
+
+
+def _check_two_players(players: Sequence[str]) -> None:
+    if players[0] == players[1]:
+        raise InputError(f"Both players have the outcome {players[0]!r}. Give each a column of its own.")
+
+
+def _for_each_player(value: Any, argument: str) -> list[Any]:
+    given = list(value) if isinstance(value, list | tuple) else [value, value]
+    if len(given) != 2 or isinstance(value, Mapping):
+        raise InputError(f"Give one {argument} for both players, or a list of two; got {brief(value)}.")
+    return given
+
+
+def _parameter_names(players: list[str], columns: list[list[str]]) -> list[str]:
+    names = []
+    for player, payoff, effect in zip(players, columns[::2], columns[1::2], strict=True):
+        names += [f"{player}:{name}" for name in payoff]
+        names += [f"{player}:rival" + ("" if name == "Intercept" else f":{name}") for name in effect]
+    return names
+
+
+def _matched(values: Any, argument: str, endog: Any, index: pd.Index) -> pd.DataFrame:
+    frame = numeric_frame(values, argument, "x")
+    if len(frame) != len(index):
+        raise InputError(f"{argument} has {len(frame):,} rows, and endog has {len(index):,}.")
+    if labels_of(values) is not None and labels_of(endog) is not None:
+        frame = frame.iloc[positions_of(frame.index, index, argument)]
+    if (faulty := ~np.isfinite(frame.to_numpy()).all(axis=1)).any():
+        raise InputError(
+            f"{argument} is missing or infinite in {rows_where(faulty, index)}. Drop them, or use "
+            "mominq.formula.api.entry_game, which drops rows with missing values."
+        )
+    return frame.set_axis(index)
+
+
+def _unambiguous(frames: list[pd.DataFrame], names: list[str]) -> list[pd.DataFrame]:
+    """Where one label stands for different columns, call each by its parameter's name instead."""
+    columns = [item for frame in frames for item in frame.items()]
+    first = dict(reversed(columns))
+    ambiguous = {label for label, column in columns if not column.equals(first[label])}
+    labels = iter(
+        [name if label in ambiguous else label for (label, _), name in zip(columns, names, strict=True)]
+    )
+    return [frame.set_axis([next(labels) for _ in frame.columns], axis=1) for frame in frames]

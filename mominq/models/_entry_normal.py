@@ -1,0 +1,84 @@
+"""Quadrants of the standard bivariate normal distribution: probabilities and their derivatives.
+
+The derivative of a quadrant's probability in the correlation r is the density at its corner (Plackett,
+1954). Integrating it from 0 in ``w = atanh(r)`` gives, for the corner (h, k),
+
+    Φ(h) Φ(k) + ∫ exp(-(h - k)² (1 + e^2w) / 8 - (h + k)² (1 + e^-2w) / 8) / (2π cosh w) dw.
+
+The integrand is analytic and bounded in the strip ``|Im w| < π/4`` whatever the corner. So one Gauss-Legendre
+rule, with nodes in proportion to the length of the range, serves every corner and every ``|r| < 1``.
+"""
+
+import math
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from mominq._backend.arrays import Array
+
+_DIFFERENCE_AND_SUM = np.array([[1.0, -1.0], [1.0, 1.0]])
+_ROOT_TWO_PI = math.sqrt(2 * math.pi)
+
+
+class Quadrants:
+    """m quadrants: ``signs[0] * (V1 - h) <= 0`` and ``signs[1] * (V2 - k) <= 0``, with `signs` 2 by m.
+
+    `corners` is 2 by m too, h above k. Probabilities are accurate to about 1e-12.
+    """
+
+    def __init__(self, signs: Array) -> None:
+        self._signs = signs
+        self._parity = signs[0] * signs[1]
+        self._other_signs = signs[::-1].copy()
+        self._density_signs = signs / _ROOT_TWO_PI
+
+    def probabilities(self, corners: Array, corr: float) -> Array:
+        """Return the m probabilities."""
+        exponents, weights = _rule_at(corr)
+        margins = ndtr(self._signs * corners)
+        squares = np.square(_DIFFERENCE_AND_SUM.dot(corners))
+        return margins[0] * margins[1] + self._parity * weights.dot(np.exp(exponents.dot(squares)))
+
+    def probabilities_in_rows(self, corners: Array, corr: Array) -> Array:
+        """Return p by m probabilities, for p sets of corners, each with its own correlation."""
+        fisher = np.arctanh(corr)
+        exponents, weights = _rule(fisher[:, None], _n_nodes(float(np.abs(fisher).max())))
+        margins = ndtr(self._signs * corners)
+        heights = exponents @ np.square(_DIFFERENCE_AND_SUM @ corners)
+        integral = (weights[:, None] @ np.exp(heights, out=heights))[:, 0]
+        return margins[:, 0] * margins[:, 1] + self._parity * integral
+
+    def derivatives(self, corners: Array, corr: float) -> tuple[Array, Array]:
+        """Return the 2 by m derivatives in the corners, and the m derivatives in the correlation."""
+        spread = math.sqrt((1 - corr) * (1 + corr))
+        # Each coordinate, standardized given that the other variable is at its own.
+        conditional = np.array([[-corr / spread, 1 / spread], [1 / spread, -corr / spread]]).dot(corners)
+        density = self._density_signs * np.exp(-0.5 * np.square(corners))
+        across = np.exp(-0.5 * np.square(conditional[0])) * self._density_signs[1]
+        return density * ndtr(self._other_signs * conditional), density[0] * across / spread
+
+
+def _n_nodes(fisher: float) -> int:
+    return 5 + math.ceil(6 * abs(fisher))
+
+
+@cache
+def _legendre(n_nodes: int) -> tuple[Array, Array]:
+    """Nodes on [0, 1], and weights that include the integrand's 1 / 2π."""
+    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+    return (nodes + 1) / 2, weights / (4 * np.pi)
+
+
+def _rule(fisher: Array | float, n_nodes: int) -> tuple[Array, Array]:
+    """Return, at each node, the exponent's coefficients on (h - k)² and (h + k)², and the weight."""
+    nodes, weights = _legendre(n_nodes)
+    w = fisher * nodes
+    return -0.125 * (1 + np.exp(w[..., None] * _DIFFERENCE_AND_SUM[0] * 2)), fisher * weights / np.cosh(w)
+
+
+@lru_cache(maxsize=4)
+def _rule_at(corr: float) -> tuple[Array, Array]:
+    """The correlation is often fixed, or at the end of its range, over many calls."""
+    fisher = math.atanh(corr)
+    return _rule(fisher, _n_nodes(fisher))
