@@ -61,6 +61,10 @@ class FittedFunction:
         """Tell whether the formula can be evaluated between the variable's observed values."""
         return self.design.levels(variable) is None and self.design.sample[variable].dtype.kind in "iuf"
 
+    def is_ordered(self, variable: str) -> bool:
+        """Tell whether the column itself states the order of its labels."""
+        return bool(getattr(self.design.sample[variable].dtype, "ordered", False))
+
     def partners(self, variables: Collection[str]) -> list[str]:
         """Return the other variables of the terms that these enter."""
         used = self.design.term_variables
@@ -106,7 +110,7 @@ class FittedFunction:
         step = np.full(len(x), _STEP * (high - low or 1.0))
         if low > 0:
             # Logarithms and roots bend ever faster towards 0.
-            step = np.clip(10 * _STEP * np.abs(x), 1e-4 * step, step)
+            step = np.clip(10 * _STEP * np.abs(x), 1e-6 * step, step)
         inside = (low <= x) & (x <= high) & (low < high)
         first, last = np.where(inside, low, -np.inf), np.where(inside, high, np.inf)
         middle = np.clip(x, first + step, last - step)

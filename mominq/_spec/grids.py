@@ -46,8 +46,10 @@ def grid_of(function: FittedFunction, variable: str, grid: Grid, default: int) -
         return sorted(grid) if are_numbers(grid) else list(grid)
     values = function.observed([variable])[0][variable].tolist()
     if not function.is_continuous(variable):
-        levels = function.design.levels(variable)
-        return sorted(values) if are_numbers(values) else values if levels is None else list(levels)
+        if are_numbers(values):
+            return sorted(values)
+        # A formula may reorder the levels just to choose a reference, so the column's own order comes first.
+        return values if function.is_ordered(variable) else function.design.levels(variable) or values
     if grid is not None:
         return np.unique(np.linspace(values[0], values[-1], grid)).tolist()
     return values if len(values) <= default else _even_steps(np.array(values, dtype=float), default).tolist()

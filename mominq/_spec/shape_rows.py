@@ -81,9 +81,8 @@ def _positions(shape: Shape, function: FittedFunction, grid: list[Any], order: i
             f"{function.asked} needs distances between the values of {variable!r}, which are the labels "
             f"{brief(grid)}. Code them as numbers, and write C({variable}) in the formula."
         )
-    is_ordered = getattr(function.design.sample[variable].dtype, "ordered", False)
     is_alphabetical = all(isinstance(label, str) for label in grid) and grid == sorted(grid)
-    if is_alphabetical and not (is_ordered or isinstance(shape.grid, tuple)):
+    if is_alphabetical and not (function.is_ordered(variable) or isinstance(shape.grid, tuple)):
         raise InputError(
             f"{function.asked} needs an order for the labels {brief(grid)}, and theirs is only alphabetical. "
             f"List them from lowest to highest, as in {shape.kind}({variable!r}, grid=[...]), or make the "
