@@ -1,7 +1,264 @@
-"""Plots."""
+"""Plots of bounds, sets, profiles and moments."""
 
-from mominq.results._core import ResultsCore
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.level_set import is_polyhedral
+from mominq._backend.problems.targets import LinearTarget
+from mominq._checks import check_alpha, check_count
+from mominq._spec.targets import resolve_params, resolve_target
+from mominq._spec.values import require_numbers
+from mominq.exceptions import InputError
+from mominq.results._axes import get_axes
+from mominq.results._curves import CurvePlots
+from mominq.results._drawing import (
+    CONTRAST,
+    ESTIMATE,
+    GUIDE,
+    INTERVAL,
+    draw_ranges,
+    frame_axes,
+    label_rows,
+    legend_above,
+    remark,
+    rows_figure,
+    window,
+)
+from mominq.results._intervals import Cover, interval_frame
+from mominq.results._outline import convex_outline
+from mominq.results._reporting import METHOD_NAMES, Method, percent
+
+_MARKED_ENDS = {
+    "at_bound": ("s", "End set by a restriction or the box"),
+    "not_converged": ("X", "Search failed"),
+}
+# Moments that are slacker than this many standard errors are drawn at the edge, with their value.
+_SLACKEST_SHOWN = 10.0
 
 
-class Plots(ResultsCore):
-    """Plots."""
+class Plots(CurvePlots):
+    """``plot_bounds``, ``plot_set``, ``plot_profile`` and ``plot_moments``."""
+
+    # Other groups of methods provide these.
+    confidence_set: Callable[..., Any]
+    _profile_curve: Callable[..., Any]
+    _profile_pieces: Callable[..., Any]
+
+    def plot_bounds(
+        self,
+        target: Any = None,
+        *,
+        alpha: float = 0.05,
+        method: Method = "auto",
+        cover: Cover = "parameter",
+        ax: Any = None,
+    ) -> Any:
+        """
+        Draw the estimated bounds as bars, and the confidence intervals as whiskers.
+
+        Parameters
+        ----------
+        target, alpha, method, cover
+            As in `summary`. All rows share one axis, so choose targets of like size.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        targets = self._targets(target)
+        ax = get_axes(ax, figsize=rows_figure(len(targets)))
+        report = self._report(targets, alpha, method, cover)
+        frame, rows = report.frame, np.arange(len(targets))
+        estimate, interval = frame[["lower", "upper"]].to_numpy(), frame[["ci_lower", "ci_upper"]].to_numpy()
+        limits = window(np.append(estimate, interval))
+        labels = (
+            "Estimate" if report.is_point else "Estimated bounds",
+            f"{report.level} interval ({METHOD_NAMES[report.method][0]})",
+        )
+        if limits[0] < 0 < limits[1]:
+            ax.axvline(0, color=GUIDE, linewidth=0.8, linestyle=":")
+        draw_ranges(ax, rows, estimate, interval, limits, labels)
+        statuses = frame[["status_lower", "status_upper"]].to_numpy()
+        for status, (marker, label) in _MARKED_ENDS.items():
+            if (has := (statuses == status) & np.isfinite(interval)).any():
+                style = {"markerfacecolor": "white", "color": CONTRAST, "zorder": 4}
+                ax.plot(interval[has], np.nonzero(has)[0], marker, label=label, **style)
+        for row in np.flatnonzero(np.isnan(interval).any(axis=1)):
+            text = "the interval is empty" if "empty" in statuses[row] else "the search failed"
+            ax.text(limits[1], row - 0.15, text, ha="right", color=CONTRAST, fontsize="small")
+        label_rows(ax, list(targets))
+        frame_axes(ax, "Coefficient" if set(targets) <= set(self._context.names) else "Value")
+        legend_above(ax)
+        return ax.figure
+
+    def plot_set(self, a: Any, b: Any, *, alpha: float | None = 0.05, ax: Any = None, **options: Any) -> Any:
+        """
+        Draw the estimated set of two targets inside their joint confidence region.
+
+        Parameters
+        ----------
+        a, b : str, array_like, callable or feature
+            The targets on the horizontal and the vertical axis.
+        alpha : float or None, default 0.05
+            One minus the confidence level. None leaves the region out, which is much faster.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        **options
+            Passed to `confidence_set`, such as ``method``.
+
+        Returns
+        -------
+        Figure
+
+        Notes
+        -----
+        A set that need not be convex is drawn as its convex hull, and the legend says so.
+        """
+        targets = dict(resolve_target(target, self._context) for target in (a, b))
+        if len(targets) < 2:
+            raise InputError(
+                f"plot_set needs two different targets, but both are called {next(iter(targets))!r}. "
+                "To name one, write {'label': target}."
+            )
+        if alpha is None and options:
+            raise InputError(
+                f"alpha=None draws no confidence region, so {list(options)} would have no effect."
+            )
+        ax = get_axes(ax)
+        if alpha is not None:
+            self.confidence_set(targets, alpha=alpha, **options).plot(ax=ax)
+        speck = 0.0 if alpha is None else 0.015 * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+        corners = convex_outline(partial(self._bound_ends, slack=0), *targets.values())
+        if corners is None:
+            remark(ax, "The estimated set is unbounded, and is not drawn")
+        elif np.all(np.ptp(corners, axis=0) <= speck):
+            label = "Best-fitting points" if self.relaxation > 0 else "Estimated set"
+            ax.plot(*corners.mean(axis=0), "o", color=ESTIMATE, label=label, zorder=3)
+        else:
+            is_linear = all(isinstance(target, LinearTarget) for target in targets.values())
+            is_convex = is_linear and is_polyhedral(self._problem)
+            label = "Estimated set" if is_convex else "Estimated set (convex hull)"
+            ax.fill(*corners.T, facecolor=(ESTIMATE, 0.75), edgecolor=ESTIMATE, label=label, zorder=3)
+        frame_axes(ax, *targets)
+        legend_above(ax)
+        return ax.figure
+
+    def plot_profile(self, target: Any, *, alpha: float = 0.05, values: Any = None, ax: Any = None) -> Any:
+        """
+        Draw the profiled statistic against its critical value. The interval is where it lies below.
+
+        Parameters
+        ----------
+        target : str, array_like, callable or feature
+            What is on the horizontal axis.
+        alpha : float, default 0.05
+            The significance level.
+        values : array_like, optional
+            The values to test. The default is a grid around the interval.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        check_alpha(alpha)
+        label, resolved = resolve_target(target, self._context)
+        grid = None if values is None else np.unique(require_numbers(values, "values"))
+        ax = get_axes(ax)
+        curve, pieces = self._profile_curve(resolved, alpha, grid), self._profile_pieces(resolved, alpha)
+        # The picture shows an interval, so it owes the same warnings.
+        interval_frame(self, {label: resolved}, [(pieces[0][0], pieces[-1][1])], alpha=alpha)
+        if curve.empty:
+            raise InputError(f"The restrictions allow none of these values of {label!r}. Leave values out.")
+        x = curve.index.to_numpy()
+        ax.plot(x, curve["statistic"], color=ESTIMATE, label="Profiled statistic", zorder=3)
+        ax.plot(x, curve["critical_value"], "--", color=CONTRAST, label="Critical value")
+        limits = ax.get_xlim()
+        for low, high in pieces:
+            if low.value <= high.value:
+                span = np.clip([low.value, high.value], *limits)
+                ax.axvspan(
+                    *span, color=INTERVAL, alpha=0.3, linewidth=0, label=f"{percent(alpha)} confidence set"
+                )
+        if np.isnan(pieces[0][0].value):
+            remark(ax, "Every value is rejected" if pieces[0][0].status == "empty" else "The search failed")
+        # The statistic can grow so fast that the crossings, which are the point, would be lost.
+        enough = 3 * max(curve["critical_value"].max(), curve["statistic"].min())
+        top = min(ax.get_ylim()[1], enough) or 1.0
+        ax.set(xlim=limits, ylim=(-0.02 * top, top))
+        frame_axes(ax, label, "Test statistic")
+        legend_above(ax, 3)
+        return ax.figure
+
+    def plot_moments(self, params: Any = None, *, max_moments: int = 40, ax: Any = None) -> Any:
+        """
+        Draw how close each moment is to binding, in standard errors.
+
+        An inequality binds at 0 and is violated to the right. An equality is violated on either side.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series, optional
+            The parameter value. The default is the best-fitting point.
+        max_moments : int, default 40
+            With more moments than this, those nearest to binding are drawn.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        check_count("max_moments", max_moments)
+        theta = resolve_params(self.params if params is None else params, self._context)
+        names, values, is_equality = self._moment_fit(theta)
+        excess = np.where(is_equality, np.abs(values), values)
+        shown = np.sort(np.argsort(-excess, kind="stable")[:max_moments])
+        ax = get_axes(ax, figsize=rows_figure(len(shown)))
+        values, is_equality, rows = values[shown], is_equality[shown], np.arange(len(shown))
+        is_exact, kappa = np.isinf(values), self.model._sampling.size.kappa
+        near = ~is_exact & (is_equality | (values >= -_SLACKEST_SHOWN))
+        far = ~is_exact & ~near
+        left, right = window(np.concatenate([values[near], [-kappa, 1], [-_SLACKEST_SHOWN] * int(far.any())]))
+        if not is_equality.all():
+            ax.axvspan(-kappa, 0, color=INTERVAL, alpha=0.3, linewidth=0, label="Close to binding")
+        ax.axvline(0, color="black", linewidth=0.8)
+        ax.hlines(rows[~is_exact], 0, np.maximum(values, left)[~is_exact], color=GUIDE, linewidth=0.8)
+        kinds = [(~is_equality, "o", ESTIMATE, "Inequality"), (is_equality, "D", CONTRAST, "Equality")]
+        for kind, marker, color, label in kinds:
+            if (chosen := near & kind).any():
+                ax.plot(values[chosen], rows[chosen], marker, color=color, markersize=5, label=label)
+        for row in rows[far]:
+            ax.plot(left, row, "<", color=ESTIMATE, clip_on=False)
+            ax.annotate(
+                f"{values[row]:.0f}", (left, row), (7, 2), textcoords="offset points", fontsize="x-small"
+            )
+        for row in rows[is_exact]:
+            text = f"exact: {'holds' if values[row] < 0 else 'violated'} "
+            ax.text(0, row, text, ha="right", va="center", fontsize="x-small")
+        ax.set_xlim(left, right)
+        label_rows(ax, [names[i] for i in shown])
+        where = "the best-fitting point" if params is None else "the given point"
+        some = (
+            f"\n(the {len(shown)} nearest to binding, of {len(names):,})" if len(shown) < len(names) else ""
+        )
+        frame_axes(ax, f"Moment at {where}, in standard errors{some}")
+        legend_above(ax, 3)
+        return ax.figure
+
+    def _moment_fit(self, theta: Array) -> tuple[list[str], Array, Array]:
+        """Return each moment's name, its studentized value at theta, and whether it is an equality."""
+        problem = self._problem
+        layout = problem.layout if problem.exact is None else problem.exact.declared
+        split, count = problem.declared_studentized(theta), layout.n_moments
+        values, is_equality = split[:count].copy(), np.arange(count) >= layout.n_inequalities
+        # An exact equality can be violated on its other side.
+        values[is_equality] = np.where(split[count:] == np.inf, np.inf, values[is_equality])
+        return self.model._moment_names(), values, is_equality

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._checks import check_alpha, check_choice
-from mominq._spec.values import as_numbers, brief, labels_of
-from mominq.exceptions import InputError, NotAvailableError
+from mominq._spec.fitted import FittedFunction
+from mominq.exceptions import NotAvailableError
 from mominq.results._reporting import Method, Reporting
 
 
@@ -131,22 +131,16 @@ class Prediction(Reporting):
 
     def _prediction_weights(self, data: Any) -> tuple[pd.Index, Array]:
         """Return the index of some data, and the weights on the parameters that predict each row."""
-        design, names = self._context.design, self._context.names
-        exog = getattr(self.model, "exog", None)
-        if design is not None and data is None:
-            index, rows = design.sample.index, design.matrix
-        elif design is not None:
-            rows = design.build(data)
-            index = _index_of(data, len(rows))
-        elif exog is not None:
-            rows = _exog_rows(exog if data is None else data, names[: exog.shape[1]])
-            index = _index_of(self.model.data.orig_exog if data is None else data, len(rows))
-        else:
+        if self._context.design is None:
             raise NotAvailableError(
                 "This model has no regression function to predict. Write the quantity as a target, and pass "
                 "it to estimate_bounds or summary."
             )
-        return index, np.pad(np.asarray(rows, dtype=float), ((0, 0), (0, len(names) - rows.shape[1])))
+        function = FittedFunction.of(self._context, "A prediction")
+        if data is None:
+            return function.design.sample.index, function.padded(function.design.matrix)
+        rows = function.design.build(data)
+        return _index_of(data, len(rows)), function.padded(rows)
 
 
 def by_row(compute: Callable[[Any], pd.DataFrame], index: pd.Index, weights: Array) -> pd.DataFrame:
@@ -171,27 +165,3 @@ def _index_of(data: Any, n_rows: int) -> pd.Index:
     columns = data.values() if isinstance(data, Mapping) else [data]
     labelled = (c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame) and len(c) == n_rows)
     return next(labelled, pd.RangeIndex(n_rows))
-
-
-def _exog_rows(data: Any, names: list[str]) -> Array:
-    """Read new rows for a model built from arrays: by name if they are labelled, else by position."""
-    if isinstance(data, Mapping):
-        data = pd.DataFrame({name: np.atleast_1d(column) for name, column in data.items()})
-    elif isinstance(data, pd.Series) and len(names) > 1:
-        data = data.to_frame().T
-    if isinstance(data, pd.DataFrame) and labels_of(data, names) is not None:
-        if absent := [name for name in names if name not in map(str, data.columns)]:
-            raise InputError(
-                f"The new data lack the columns {brief(absent)}. Add them, or pass an array in the order "
-                f"{brief(names)}."
-            )
-        data = data.rename(columns=str)[names]
-    rows = as_numbers(data)
-    if rows is not None and rows.ndim < 2:
-        rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
-    if rows is None or rows.shape[1:] != (len(names),) or np.isinf(rows).any():
-        raise InputError(
-            f"The new data must be finite numbers with one column for each of {brief(names)}; "
-            f"got {brief(data)}."
-        )
-    return rows
