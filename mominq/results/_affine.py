@@ -41,7 +41,7 @@ def affine_view(results: ResultsCore, *targets: LinearTarget) -> AffineView:
         )
     if not view.problem.space.constraints.is_linear:
         raise NotAvailableError(
-            f"The regularized method needs linear restrictions, but a nonlinear one was given to fit. {_INSTEAD}"
+            f"The regularized method needs linear restrictions, but one given to fit is not. {_INSTEAD}"
         )
     linear = tuple(target for target in view.targets if isinstance(target, LinearTarget))
     return AffineView(view.problem, view.fit, linear, view.lift, view.reduce)

@@ -74,7 +74,7 @@ class Polygon:
         """The corners of a bounded region in two dimensions, anticlockwise, one in each row."""
         if len(self.names) != 2 or np.isinf(self._ranges).any():
             raise NotAvailableError(
-                "Only a bounded region in two dimensions has a list of vertices. Use bounds, contains or plot."
+                "Only a bounded region in two dimensions has vertices. Use bounds, contains or plot."
             )
         return pd.DataFrame(self._outline([0, 1]), columns=self.names)
 

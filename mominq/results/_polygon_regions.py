@@ -60,7 +60,7 @@ def joint_region(
 def solution_region(
     results: ResultsCore, label: str, target: LinearTarget, alpha: float, critical: Critical, directions: Any
 ) -> Polygon:
-    """Cut a region for all parameters by an upper bound on the target's least value, each at ``alpha / 2``."""
+    """Cut a region for all parameters by an upper bound on the target's least value, each at alpha / 2."""
     check_alpha(alpha)
     check_choice("critical", critical, Critical)
     names, coordinates = results._context.names, results._context.coordinates

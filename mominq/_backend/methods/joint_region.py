@@ -56,9 +56,9 @@ def edge_normals(polyhedron: SampleSet, first: LinearTarget, second: LinearTarge
     if not np.isfinite(inside.value):
         return np.empty((0, 2))
     center = plane @ inside.theta
-    lower = np.where(polyhedron.is_equality, polyhedron.sides, -np.inf)
+    window = center - _FAR, center + _FAR
     corners = shadow(
-        polyhedron.rows, lower, polyhedron.sides, plane, (center - _FAR, center + _FAR), _MOST_SET_CORNERS
+        polyhedron.rows, polyhedron.lower_sides, polyhedron.sides, plane, window, _MOST_SET_CORNERS
     )
     edges = np.roll(corners, -1, axis=0) - corners
     is_real = np.abs(corners + edges / 2 - center).max(axis=1) < 0.999 * _FAR
@@ -68,7 +68,7 @@ def edge_normals(polyhedron: SampleSet, first: LinearTarget, second: LinearTarge
 def shadow(
     rows: Array, lower: Array, upper: Array, plane: Array, window: tuple[Array, Array], most: float = np.inf
 ) -> Array:
-    """Return the corners, anticlockwise, of ``plane @ x`` within a window over ``lower <= rows @ x <= upper``."""
+    """Return the anticlockwise corners of ``plane @ x`` in a window, for ``lower <= rows @ x <= upper``."""
     sides = np.append(lower, window[0]), np.append(upper, window[1])
     program = LinearProgram(np.vstack([rows, plane]), *sides, -np.inf, np.inf)
     if program.minimize(np.zeros(plane.shape[1])).status == "infeasible":

@@ -34,7 +34,7 @@ def constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
     if singular[-1] < max(size.kappa, _STRONG) * se:
         return (
             f"the gradients of the {len(near)} constraints near binding may be linearly dependent, as with a "
-            f"weak instrument: their smallest singular value is {singular[-1] / se:.1f} standard errors from 0"
+            f"weak instrument: their least singular value is {singular[-1] / se:.1f} standard errors from 0"
         )
     return ""
 

@@ -111,7 +111,7 @@ def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Tuning) 
         slope_obstacle(polyhedron, slope_sd)
         or constraint_obstacle(polyhedron, plain)
         or (optimum.theta is not plain.theta and constraint_obstacle(polyhedron, optimum))
-        or scale_obstacle(mu, optimum.theta)
+        or scale_obstacle(mu, plain.theta)
     )
     if tuning.uniform:
         correction, unbounded = polyhedron.largest_coordinates(p, mu, plain)

@@ -25,8 +25,22 @@ class Optimum:
     multipliers: Array
 
 
+@dataclass(frozen=True, eq=False)
+class _Vertex:
+    """The d rows that meet at a point, the inverse of their matrix, and which of them are inequalities."""
+
+    basis: Array
+    inverse: Array
+    can_leave: Array
+
+    @cached_property
+    def edges(self) -> Array:
+        """The steps, one in each row, that each give one inequality a slack of 1 and keep the rest tight."""
+        return -self.inverse.T[self.can_leave]
+
+
 class SampleSet:
-    """``rows @ theta <= sides``, with equality where `is_equality`: the moments first, then known constraints.
+    """``rows @ theta <= sides``, with equality where `is_equality`: the moments, then known constraints.
 
     Rows have unit length, so that the units of a moment matter nowhere.
     """
@@ -41,6 +55,8 @@ class SampleSet:
         self.sides = np.concatenate([problem.offset / self._length, limits, known.f])
         counts = layout.n_inequalities, layout.n_equalities, len(limits), len(known.f)
         self.is_equality = np.repeat([False, True, False, True], counts)
+        self.lower_sides = np.where(self.is_equality, self.sides, -np.inf)
+        self._latest: tuple[Array, Array] | None = None
 
     def slack(self, theta: Array) -> Array:
         return self.sides - self.rows @ theta
@@ -51,13 +67,13 @@ class SampleSet:
 
     def noise(self, v: Array) -> Array:
         """Return the factor of the covariance of ``(rows, -sides) @ v``, with 0 for the known rows."""
-        factor = self.problem.noise.factor(v) / self._length
+        factor = self._factor(v) / self._length
         return np.pad(factor, ((0, 0), (0, len(self.sides) - len(self._length))))
 
     def influence(self, optimum: Optimum) -> Array:
         """Return the factor of ``λ'(A_i θ - b_i)``, whose length is the σ of equation (3.17)."""
         weights = self._on_moments(optimum.multipliers)
-        return self.problem.noise.factor(np.append(optimum.theta, 1.0)) @ weights
+        return self._factor(np.append(optimum.theta, 1.0)) @ weights
 
     def slope_sd(self, multipliers: Array, direction: Array) -> float:
         """Return the standard deviation of ``λ' A_i direction``."""
@@ -84,38 +100,53 @@ class SampleSet:
 
         Such a coordinate gets the largest size met at any vertex, which still bounds one solution.
         """
-        largest, ceilings = self._bracket_coordinates(mu, plain)
+        vertex = self._vertex(plain.theta)
+        largest, ceilings = self._bracket_coordinates(mu, plain, vertex)
         unbounded, program = np.zeros(len(p), dtype=bool), None
+        edges = np.eye(len(p)) if vertex is None else vertex.edges
         # Costs of one sign in a row keep successive vertices close.
         for side, k in np.ndindex(ceilings.shape):
             if ceilings[side, k] <= largest[k] + 1e-12:
                 continue
-            if program is None:
-                rows, lower = np.vstack([self.rows, p]), np.append(self._lower_sides, -np.inf)
-                upper = np.append(self.sides, plain.value + mu)
-                program = LinearProgram(rows, lower, upper, -np.inf, np.inf, primal=True)
-            found = program.minimize((2 * side - 1) * (np.arange(len(p)) == k))
+            program = program or self._cut_program(p, mu, plain.theta, vertex)
+            found = program.minimize((2 * side - 1) * edges[:, k])
             if found.status == "optimal":
-                largest = np.maximum(largest, np.abs(found.x))
+                largest = np.maximum(largest, np.abs(plain.theta + found.x @ edges))
             elif found.status == "unbounded":
                 unbounded[k] = True
             else:
                 raise SolverFailure("A linear program lost a feasible point that another had found")
         return largest, unbounded
 
-    @property
-    def _lower_sides(self) -> Array:
-        return np.where(self.is_equality, self.sides, -np.inf)
+    def _cut_program(self, p: Array, mu: float, theta: Array, vertex: _Vertex | None) -> LinearProgram:
+        """Set up the steps from theta that stay in the set and raise the target by at most μ.
+
+        Measured along a vertex's edges, its d rows become bounds on the variables. That halves the program
+        and makes its dense bases much cheaper to factor.
+        """
+        rows, is_equality = np.vstack([self.rows, p]), np.append(self.is_equality, False)
+        room = np.where(is_equality, 0.0, np.append(np.maximum(self.slack(theta), 0.0), mu))
+        floor = np.where(is_equality, 0.0, -np.inf)
+        if vertex is None:
+            return LinearProgram(rows, floor, room, -np.inf, np.inf, primal=True)
+        rest = np.setdiff1d(np.arange(len(rows)), vertex.basis)
+        return LinearProgram(rows[rest] @ vertex.edges.T, floor[rest], room[rest], 0.0, np.inf, primal=True)
 
     @cached_property
     def _program(self) -> LinearProgram:
-        return LinearProgram(self.rows, self._lower_sides, self.sides, -np.inf, np.inf)
+        return LinearProgram(self.rows, self.lower_sides, self.sides, -np.inf, np.inf)
+
+    def _factor(self, v: Array) -> Array:
+        """Remember the latest factor, which is the dearest step at a regular vertex."""
+        if self._latest is None or not np.array_equal(self._latest[0], v):
+            self._latest = v, self.problem.noise.factor(v)
+        return self._latest[1]
 
     def _on_moments(self, multipliers: Array) -> Array:
         return multipliers[: len(self._length)] / self._length
 
-    def _basis(self, theta: Array) -> tuple[Array, Array] | None:
-        """Return the tight rows and their inverse, if theta is a vertex at which exactly d rows meet."""
+    def _vertex(self, theta: Array) -> _Vertex | None:
+        """Describe theta as a vertex, if exactly d independent rows meet there."""
         basis = np.flatnonzero(self.tight(theta))
         if len(basis) != len(theta):
             return None
@@ -123,15 +154,17 @@ class SampleSet:
             inverse = np.linalg.inv(self.rows[basis])
         except np.linalg.LinAlgError:
             return None
-        return (basis, inverse) if np.abs(inverse).max() < _WORST_CONDITION else None
+        inverse[np.abs(inverse) < 1e-14] = 0.0
+        is_sound = np.abs(inverse).max() < _WORST_CONDITION
+        return _Vertex(basis, inverse, ~self.is_equality[basis]) if is_sound else None
 
     def _same_vertex(self, p: Array, mu: float, plain: Optimum) -> tuple[Array, Array] | None:
         """Away from a flat face a small penalty changes only the multipliers (Theorem 1)."""
-        vertex = self._basis(plain.theta)
+        vertex = self._vertex(plain.theta)
         if vertex is None:
             return None
         multipliers = np.zeros(len(self.sides))
-        multipliers[vertex[0]] = -(p + 2 * mu * plain.theta) @ vertex[1]
+        multipliers[vertex.basis] = -(p + 2 * mu * plain.theta) @ vertex.inverse
         return (plain.theta, multipliers) if (multipliers[~self.is_equality] >= 0).all() else None
 
     def _nearest(self, p: Array, mu: float, feasible: Array) -> tuple[Array, Array]:
@@ -147,22 +180,19 @@ class SampleSet:
         multipliers[~equal], multipliers[equal] = found.multipliers, found.equality_multipliers
         return center + found.x, 2 * mu * multipliers
 
-    def _bracket_coordinates(self, mu: float, plain: Optimum) -> tuple[Array, Array]:
+    def _bracket_coordinates(self, mu: float, plain: Optimum, vertex: _Vertex | None) -> tuple[Array, Array]:
         """Return sizes that the cut set reaches, and limits on ``θ_j`` and on ``-θ_j`` that it cannot pass.
 
         The rows that meet at the vertex and the cut form a simplex around the cut set. Its corners give the
         limits, and those that are feasible give the sizes. Away from a flat face all of them are feasible,
         and none of the 2d linear programs has to be solved.
         """
-        theta, vertex = plain.theta, self._basis(plain.theta)
+        theta = plain.theta
         if vertex is None:
             return np.abs(theta), np.full((2, len(theta)), np.inf)
-        free = ~self.is_equality[vertex[0]]
-        edges = -vertex[1].T[free]
-        edges[np.abs(edges) < 1e-14] = 0.0
         # Along each edge the target rises by that row's multiplier.
-        steps = mu / np.maximum(plain.multipliers[vertex[0][free]], 1e-100)
-        corners = np.vstack([theta, theta + steps[:, None] * edges])
+        steps = mu / np.maximum(plain.multipliers[vertex.basis[vertex.can_leave]], 1e-100)
+        corners = np.vstack([theta, theta + steps[:, None] * vertex.edges])
         inside = (corners @ self.rows.T - self.sides).max(axis=1) <= _tolerance(theta)
         inside[0], inside[1:] = True, inside[1:] & (steps < _WORST_CONDITION)
         return np.abs(corners[inside]).max(axis=0), np.array([corners.max(axis=0), -corners.min(axis=0)])
