@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array, SolverFailure
-from mominq._backend.methods.best_fit import Fit
+from mominq._backend.methods.best_fit import Fit, best_fit
 from mominq._backend.methods.criterion import Minimum, global_minima
 from mominq._backend.methods.ends import End
-from mominq._backend.methods.profile import Profile
+from mominq._backend.methods.profile import Pieces, Profile
 from mominq._backend.methods.projection import Search
 from mominq._backend.methods.resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
@@ -24,8 +24,6 @@ from mominq.exceptions import ConvergenceWarning, InputError
 from mominq.results._core import ResultsCore, View, solving, target_key
 from mominq.results._intervals import interval_frame
 from mominq.results._tests import HypothesisTest
-
-Pieces = tuple[tuple[End, End], ...]
 
 #: The statistic, the p-value, the critical value, and the minimizer of the statistic as an `End`.
 _Outcome = tuple[float, float, float, End]
@@ -50,9 +48,7 @@ def _test_job(view: View, alpha: float) -> _Outcome:
 
 
 def _pieces_job(view: View, valleys: list[Minimum], alpha: float, gaps: bool, search: Search) -> Pieces:
-    """Return the accepted pieces; if there are none, one piece whose ends say why."""
-    found = Profile(view.problem, view.fit, valleys, view.targets[0], alpha).invert(gaps=gaps, search=search)
-    pieces = found.pieces or ((found.lower, found.upper),)
+    pieces = Profile(view.problem, view.fit, valleys, view.targets[0], alpha).invert(gaps=gaps, search=search)
     return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
 
 
@@ -105,7 +101,9 @@ class Profiling(ResultsCore):
         def view() -> View:
             unrestricted = self._view(hypothesis=hypothesis)
             problem = unrestricted.problem.restricted(hypothesis)
-            fit = self._fit_of(problem, R)
+            fit = solving(lambda: best_fit(problem))
+            if fit is None:
+                self._contradiction(self._options.restrictions, R)
             return View(problem, fit, lift=unrestricted.lift)
 
         key = ("test_shape", float(alpha), _fingerprint(hypothesis)) if hypothesis.is_linear else None

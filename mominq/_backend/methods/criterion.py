@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..problems.base import Layout, MomentProblem
 from ..problems.space import ParameterSpace
 from ..solvers import smooth
-from .best_fit import Fit, trace_outline
+from .best_fit import Fit, scattered_starts, trace_outline
 from .level_set import FAR, is_polyhedral, search_region, widening_around
 
 # A criterion below this is 0: the solver cannot tell them apart.
@@ -79,7 +79,7 @@ def global_minima(problem: MomentProblem, fit: Fit, *, every: bool = False) -> l
     def starts() -> Iterable[Array]:
         yield from fit.modes
         yield from trace_outline(problem, fit)
-        yield from _far_points(problem.space) if is_polyhedral(problem) else problem.starts
+        yield from _far_points(problem.space) if is_polyhedral(problem) else scattered_starts(problem)
 
     return local_minima(problem, starts(), every=every)
 

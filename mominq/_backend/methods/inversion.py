@@ -95,7 +95,7 @@ class Inversion:
 def invert(test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan) -> Inversion:
     """Find the values that `test` accepts. Every finite end is a value at which it was run and accepted.
 
-    `anchors` are values that may well be accepted: the best fit of each mode, and estimated bounds.
+    `anchors` are values that may well be accepted: the best fit first, then other modes and estimated bounds.
     """
     search = _Search(test, anchors, scan)
     search.scan()
@@ -106,16 +106,16 @@ def invert(test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan)
 class _Search:
     def __init__(self, test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan) -> None:
         self._test, self._scan = test, scan
-        self._anchors = sorted({self._inside(value) for value in anchors if np.isfinite(value)})
+        finite = [self._inside(value) for value in anchors if np.isfinite(value)]
+        self._best, self._anchors = finite[0], sorted(set(finite))
         self._trials: dict[float, Trial] = {}
 
     def scan(self) -> None:
         """Try the anchors, the line beyond them on both sides, and as much between them as matters."""
+        self._try(self._best)
         for sign in (-1, 1):
             self._march(sign)
-        first, last = self._anchors[0], self._anchors[-1]
-        count = int(min(self._scan.n_inner, np.ceil((last - first) / self._scan.step)))
-        inner = sorted({*self._anchors, *np.linspace(first, last, count + 1).tolist()})
+        inner = self._inner_values()
         for values in (inner, inner[::-1]):
             for value in values:
                 if self._try(value).accepted and not self._scan.gaps:
@@ -180,6 +180,18 @@ class _Search:
         if any([self._try(self._away(sign, distance)).accepted for distance in further]):
             self._try(self._away(sign, self._scan.infinity))
 
+    def _inner_values(self) -> list[float]:
+        """Return even points between the anchors, and closer ones beside each where those are too coarse."""
+        first, last, step = self._anchors[0], self._anchors[-1], self._scan.step
+        count = int(min(self._scan.n_inner, np.ceil((last - first) / step)))
+        values = {*self._anchors, *np.linspace(first, last, count + 1).tolist()}
+        for left, right in pairwise(self._anchors):
+            distance = step
+            while 2 * distance < min(right - left, (last - first) / count):
+                values |= {left + distance, right - distance}
+                distance *= 2 if distance < 8 * step else 16
+        return sorted(values)
+
     def _is_hopeless(self, trial: Trial) -> bool:
         ceiling = self._scan.ceiling
         if ceiling is None:
@@ -204,10 +216,13 @@ class _Search:
         return [(a, b) for a, b in edges if self._scan.gaps or b == accepted[0] or a == accepted[-1]]
 
     def _tolerance(self, left: float, right: float) -> float:
-        """Far from the anchors the statistic is flat, and only the leading digits of an edge matter."""
+        """Go by the step, but coarser far from the anchors, and finer where the statistic is steep."""
         distance = max(self._anchors[0] - right, left - self._anchors[-1], 0.0)
-        rounding = 1e-14 * max(abs(left), abs(right))
-        return max(self._scan.tolerance * max(self._scan.step, distance / 10), rounding)
+        unit = max(self._scan.step, distance / 10)
+        rise = abs(self._trials[left].statistic - self._trials[right].statistic)
+        if 0 < rise < np.inf:
+            unit = min(unit, max(2 * (right - left) / rise, 1e-3 * unit))
+        return max(self._scan.tolerance * unit, 1e-14 * max(abs(left), abs(right)))
 
     def _end(self, value: float, sign: int) -> End:
         trial = self._trials[value]

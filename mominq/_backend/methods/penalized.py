@@ -5,7 +5,7 @@ the exact moments at a point of the space confirm it, so every value is an upper
 that fails can lengthen an interval, and never shorten it.
 """
 
-from functools import cached_property
+import copy
 
 import numpy as np
 from scipy import linalg
@@ -19,6 +19,8 @@ from .level_set import search_region, widening_around
 _MOST_STEPS = 8
 # A step must promise this share of a draw's value, or of 1 if that is more, to be worth evaluating.
 _WORTHWHILE = 1e-3
+# A draw is followed only while its step promises less than this multiple of a bound from elsewhere.
+_HOPEFUL = 1.25
 # What it costs at first to cross the whole box, in units of the criterion.
 _DAMPING = 1e-2
 _RIDGE = 1e-5
@@ -109,43 +111,57 @@ class Tangent:
 
 
 class PenalizedDraws:
-    """Upper bounds on ``PR_b`` from one point of the null, and the means to tighten them."""
+    """Upper bounds on ``PR_b`` from one point of the null, and the means to tighten them.
+
+    Each draw keeps the best point that it has reached, and `bounds` holds its exact value there.
+    """
 
     def __init__(self, problem: MomentProblem, theta: Array, process: Array) -> None:
-        self._problem, self._theta = problem, theta
+        self._problem, self._tangent = problem, Tangent(problem, theta)
+        self._offset = np.zeros(problem.layout.n_moments)
+        self._points = np.tile(theta, (len(process), 1))
         self._residuals = process + problem.studentized(theta) / problem.size.kappa
-        #: The value of each draw at theta itself.
         self.bounds = criterion(self._residuals, problem.layout)
 
-    @cached_property
-    def _tangent(self) -> Tangent:
-        return Tangent(self._problem, self._theta)
+    def shifted(self, shift: Array) -> "PenalizedDraws":
+        """Return the draws with ``t + shift`` in place of t, starting from the points reached so far."""
+        other, change = copy.copy(self), shift / self._problem.size.kappa
+        other._offset, other._residuals = self._offset + change, self._residuals + change
+        other._points, other.bounds = self._points.copy(), criterion(other._residuals, self._problem.layout)
+        return other
 
-    def refined(self, draws: Array, known: Array, floor: float) -> Array:
-        """Lower the `known` values of some draws as far as steps from theta go, or to below `floor`."""
+    def refine(self, draws: Array, known: Array, floor: float) -> None:
+        """Take steps until each of some draws settles, falls below `floor`, or cannot beat its `known` bound."""
         problem, tangent, layout = self._problem, self._tangent, self._problem.layout
-        points, residuals = np.tile(self._theta, (len(draws), 1)), self._residuals[draws]
-        values, damping = self.bounds[draws], np.full(len(draws), _DAMPING)
         moving = np.flatnonzero(known >= floor)
+        damping = np.full(len(draws), _DAMPING)
         for _ in range(_MOST_STEPS):
             if not len(moving):
-                break
-            steps = tangent.steps(points[moving], residuals[moving], damping[moving])
-            promised = criterion(residuals[moving] + steps @ tangent.rows.T, layout)
-            gain = values[moving] - promised
-            # A draw that stays far above a bound from elsewhere is not worth following either.
-            pays = (gain > _WORTHWHILE * np.maximum(values[moving], 1.0)) & (promised < 1.25 * known[moving])
+                return
+            points, residuals, values = (
+                a[draws[moving]] for a in (self._points, self._residuals, self.bounds)
+            )
+            steps = tangent.steps(points, residuals, damping[moving])
+            promised = criterion(residuals + steps @ tangent.rows.T, layout)
+            gain = values - promised
+            pays = (gain > _WORTHWHILE * np.maximum(values, 1.0)) & (promised < _HOPEFUL * known[moving])
+            if not pays.any():
+                return
             moving, steps, gain = moving[pays], steps[pays], gain[pays]
-            if not len(moving):
-                break
-            reached, inside = tangent.arrive(points[moving], steps)
-            t, process = problem.process_at(reached, draws[moving])
-            exact = process + t / problem.size.kappa
-            value = criterion(exact, layout)
-            better = inside & (value < values[moving])
-            kept, failed = moving[better], moving[~better]
-            points[kept], residuals[kept], values[kept] = reached[better], exact[better], value[better]
-            # Levenberg-Marquardt: make the step that failed cost as much as it promised.
-            damping[failed] = 4 * damping[failed] + (gain / (steps**2 @ tangent.box_share))[~better]
-            moving = moving[values[moving] >= floor]
-        return np.minimum(values, known)
+            failed = ~self._move(draws[moving], *tangent.arrive(points[pays], steps))
+            # Levenberg-Marquardt: make a step that failed cost as much as it promised, and others less.
+            cost = gain[failed] / (steps[failed] ** 2 @ tangent.box_share)
+            damping[moving[failed]] = 4 * damping[moving[failed]] + cost
+            damping[moving[~failed]] /= 10
+            moving = moving[self.bounds[draws[moving]] >= floor]
+
+    def _move(self, draws: Array, points: Array, inside: Array) -> Array:
+        """Evaluate the exact moments, move the draws that are lower there, and tell which they were."""
+        t, process = self._problem.process_at(points, draws)
+        residuals = process + t / self._problem.size.kappa + self._offset
+        values = criterion(residuals, self._problem.layout)
+        better = inside & (values < self.bounds[draws])
+        kept = draws[better]
+        self._points[kept], self._residuals[kept] = points[better], residuals[better]
+        self.bounds[kept] = values[better]
+        return better

@@ -20,7 +20,9 @@ from .inversion import Inversion, Scan, Trial, invert
 from .level_set import Peak, peak, program_over, search_region
 from .projection import Search
 from .resampling import MinimumResampling
-from .selection import critical_ceiling
+from .set_estimate import as_end, highest
+
+Pieces = tuple[tuple[End, End], ...]
 
 # Only a critical value between these multiples of the statistic is computed exactly during a search.
 _CLOSE_CALL = (0.75, 1.6)
@@ -55,37 +57,29 @@ class Profile:
         self._problem, self._fit, self._target, self._alpha = problem, fit, target, alpha
         # With every moment selected, the quantile is above any critical value nearby.
         self._ceiling = upper_quantile(criterion(problem.draws(fit.theta), problem.layout), alpha)
-        highest = max(2 * self._ceiling, valleys[0].value)
-        self._landmarks = [valley.theta for valley in valleys if valley.value <= highest]
+        height = max(2 * self._ceiling, valleys[0].value)
+        self._landmarks = [valley.theta for valley in valleys if valley.value <= height]
+        self._n_valleys = len(self._landmarks)
+        self._summits: dict[int, Peak] = {}
         self._minima: dict[float, list[Minimum]] = {}
         self._trials: dict[float, Trial] = {}
         self._searched: set[float] = set()
 
-    def invert(self, *, gaps: bool = False, search: Search = "auto") -> Inversion:
-        """Return the accepted values, with T and the critical value in the ends on their own scale."""
-        anchors, scan, escapes = self._plan(gaps)
-        if search == "eam":
-            anchors = self._ends_by_eam(anchors, scan) or anchors
+    def invert(self, *, gaps: bool = False, search: Search = "auto") -> Pieces:
+        """Return the accepted pieces; if there are none, one piece of NaN ends whose status says why."""
+        anchors, scan = self._plan(gaps)
+        if search == "eam" and (ends := self._ends_by_eam(anchors, scan)):
+            anchors = [*anchors[: self._n_valleys], *ends]
         for _ in range(_MOST_REVISIONS):
             found = invert(self._trial, anchors, scan)
             overturned = [value for value in _decisive(found, gaps) if self._search_again(value)]
             if not overturned:
                 break
             anchors = [*anchors, *overturned]
-
-        def finished(end: End, sign: int) -> End:
-            end = replace(end, critical=end.critical**2)
-            if end.theta is not None and end.status != "unbounded" and not self._was_close(end.value):
-                end = replace(end, critical=self.test(end.value)[1])
-            if end.value == escapes.get(sign):
-                return replace(end, value=sign * np.inf, status="unbounded", strain=0.0)
-            return replace(end, status="not_converged") if overturned and end.status == "ok" else end
-
-        pieces = tuple((finished(low, -1), finished(high, 1)) for low, high in found.pieces)
-        if not pieces:
-            nothing = finished(found.lower, -1)
-            return replace(found, lower=nothing, upper=nothing)
-        return Inversion(pieces, pieces[0][0], pieces[-1][1], found.trials)
+        return tuple(
+            (self._finished(low, -1, not overturned), self._finished(high, 1, not overturned))
+            for low, high in found.pieces or [(found.lower, found.upper)]
+        )
 
     def test(self, value: float) -> tuple[float, float]:
         """Return T and the critical value; infinity and NaN if no parameter gives the value."""
@@ -122,7 +116,8 @@ class Profile:
         if value not in self._trials:
             minima = self._minima_at(value)
             if not minima:
-                return Trial(np.inf, np.nan)
+                # Only under linear constraints does a failure to find a point prove that there is none.
+                return Trial(np.inf, np.nan, converged=self._null(value).space.constraints.is_linear)
             best, critical = minima[0], 0.0
             if best.value > 0:
                 within = (_CLOSE_CALL[0] * best.value, _CLOSE_CALL[1] * best.value)
@@ -141,7 +136,7 @@ class Profile:
         if value in self._searched:
             return False
         self._searched.add(value)
-        before = self._minima[value]
+        before = self._minima_at(value)
         starts = [*self._landmarks, *trace_outline(self._problem, self._fit)]
         after = self._minima[value] = local_minima(self._null(value), starts, before)
         if not after or (before and after[0].value > before[0].value - 1e-3):
@@ -152,45 +147,59 @@ class Profile:
         self._searched = {value}
         return True
 
-    def _plan(self, gaps: bool) -> tuple[list[float], Scan, dict[int, float]]:
-        """Return the anchors, the scan, and for each side the value beyond which the target runs away."""
-        problem, target = self._problem, self._target
-        is_linear = isinstance(target, LinearTarget)
-        limits = dict(zip((-1, 1), _range_over_space(problem, target), strict=True))
-        anchors = [target.value(theta) for theta in self._landmarks]
-        centre, edges, escapes = anchors[0], [], {}
-        for sign, signed in ((-1, target.negated()), (1, target)):
-            for found in self._peaks(signed):
+    def _plan(self, gaps: bool) -> tuple[list[float], Scan]:
+        """Return the anchors, the best fit first, and the scan."""
+        problem, target, fit = self._problem, self._target, self._fit
+        anchors, edges = [target.value(theta) for theta in self._landmarks], []
+        for signed in (target.negated(), target):
+            # The edge of the estimated set, loosened a little.
+            if (found := peak(problem, signed, max(fit.violation, 0.0) + 0.5, fit.theta)) is not None:
                 self._landmarks.append(found.theta)
-                if not found.escapes:
-                    anchors.append(sign * found.value)
-                    edges.append(found.theta)
-                elif not is_linear:
-                    limits[sign] = escapes[sign] = sign * found.value
-            if (far := far_start(problem, signed, self._fit)) is not None:
+                edges += [] if found.escapes else [found.theta]
+            if (far := far_start(problem, signed, fit)) is not None:
                 self._landmarks.append(far.theta)
-        errors = [_standard_error(problem, target, theta) for theta in (*edges, self._fit.theta)]
-        step = max(float(np.median(errors)), 1e-6 * np.ptp(anchors)) or 1.0
-        # A mode far from the rest would coarsen the scan between them; the far probes find it anyway.
-        anchors = [value for value in anchors if abs(value - centre) < 1e4 * step] if not edges else anchors
-        scan = Scan(step, (limits[-1], limits[1]), gaps=gaps)
-        return (
-            anchors,
-            scan if isinstance(problem, AffineProblem) or escapes else replace(scan, far=()),
-            escapes,
-        )
+        anchors += [target.value(theta) for theta in edges]
+        errors = [_standard_error(problem, target, theta) for theta in (*edges, fit.theta)]
+        step = max(float(np.median(errors)), 1e-6 * np.ptp([anchors[0], *anchors[self._n_valleys :]])) or 1.0
+        if isinstance(target, LinearTarget) and problem.space.constraints.is_linear:
+            scan = Scan(step, _range_over_space(problem, target), gaps=gaps)
+            # Only affine moments are sure to make sense a million standard errors away.
+            return anchors, scan if isinstance(problem, AffineProblem) else replace(scan, far=())
+        self._summits = {sign: self._summit(sign) for sign in (-1, 1)}
+        lower, upper = (sign * self._summits[sign].value for sign in (-1, 1))
+        anchors += [sign * summit.value for sign, summit in self._summits.items() if summit.escapes]
+        return anchors, Scan(step, (lower, upper), gaps=gaps, far=())
 
-    def _peaks(self, target: Target) -> list[Peak]:
-        """Climb to the edge of the estimated set, loosened a little."""
+    def _summit(self, sign: int) -> Peak:
+        """Return the top of ``sign * target`` over a level set that holds every point the test could accept.
+
+        A curved target can have a floor or a pole, and a curved space an edge, which only a climb finds.
+        """
         problem, fit = self._problem, self._fit
-        climbs = [(max(fit.violation, 0.0) + 0.5, fit.theta)]
-        if not isinstance(target, LinearTarget):
-            # A curved target can have a floor or a pole, which only a climb finds exactly.
-            level = max(critical_ceiling(problem.layout, self._alpha), fit.violation + 1)
-            climbs.append((level, max([fit.theta, *trace_outline(problem, fit)], key=target.value)))
-        return [
-            found for level, start in climbs if (found := peak(problem, target, level, start)) is not None
-        ]
+        target = self._target if sign > 0 else self._target.negated()
+        level = max(float(np.sqrt(self._ceiling)), fit.violation) + 1
+        outline = trace_outline(problem, fit)
+        starts = [*self._landmarks, *sorted(outline, key=target.value)[-_MOST_BRANCHES:]]
+        peaks = [found for start in starts if (found := peak(problem, target, level, start)) is not None]
+        base = target.value(fit.theta)
+        summit = highest([*peaks, Peak(fit.theta, base, converged=False)], base)
+        self._landmarks.append(summit.theta)
+        return summit
+
+    def _finished(self, end: End, sign: int, is_settled: bool) -> End:
+        """Put an end on the scale of T, and give one at a summit the status that the climb calls for."""
+        end = replace(end, critical=end.critical**2, strain=end.strain**2)
+        if np.isfinite(end.value) and not self._was_close(end.value):
+            end = replace(end, critical=self.test(end.value)[1])
+        summit = self._summits.get(sign)
+        if summit is not None and end.value == sign * summit.value:
+            status = as_end(
+                self._problem, self._target if sign > 0 else self._target.negated(), summit
+            ).status
+            end = replace(end, status=status, value=sign * np.inf if summit.escapes else end.value)
+        if end.status == "unbounded":
+            return replace(end, strain=0.0)
+        return end if is_settled or end.status == "at_bound" else replace(end, status="not_converged")
 
     def _ends_by_eam(self, anchors: list[float], scan: Scan) -> list[float]:
         """Find each end as in Appendix B of Kaido, Molinari and Stoye (2019), with ``c - T`` as black box."""
@@ -222,10 +231,8 @@ def _decisive(found: Inversion, gaps: bool) -> list[float]:
     return [value for value in rejected if gaps or not found.lower.value < value < found.upper.value]
 
 
-def _range_over_space(problem: MomentProblem, target: Target) -> tuple[float, float]:
-    """Return the range of a linear target under the linear constraints, and the whole line for any other."""
-    if not isinstance(target, LinearTarget):
-        return -np.inf, np.inf
+def _range_over_space(problem: MomentProblem, target: LinearTarget) -> tuple[float, float]:
+    """Return the range of a linear target under linear constraints."""
     space, p = problem.space, target.weights
     program = program_over(space, np.empty((0, len(p))), np.empty(0), space.lower, space.upper)
     ends = []
