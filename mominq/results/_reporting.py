@@ -11,6 +11,7 @@ from mominq._backend.problems.targets import Target
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning, MominqWarning
+from mominq.formula._arrays import _FEW_CLUSTERS
 from mominq.results._estimate import SetEstimates
 from mominq.results._intervals import Cover
 
@@ -94,19 +95,27 @@ class Reporting(SetEstimates):
             frame[f"ci_{side}"] = interval[side].to_numpy()
         for side in ("lower", "upper"):
             frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
-        doubts = _status_notes(frame, {category for category, _ in heard})
+        doubts = self._sample_doubts(is_point="estimate" in frame)
+        doubts += _status_notes(frame, {category for category, _ in heard})
         doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
-        if self.relaxation > 0 and "estimate" not in frame:
-            doubts.insert(
-                0,
-                "No parameter value satisfies all sample moments, so the bounds are those of the values "
-                f"that come closest, within {self.relaxation:.3g} standard errors. They can be very narrow "
-                "by chance: judge precision by the intervals.",
-            )
         critical = interval[["critical_lower", "critical_upper"]]
         is_drawn = chosen in ("projection", "profile")
         draws = f"{self._options.n_boot:,} draws, seed {self._options.seed}" if is_drawn else ""
         return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts))
+
+    def _sample_doubts(self, is_point: bool) -> list[str]:
+        sampling, doubts = self.model._sampling, []
+        if self.relaxation > 0 and not is_point:
+            doubts.append(
+                "No parameter value satisfies all sample moments, so the bounds are those of the values "
+                f"that come closest, within {self.relaxation:.3g} standard errors. They can be very narrow "
+                "by chance: judge precision by the intervals."
+            )
+        if sampling.groups is not None and sampling.size.n_clusters < _FEW_CLUSTERS:
+            doubts.append(
+                f"Warning: With only {sampling.size.n_clusters} clusters, intervals tend to be too short."
+            )
+        return doubts
 
     def _estimates(self, targets: dict[str, Target]) -> pd.DataFrame:
         """Return ``lower`` and ``upper``; for a point they are equal, and follow ``estimate`` and ``se``."""
