@@ -96,11 +96,15 @@ def per_parameter(value: Any, names: list[str], what: str, *, default: float | N
     return result
 
 
-def call_user_function(function: Callable[[Array], Any], params: Array, what: str) -> Array:
-    """Evaluate a user's function of the parameters, and insist on finite numbers."""
+def call_user_function(
+    function: Callable[[Array], Any], params: Array, what: str, nearby: Array | None = None
+) -> Array:
+    """Evaluate a user's function, and insist on finite numbers at `params` or else at `nearby`."""
     with np.errstate(all="ignore"):
         returned = function(params.copy())
-    array = as_numbers(returned)
+        array = as_numbers(returned)
+        if nearby is not None and array is not None and not np.isfinite(array).all():
+            array = as_numbers(returned := function(nearby))
     if array is None:
         raise InputError(f"{what} must return numbers, but returned {brief(returned)}.")
     if not np.isfinite(array).all():

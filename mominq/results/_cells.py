@@ -15,7 +15,8 @@ _TEX = {
     **{"'": r"\textquotesingle{}", " <= ": r" $\leq$ ", " >= ": r" $\geq$ ", " - ": " $-$ "},
     **{"≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "∞": r"$\infty$", "√": r"$\surd$", "≠": r"$\neq$"},
 }
-_TEX_SPECIAL = re.compile(r" [<>]= | - |-(?=-)|[^A-Za-z0-9 ]")
+_TEX_SPECIAL = re.compile(r" [<>]= | - |(?!(?<=[a-z])'[a-z])[^A-Za-z0-9 ]")
+_NEGATIVE = re.compile(r"(?<=[ (\[=])-(?=\d|inf)")
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -79,14 +80,17 @@ def latex(cell: str) -> str:
     if isinstance(cell, Number):
         text = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", cell.replace("inf", r"\infty"))
         return "$" + text.replace("nan", r"\mathrm{nan}").replace(", ", r",\ ") + "$"
-    return _TEX_SPECIAL.sub(lambda match: _latex_symbol(match.group()), one_line(cell))
+    # Without a kern between them, hyphens would merge into a dash.
+    return re.sub(
+        "-(?=-)",
+        r"-\\/",
+        _TEX_SPECIAL.sub(lambda match: _latex_symbol(match.group()), _NEGATIVE.sub("−", one_line(cell))),
+    )
 
 
 def _latex_symbol(symbol: str) -> str:
     if symbol in _TEX or symbol in _LIKE_LATIN:
         return _TEX.get(symbol) or _LIKE_LATIN[symbol]
-    if symbol == "-":
-        return "-\\/"
     if greek := _GREEK.fullmatch(unicodedata.name(symbol, "")):
         name = greek.group(2).lower().replace("lamda", "lambda")
         return f"$\\{name if greek.group(1) == 'SMALL' else name.capitalize()}$"

@@ -1,6 +1,6 @@
 """Several results side by side."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from mominq._checks import check_alpha, check_choice, check_count
+from mominq._checks import check_alpha, check_choice, check_count, suggestion
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import Number, format_row, interval_cells
@@ -84,6 +84,8 @@ def summary_col(
         raise InputError("results is empty. Pass a list of fitted results.")
     methods = _for_each("method", [method] * len(fits) if isinstance(method, str) else method, len(fits))
     given = None if model_names is None else _for_each("model_names", model_names, len(fits))
+    if isinstance(target, pd.Index | Iterator):
+        target = list(target)
     names = [_parameters(fit) for fit in fits]
     known = {name for own in names for name in own}
     columns = [
@@ -91,9 +93,11 @@ def summary_col(
         for fit, own, chosen in zip(fits, names, methods, strict=True)
     ]
     labels = _row_order(columns, target)
-    if not labels:
+    # Our own results have already refused what they cannot read, and may spell a label their own way.
+    unknown = [label for label in _asked(target) if label not in labels]
+    if unknown and not any(map(_is_ours, fits)):
         raise InputError(
-            f"No result has the target {brief(target)}. The parameters are {brief(sorted(known))}."
+            f"No result has the parameter {unknown[0]!r}. {suggestion(unknown[0], sorted(known))}"
         )
     body = []
     for label in labels:
@@ -123,8 +127,12 @@ def _unwrapped(fit: Any) -> Any:
     return fit._results if isinstance(fit, ResultsWrapper) else fit
 
 
+def _is_ours(fit: Any) -> bool:
+    return isinstance(_unwrapped(fit), Reporting)
+
+
 def _parameters(fit: Any) -> list[str]:
-    if isinstance(_unwrapped(fit), Reporting):
+    if _is_ours(fit):
         return list(fit._context.names)
     is_statsmodels = isinstance(fit, ResultsWrapper) or type(fit).__module__.startswith("statsmodels.")
     if not (is_statsmodels and hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", None)) == 1):
@@ -188,10 +196,17 @@ def _ordinary_column(fit: Any, target: Any, alpha: float) -> _Column:
     return _Column(frame, outcome if isinstance(outcome, str) else "", facts, [note])
 
 
+def _asked(target: Any) -> list[str]:
+    """Return the labels that a target spells out."""
+    if isinstance(target, list | tuple | Mapping):
+        return [str(item) for item in target]
+    return [] if target is None else [str(target)]
+
+
 def _row_order(columns: list[_Column], target: Any) -> list[str]:
     """Follow the order in which rows were asked for, even if the first column lacks some."""
     labels = list(dict.fromkeys(str(label) for column in columns for label in column.frame.index))
-    asked = [str(item) for item in target] if isinstance(target, list | tuple | Mapping) else []
+    asked = _asked(target)
     return sorted(labels, key=asked.index) if set(labels) <= set(asked) else labels
 
 

@@ -22,11 +22,19 @@ def plain(text: object) -> str:
 def frame_axes(ax: Any, x: object = "", y: object = "") -> None:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        # An offset in the corner is easily missed, and would run into the legend.
+        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-5, 9))
 
 
 def label_rows(ax: Any, labels: Sequence[object]) -> None:
     """Name rows from the top down."""
     ax.set_yticks(range(len(labels)), [plain(textwrap.fill(str(label), 45)) for label in labels])
+    row_points = 72 * ax.bbox.height / ax.figure.dpi / len(labels)
+    if row_points < 12:
+        ax.tick_params(axis="y", labelsize=max(0.8 * row_points, 4))
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 

@@ -133,16 +133,20 @@ class Plots(CurvePlots):
         ax = get_axes(ax)
         if alpha is not None:
             self.confidence_set(targets, alpha=alpha, **options).plot(ax=ax)
-        speck = 0.0 if alpha is None else 0.015 * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+        speck = np.zeros(2) if alpha is None else 0.015 * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+        if self.relaxation > 0:
+            # The best fit is then usually one point, which only the solvers' tolerance makes a set.
+            theta = resolve_params(self.params, self._context)
+            speck = np.maximum(speck, [1e-3 * np.linalg.norm(t.gradient(theta)) for t in targets.values()])
         corners = convex_outline(partial(self._bound_ends, slack=0), *targets.values())
         if corners is None:
             remark(ax, "The estimated set is unbounded, and is not drawn")
         elif np.all(np.ptp(corners, axis=0) <= speck):
-            label = "Best-fitting points" if self.relaxation > 0 else "Estimated set"
+            label = "Best fit" if self.relaxation > 0 else "Estimated set"
             ax.plot(*corners.mean(axis=0), "o", color=ESTIMATE, label=label, zorder=3)
         else:
             is_linear = all(isinstance(target, LinearTarget) for target in targets.values())
-            is_convex = is_linear and is_polyhedral(self._problem)
+            is_convex = is_linear and self.relaxation == 0 and is_polyhedral(self._problem)
             label = "Estimated set" if is_convex else "Estimated set (convex hull)"
             ax.fill(*corners.T, facecolor=(ESTIMATE, 0.75), edgecolor=ESTIMATE, label=label, zorder=3)
         frame_axes(ax, *targets)

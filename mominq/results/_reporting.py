@@ -20,8 +20,8 @@ Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
 #: Each method's short name, and its name in full.
 METHOD_NAMES = {
     "closed_form": ("closed form", "closed form (Imbens and Manski, 2004)"),
-    "projection": ("calibrated projection", "calibrated projection (Kaido, Molinari and Stoye, 2019)"),
-    "profile": ("profiled test", "inversion of the profiled test"),
+    "projection": ("projection", "calibrated projection (Kaido, Molinari and Stoye, 2019)"),
+    "profile": ("profile", "inversion of the profiled test"),
     "regularized": ("regularized", "regularized support function (Gafarov, 2023)"),
 }
 

@@ -99,7 +99,7 @@ class Summaries(Reporting):
         """Say how well the moments fit, in labelled lines."""
         if self.relaxation > 0:
             return [("Fit", f"the best point violates a moment by {self.relaxation:.3g} standard errors")]
-        return [("Fit", "all moments hold at some point, so the estimated set is not empty")]
+        return [("Fit", "some parameter values satisfy all sample moments")]
 
     def _facts(self, report: Report) -> list[tuple[str, str]]:
         description, sampling = self._description, self.model._sampling
@@ -109,8 +109,7 @@ class Summaries(Reporting):
         critical = report.critical.to_numpy(dtype=float)
         critical = critical[np.isfinite(critical)]
         if report.method == "projection" and len(critical):
-            levels = " to ".join(dict.fromkeys(f"{level:.2f}" for level in (critical.min(), critical.max())))
-            method += f", which lets moments be violated by {levels} standard errors"
+            method += f", which lets moments be violated by up to {critical.max():.2f} standard errors"
         facts = [
             ("Outcome", description.outcome),
             ("Assumption", description.assumption),

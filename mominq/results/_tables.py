@@ -18,7 +18,7 @@ Row = Sequence[str]
 _TEXT_WIDTH = 78
 _GAP = 2
 # About how many characters fit across an article's text block at each size.
-_FONT_SIZES = ((66, ""), (73, r"\small"), (80, r"\footnotesize"), (10**9, r"\scriptsize"))
+_FONT_SIZES = ((66, ""), (73, r"\small"), (80, r"\footnotesize"), (90, r"\scriptsize"), (10**9, r"\tiny"))
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,7 +167,7 @@ class Summary:
         def paragraph(width: str, text: str) -> str:
             return rf"\parbox[t]{{{width}\linewidth}}{{\raggedright {text}\strut}}"
 
-        facts = [across(paragraph("0.2", latex(k)) + paragraph("0.8", latex(v))) for k, v in self.facts]
+        facts = [across(paragraph("0.23", latex(k)) + paragraph("0.77", latex(v))) for k, v in self.facts]
         header = [*map(line, self.header), r"\midrule"]
         if self.groups:
             groups = [rf"\multicolumn{{{span}}}{{c}}{{{latex(text)}}}" for text, span in self.groups]

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import mominq as mq
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._spec.context import Context
 from mominq._spec.targets import resolve_target, resolve_targets
 from mominq.exceptions import InputError, NotAvailableError
 
@@ -62,6 +64,11 @@ def test_a_bad_target_says_why(target, message):
 def test_a_function_must_return_one_finite_number(function, message):
     with pytest.raises(InputError, match=message):
         evaluate(function, named("abc"), POINT)
+
+
+def test_a_ratio_is_huge_rather_than_an_error_at_its_pole():
+    context = Context(list("abc"), Coordinates.scaled(np.ones(3)))
+    assert abs(evaluate(ratio, context, [0, 1, 0])["ratio"]) > 1e8
 
 
 def test_one_target_means_one():
