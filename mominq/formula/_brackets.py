@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,7 @@ def parse_brackets(
             "those that mean no answer in nonresponse=[...], and reword the others like '10,000 to 14,999'. "
             "For labels that hold no amounts, use brackets_from_codes."
         )
+    brackets = _unclipped(distinct, brackets)
     _refuse_mixed_units(distinct, brackets)
     _refuse_missing_codes(distinct, brackets, low)
     ends = np.array([(bracket.lower, bracket.upper) for bracket in brackets]).reshape(-1, 2)
@@ -186,6 +188,26 @@ def _bracket(label: Any, thousands: str) -> Bracket:
     if ends[0] == math.inf or ends[1] == -math.inf:
         raise Unreadable
     return Bracket(float(ends[0]), float(ends[1]))
+
+
+def _unclipped(labels: list[Any], brackets: list[Bracket]) -> list[Bracket]:
+    """Settle whether "$10-14,999" starts at 10 or at 10,000, by where the other brackets end."""
+    uppers = np.array([bracket.upper for bracket in brackets])
+    settled = []
+    for label, bracket in zip(labels, brackets, strict=True):
+        if bracket.clipped:
+            starts = [
+                start for start in (bracket.lower, 1000 * bracket.lower) if (abs(uppers - start) <= 1).any()
+            ]
+            if len(starts) != 1 and bracket.lower != 1:
+                raise InputError(
+                    f"{listed([label])} could start at {bracket.lower:g} or at {1000 * bracket.lower:,.0f}, "
+                    "and the other labels do not settle which. Write the number in full, or the label as "
+                    "'[10, 20000]'."
+                )
+            bracket = replace(bracket, lower=starts[0]) if starts else bracket
+        settled.append(bracket)
+    return settled
 
 
 def _refuse_mixed_units(labels: list[Any], brackets: list[Bracket]) -> None:

@@ -89,7 +89,7 @@ class Expression:
         self._functions = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         self.mentioned = self._names_in(self._tree)
         names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in self._local]
-        self.called = [node.id for node in names if id(node) in self._functions]
+        self.called = [node.id for node in names if id(node) in self._functions and node.id != "Q"]
         self._words = {node.attr for node in nodes if isinstance(node, ast.Attribute)} | set(self.called)
         self._operators = {type(node.op) for node in nodes if isinstance(node, ast.BinOp)}
         top = self._tree.body

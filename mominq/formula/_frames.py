@@ -128,6 +128,9 @@ def plain(column: pd.Series) -> pd.Series:
         return plain(column.sparse.to_dense())
     if str(dtype).startswith("dictionary"):
         categories = column.array.__arrow_array__().to_pandas().array
+        if not categories.ordered:
+            # Arrow lists the values as it met them, and the order of the rows must not matter.
+            categories = categories.reorder_categories(categories.categories.sort_values())
         return pd.Series(categories, index=column.index, name=column.name)
     if dtype.kind == "c":
         raise InputError(f"The column {column.name!r} holds complex numbers. Give real ones.")

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 Ends = tuple[float, float]
@@ -46,7 +46,9 @@ _PHRASES = {
 _KINDS = {phrase: kind for kind, phrases in _PHRASES.items() for phrase in phrases.split(", ")}
 _PHRASE = re.compile(
     "|".join(
-        re.escape(phrase) + ("(?![^\\W\\d])" if phrase[-1].isalpha() else "")
+        re.escape(phrase)
+        + ("(?![^\\W\\d])" if phrase[-1].isalpha() else "")
+        + (r"(?! than| ?[$€£\d])" if _KINDS[phrase] == "L" else "")
         for phrase in sorted(_KINDS, key=len, reverse=True)
     )
 )
@@ -67,16 +69,21 @@ _DIGITS = re.compile(r"(?:\d+|(?=[.,]\d))(?:[.,']\d+| \d{3}(?!\d))*(?:e[-+]?\d{1
 _INFINITY = re.compile(r"(?:infinity|inf|∞)(?![a-z])")
 # What a codebook or a showcard puts first: "01.", "(3)", "[3]", "3:", "B.", "J -", and one after another.
 _CODE = re.compile(
-    r"(?:\(-?\d{1,3}\)|\[-?\d{1,3}\]|-?\d{1,3}(?:\.(?![\d.])|[):=])|\(?[a-z]{1,2}\)|[a-z](?:[.:]| -(?= )))\s*"
+    r"(?:\(-?\d{1,3}\)|\[-?\d{1,3}\]|-?\d{1,3}(?:\.(?![-\d.])|\)|[:=](?!\d+$))"
+    r"|\(?[a-z]{1,2}\)|[a-z](?:[.:]| -(?= )| (?=[$€£]|less |under )))\s*"
 )
 _BARE_CODE = re.compile(r"\d{1,2} (?=[$€£<>]|less |under |more |over |lt |none )")
+# Instructions to interviewers, and a remark on the lowest bracket that leaves it open below as it was.
+_ASIDE = re.compile(
+    r",? ?(?:\[or\]|\(vol\.?\)|\(?incl(?:\.|udes|uding) (?:loss(?:es)?|no income)\)?)$|,? or$"
+)
 _RESTATED = re.compile(r"(.+?) ?\(([^()]+)\)")
 
 _RANGE = re.compile(
     r"(?:[f>o]?N(?:[-t]|,?[-tab]?[<u])|[>o]N,?[ab]?|wN[-ta][<u]?|NM,?[ab]?[<u])N|[>o]N,?[ab]NL|NM,?[ab]?NL"
 )
-_BELOW = re.compile(r"(?:[zs]r)*[<u]N(?:rs)?|N[Lu]|s[-t]N")
-_ABOVE = re.compile(r"[>o]N|f?N[M+o]|Nt[o]")
+_BELOW = re.compile(r"(?:[zs]r)*[<u]N(?:rs)?|N[Lu]|s[-t]N|N[-t]Nrs")
+_ABOVE = re.compile(r"[>o]N|f?N[M+o]|N[-t][oM]")
 _INTERVAL = re.compile(r"[\[(\]] ?([^,;]+(?:,\d{3})*?) ?(?:;|, |,(?=[^,]*$)) ?([^;]+?) ?[\])\[]")
 
 
@@ -86,17 +93,23 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True)
 class Bracket:
-    """The ends of a label, and the currency, period and unit that it names, each if it does."""
+    """The ends of a label, and the currency and period that it names, if it does.
+
+    `clipped` marks a lower end that may lack its thousands, as in "$10-14,999".
+    """
 
     lower: float
     upper: float
     units: frozenset[tuple[str, str]] = frozenset()
+    clipped: bool = False
 
 
 @dataclass(frozen=True)
 class _Number:
     value: Decimal
     scale: int | None = None
+    grouped: bool = False
+    priced: bool = False
 
     def __float__(self) -> float:
         return float(self.value.scaleb(self.scale or 0)) + 0.0
@@ -122,7 +135,7 @@ def read_label(label: str, thousands: str) -> Bracket:
     """Read a label whole, or raise `Unreadable`."""
     if len(label) > _LONGEST or any(unicodedata.category(mark) == "No" for mark in label):
         raise Unreadable
-    text = without_code(tidy(label))
+    text = _ASIDE.sub("", without_code(tidy(label)))
     if code := _BARE_CODE.match(text):
         # In "5 $10-$20" the 5 is a code, and in "5 $ - 10 $" or "5 < 10" it is not.
         try:
@@ -136,7 +149,7 @@ def read_label(label: str, thousands: str) -> Bracket:
             outer.lower == inner.lower or outer.upper - inner.upper <= 1
         ):
             raise Unreadable("its two parts disagree")
-        return Bracket(inner.lower, inner.upper, outer.units | inner.units)
+        return replace(inner, units=outer.units | inner.units)
     return _bracket(text, thousands)
 
 
@@ -150,6 +163,7 @@ def _bracket(text: str, thousands: str) -> Bracket:
             raise Unreadable("it could be one number or two; put a space after the comma")
         text = " to ".join(interval.groups())
     pattern, numbers, units = _tokens(text.removesuffix("."), thousands)
+    clipped = False
     if pattern in ("N", "=N"):
         ends = float(numbers[0]), float(numbers[0])
     elif pattern == "z":
@@ -159,18 +173,31 @@ def _bracket(text: str, thousands: str) -> Bracket:
     elif re.fullmatch(r"z[-t][<u]?N", pattern):
         ends = 0.0, float(numbers[0])
     elif _BELOW.fullmatch(pattern):
-        ends = -math.inf, float(numbers[0])
+        ends = -math.inf, float(numbers[-1])
     elif _ABOVE.fullmatch(pattern):
         ends = float(numbers[0]), math.inf
     elif _RANGE.fullmatch(pattern):
         ends = _range(*numbers)
+        first, second = numbers
+        if (
+            not interval
+            and second.grouped
+            and first.scale is None
+            and 0 < ends[0] * 1000 < ends[1]
+            and ends[0] < 1000
+        ):
+            # Pew writes "10 to under $20,000". But "$1 to $9,999" means what it says.
+            if second.priced and not first.priced and ends[0] > 1:
+                ends = ends[0] * 1000, ends[1]
+            else:
+                clipped = ends[0] >= 1
     else:
         raise Unreadable
     if ends[0] > ends[1]:
         raise Unreadable("its lower end is above its upper end")
     if ends[0] == math.inf or ends[1] == -math.inf:
         raise Unreadable
-    return Bracket(*ends, frozenset(units))
+    return Bracket(*ends, frozenset(units), clipped)
 
 
 def _range(first: _Number, second: _Number) -> Ends:
@@ -198,7 +225,9 @@ def _tokens(text: str, thousands: str) -> tuple[str, list[_Number], set[tuple[st
                 if text[:at].rstrip("$€£").endswith(" "):
                     raise Unreadable("its dash could be a minus sign or an open end")
                 value, pattern = -value if pattern[-1] == "-" else value, pattern[:-1]
-            numbers.append(_Number(value, _SCALES[scale.group(1)] if scale else None))
+            grouped = bool(re.search(r"\d\D\d{3}(?!\d)", found.group()))
+            priced = unicodedata.category(text[:at].rstrip()[-1:] or " ") == "Sc"
+            numbers.append(_Number(value, _SCALES[scale.group(1)] if scale else None, grouped, priced))
             if not (value.is_infinite() or math.isfinite(float(numbers[-1]))):
                 raise Unreadable
             pattern, at = pattern + "N", (scale or found).end()
