@@ -12,11 +12,14 @@ from scipy.stats import qmc
 from ..arrays import Array, finite_differences
 from ..problems.constraints import Constraints, SmoothConstraint
 from . import smooth
-from .improvement import Cheap, Proposal, Surrogate
+from .improvement import Cheap, Proposal, Surrogate, nearest_gain
 from .kriging import Kriging
 
 # Points screened in each round, by the model alone, for starts of the M-step.
 _POOL = 128
+_MOST_CHALLENGES = 4
+# Levels that differ by less than this share of a natural change count as equal.
+_SAME_LEVEL = 0.02
 
 
 @dataclass(frozen=True)
@@ -111,14 +114,27 @@ class _Record:
         """Return a natural change in the level."""
         return max(float(np.std(self.levels)), abs(float(np.median(self.levels)))) or 1.0
 
+    def front(self) -> list[int]:
+        """Return the best point, and then each point whose level is above that of all with higher values."""
+        assert self.best is not None
+        front, step = [self.best], _SAME_LEVEL * self.unit()
+        for i in np.argsort([-self._cheap.objective(x) for x in self.points]).tolist():
+            if self.levels[i] > self.levels[front[-1]] + step and self.largest[i] <= self._plausible():
+                front.append(i)
+        return front
+
     def relevant(self) -> tuple[Array, Array]:
         """Return the points and levels to model: those that some plausible level could make feasible.
 
         A thin set fills next to none of the box, and the level elsewhere would set the wrong length scales.
         """
         points, levels = np.array(self.points), np.array(self.levels)
-        near = np.array(self.largest) <= levels.max() + max(np.ptp(levels), abs(levels.max()))
+        near = np.array(self.largest) <= self._plausible()
         return (points[near], levels[near]) if near.sum() > points.shape[1] + 1 else (points, levels)
+
+    def _plausible(self) -> float:
+        top = max(self.levels)
+        return top + max(top - min(self.levels), abs(top))
 
 
 class _Search:
@@ -171,6 +187,10 @@ class _Search:
             progressed = record.value > before + tuning.tolerance
             n_idle = 0 if progressed or record.best is None else n_idle + 1
             converged = settled and not progressed and n_rounds >= tuning.min_rounds
+            if converged and record.best is not None:
+                self._challenge()
+                converged = record.value <= before + tuning.tolerance
+                n_idle = n_idle if converged else 0
         if record.best is None:
             return EamResult(None, np.nan, np.nan, converged, len(record.points), n_rounds)
         x, level = record.points[record.best], record.levels[record.best]
@@ -211,6 +231,25 @@ class _Search:
         settled_near = near is None or near.gain <= tuning.tolerance
         settled_far = far is None or not promising or far.gain <= tuning.tolerance
         return settled_near and (settled_far or n_idle >= tuning.patience)
+
+    def _challenge(self) -> None:
+        """Before stopping, try for a better value next to the best point and to those with higher levels.
+
+        Kriging is too sure of itself next to a jump in the level, so this step does without it. It goes to
+        the nearest point that gains enough and would be feasible at the same level, and on while that pays.
+        """
+        record = self._record
+        spread = np.ptp(record.relevant()[0], axis=0)
+        scale, unit = np.where(spread > 0, spread, 1.0), record.unit()
+        for i in record.front()[:_MOST_CHALLENGES]:
+            gain: float = 1.5 * self._tuning.tolerance
+            start: int | None = i
+            while start is not None:
+                before, level = record.value, record.levels[start]
+                x = nearest_gain(self._cheap, record.points[start], level, before + gain, unit, scale)
+                if x is not None:
+                    record.evaluate(x)
+                start, gain = record.best if record.value > before else None, 2 * gain
 
     def _starts(self, surrogate: Surrogate, n_rounds: int) -> list[Array]:
         """Return the best points of a fresh pool, and this round's share of the anchors."""

@@ -158,6 +158,34 @@ class Surrogate:
         return self._last[1]
 
 
+def nearest_gain(
+    cheap: Cheap, start: Array, level: float, goal: float, unit: float, scale: Array
+) -> Array | None:
+    """Return the point nearest to `start` that reaches the objective `goal` and is feasible at `level`.
+
+    `unit` is a natural change in the level, and `scale` one in each coordinate.
+    """
+    size = float(np.linalg.norm(cheap.gradient(start) * scale)) or 1.0
+
+    def excess(x: Array) -> Array:
+        under = (cheap.constraint(x) - level) / unit + _LEAST_DEVIATION
+        return np.append(under, (goal - cheap.objective(x)) / size)
+
+    def jacobian(x: Array) -> Array:
+        return np.vstack([cheap.jacobian(x) / unit, -cheap.gradient(x) / size])
+
+    x = smooth.minimize(
+        lambda x: float(np.sum(((x - start) / scale) ** 2)) / 2,
+        lambda x: (x - start) / scale**2,
+        start,
+        cheap.region,
+        metric=np.diag(1 / scale),
+        extra=[SmoothConstraint(excess, jacobian)],
+        unit=1.0,
+    ).x
+    return x if excess(x).max() <= _LEAST_DEVIATION else None
+
+
 def _widen(rows: Array) -> Array:
     return np.column_stack([rows, np.zeros(len(rows))])
 

@@ -85,7 +85,7 @@ def _nearest(G: Array, g: Array, noise: Array | float) -> tuple[Array, Array] | 
 
     # Two opposite rows that stand for an equality can cross by rounding; the margin uncrosses them.
     margin = 0.1 * _TOLERANCE * size + _ROUNDING * noise
-    for solver, sides in ((_nnls, g), (_nnls, g + margin), (_bvls, g + margin)):
+    for solver, sides in ((nonnegative_fit, g), (nonnegative_fit, g + margin), (_bvls, g + margin)):
         found = _solve(solver, G, sides / size)
         if found is not None:
             multipliers[used] = found[1] * size
@@ -138,7 +138,8 @@ def _is_infeasible(G: Array, g: Array) -> bool:
     return program.minimize(np.zeros(G.shape[1])).status == "infeasible"
 
 
-def _nnls(columns: Array, target: Array) -> Array:
+def nonnegative_fit(columns: Array, target: Array) -> Array:
+    """Return the non-negative weights on the columns that come nearest to the target."""
     try:
         return optimize.nnls(columns, target, maxiter=30 * max(columns.shape))[0]
     except RuntimeError:  # its iteration limit
