@@ -1,8 +1,13 @@
 """Intervals around two asymptotically normal bounds (Imbens and Manski, 2004)."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
+
+from ..arrays import Array
+from .ends import End
 
 
 def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) -> float:
@@ -23,3 +28,13 @@ def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) 
         return float(ndtr(-c) + ndtr(-c - width / se) - alpha)
 
     return float(brentq(excess_rejection, one_sided - 1e-6, two_sided + 1e-6, xtol=1e-14))
+
+
+def widened(low: End, high: End, errors: Array, alpha: float, whole_set: bool) -> tuple[End, End]:
+    """Turn two bounds and their standard errors into an interval for the parameter, or for its whole set."""
+    width = 0.0 if whole_set else high.value - low.value
+    critical = imbens_manski(width, errors[0], errors[1], alpha)
+    return (
+        replace(low, value=low.value - critical * errors[0], critical=critical),
+        replace(high, value=high.value + critical * errors[1], critical=critical),
+    )

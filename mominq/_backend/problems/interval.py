@@ -1,0 +1,119 @@
+"""A linear model whose outcome is known to lie in an interval, in standard coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .sampling import Sampling
+
+#: Relative to sizes of order one, anything below this is rounding.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """``y`` lies within `half` of `middle`, and further out in the rows that are open on that side."""
+
+    middle: Array
+    half: Array
+    open_below: Array
+    open_above: Array
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, sampling: Sampling) -> "Outcome":
+        """Split off the infinite ends. A row with no finite end is put at the mean of the others."""
+        open_below, open_above = np.isinf(lower), np.isinf(upper)
+        known = ~(open_below & open_above)
+        low = np.where(known, np.where(open_below, upper, lower), 0.0)
+        high = np.where(open_above, low, upper)
+        middle = low / 2 + high / 2
+        if known.any():
+            middle[~known] = sampling.mean(middle) / sampling.mean(known)
+        return cls(middle, high / 2 - low / 2, open_below, open_above)
+
+    def spread(self, center: float, sampling: Sampling) -> float:
+        """Return the root mean square distance of the finite ends from `center`, or 1 if there is none."""
+        distance = self.middle - center
+        size = max(np.abs(distance).max(), self.half.max())
+        if size <= 1e-13 * abs(center):
+            return abs(center) or 1.0
+        return float(size * np.sqrt(sampling.mean((distance / size) ** 2 + (self.half / size) ** 2)))
+
+    def standardized(self, center: float, scale: float) -> "Outcome":
+        return Outcome((self.middle - center) / scale, self.half / scale, self.open_below, self.open_above)
+
+    @cached_property
+    def has_width(self) -> Array:
+        return (self.half > 0) | self.open_below | self.open_above
+
+    @cached_property
+    def open_rows(self) -> Array:
+        return np.flatnonzero(self.open_below | self.open_above)
+
+    @cached_property
+    def is_point(self) -> bool:
+        return not self.has_width.any()
+
+
+class IntervalSample:
+    """``y = x @ phi + u``, with instruments z. The columns of x are orthonormal, and so are those of z.
+
+    A *direction* is a vector a, and stands for the instrument ``h = z @ a``. For least squares z is x.
+    """
+
+    def __init__(self, x: Array, z: Array, outcome: Outcome, sampling: Sampling) -> None:
+        self.x, self.z, self.outcome, self.sampling = x, z, outcome, sampling
+        self.n_params = x.shape[1]
+        #: The first stage: the fit of x is ``z @ first_stage``.
+        self.first_stage = np.eye(self.n_params) if z is x else sampling.cross(z, x)
+        left, values, right = np.linalg.svd(self.first_stage)
+        rank = int(np.sum(values > ROUNDING))
+        #: Turns the means of ``z y`` into the two-stage least squares coefficients of y.
+        self.solver = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+        #: Orthonormal directions: those that two-stage least squares uses, and the others.
+        self.used, self.unused = left[:, :rank], left[:, rank:]
+        self._unidentified = right[rank:]
+        self.reduced_form = sampling.cross(z, outcome.middle[:, None])[:, 0]
+        self.center = self.solver @ self.reduced_form
+
+    def directions(self, targets: Array) -> Array:
+        """Return, in rows, the directions whose instruments are the weights w of these targets."""
+        return targets @ self.solver
+
+    def identifies(self, targets: Array) -> Array:
+        """Tell for each row whether the first stage has the rank to bound that target."""
+        lost = np.linalg.norm(targets @ self._unidentified.T, axis=1)
+        return lost <= 1e3 * ROUNDING * np.linalg.norm(targets, axis=1)
+
+    def instruments(self, directions: Array, index: Any) -> Array:
+        """Return h on some rows, one column for each direction, with rounding error made exactly zero.
+
+        Otherwise an infinite outcome would spread to coefficients that it does not touch.
+        """
+        values = self.z[index] @ directions.T
+        noise = np.outer(self._row_length[index], ROUNDING * np.linalg.norm(directions, axis=1))
+        values[np.abs(values) <= noise] = 0.0
+        return values
+
+    @cached_property
+    def _row_length(self) -> Array:
+        return np.sqrt(np.einsum("ik,ik->i", self.z, self.z))
+
+
+def open_sides(instruments: Array, open_below: Array, open_above: Array) -> Array:
+    """Tell for each column h whether ``h y`` is unbounded below (first row) and above (second row)."""
+    positive, negative = instruments > 0, instruments < 0
+    return np.array(
+        [
+            positive[open_below].any(axis=0) | negative[open_above].any(axis=0),
+            positive[open_above].any(axis=0) | negative[open_below].any(axis=0),
+        ]
+    )
+
+
+def probe(size: int) -> Array:
+    """Return fixed weights in general position, to sort vectors by."""
+    return np.random.default_rng(0).uniform(1.0, 2.0, size)

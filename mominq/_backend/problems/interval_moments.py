@@ -1,0 +1,173 @@
+"""From instruments to the affine inequalities ``E[h x'phi - max(h y_l, h y_u)] <= 0``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from .affine import AffineProblem
+from .base import Layout
+from .cells import Partition
+from .coordinates import Coordinates
+from .interval import IntervalSample, open_sides
+from .interval_noise import Table, TableNoise, cell_totals, largest_product, symmetric_root, without_rounding
+from .noise import FactorNoise
+from .sampling import Bootstrap
+from .space import ParameterSpace
+
+# The root of a covariance costs the cube of its size; beyond this, working from the rows is cheaper.
+_MOST_STATISTICS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """For each moment, the instrument that it uses and that instrument's sign."""
+
+    column: Array
+    sign: Array
+    layout: Layout
+
+    @classmethod
+    def of(cls, is_open: Array, has_width: Array) -> "Sides":
+        """Give each instrument a pair of inequalities, less any that is infinite, or else one equality."""
+        wide, exact = np.flatnonzero(has_width), np.flatnonzero(~has_width)
+        column = np.append(np.repeat(wide, 2), exact)
+        sign = np.append(np.tile([-1.0, 1.0], len(wide)), np.ones(len(exact)))
+        finite = np.append(~is_open[:, wide].T.ravel(), np.ones(len(exact), dtype=bool))
+        layout = Layout(len(column), len(exact), np.arange(2 * len(wide)).reshape(-1, 2))
+        return cls(column[finite], sign[finite], layout.keeping(finite))
+
+
+class IntervalMoments:
+    """The moments whose instruments are the indicators of some partitions, and any directions asked for.
+
+    Parameters
+    ----------
+    sample
+        The data, in the standard coordinates phi.
+    partitions
+        Those whose parts are instruments; none for unconditional moments.
+    find_cells
+        Gives the cells of z if they are few. Their sums then stand in for the rows.
+    frame
+        Maps phi to the caller's coordinates theta, which differ when the user gives the scale.
+    allow
+        Is told the size of a large array before it is made, and may refuse.
+    """
+
+    def __init__(
+        self,
+        sample: IntervalSample,
+        partitions: tuple[Partition, ...],
+        find_cells: Callable[[], Partition | None],
+        frame: Coordinates,
+        allow: Callable[[float], None],
+    ) -> None:
+        self.sample, self.partitions, self.frame = sample, partitions, frame
+        self._find_cells, self._allow = find_cells, allow
+        self._n_parts = sum(map(len, partitions))
+
+    def sides(self, directions: Array) -> Sides:
+        """Lay out the moments. The instruments are counted part by part, and then by direction."""
+        outcome, width = self.sample.outcome, self._n_parts + len(directions)
+        rows = np.flatnonzero(outcome.has_width)
+        if self._cells is not None:
+            kind = 4 * self._cells.codes[rows] + 2 * outcome.open_below[rows] + outcome.open_above[rows]
+            example = np.full(4 * len(self._cells), -1)
+            example[kind] = rows
+            rows = example[example >= 0]
+        is_open, has_width = np.zeros((2, width), dtype=bool), np.zeros(width, dtype=bool)
+        for block in blocks(len(rows), width):
+            index = rows[block]
+            h = self._instruments(directions, index)
+            is_open |= open_sides(h, outcome.open_below[index], outcome.open_above[index])
+            has_width |= h.any(axis=0)
+        return Sides.of(is_open, has_width)
+
+    def problem(self, directions: Array, space: ParameterSpace, bootstrap: Bootstrap) -> AffineProblem:
+        """Reduce the data to the moments' means and noise, in the caller's coordinates."""
+        sample, sides = self.sample, self.sides(directions)
+        n_statistics = self._n_basis(directions) * sample.n_params + sides.layout.n_moments
+        noise: FactorNoise | TableNoise
+        if self._cells is None and n_statistics <= min(_MOST_STATISTICS, sample.sampling.nobs):
+            means, loadings = self._from_statistics(directions, sides)
+            noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(sample.n_params + 1))
+        else:
+            means, noise = self._from_table(directions, sides)
+        means = means @ self._to_phi
+        arguments = (sides.layout, space, sample.sampling.size, bootstrap)
+        if isinstance(noise, TableNoise) and sample.n_params == 1:
+            # Only with a lone intercept can a moment be the same in every row.
+            loadings = np.stack([noise.factor(unit) for unit in np.linalg.inv(self._to_phi).T], axis=-1)
+            noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(2))
+        if isinstance(noise, TableNoise):
+            return AffineProblem(means[:, :-1], -means[:, -1], noise, *arguments)
+        return AffineProblem.with_exact_moments(means[:, :-1], -means[:, -1], noise, *arguments)
+
+    def _from_statistics(self, directions: Array, sides: Sides) -> tuple[Array, Array]:
+        """Return the mean coefficients and their loadings, from the products of x with a basis of all h."""
+        sample, d, n_basis = self.sample, self.sample.n_params, self._n_basis(directions)
+        combinations = np.zeros((self._n_parts + len(directions), n_basis))
+        combinations[: self._n_parts, : self._n_parts] = np.eye(self._n_parts)
+        if len(directions):
+            combinations[self._n_parts :, self._n_parts :] = directions
+        combinations = combinations[sides.column] * sides.sign[:, None]
+
+        def statistics(index: Any) -> Array:
+            h, x = self._instruments(directions, index), sample.x[index]
+            basis = np.hstack([h[:, : self._n_parts], sample.z[index]])[:, :n_basis]
+            signed = h[:, sides.column] * sides.sign
+            largest = largest_product(signed, sample.outcome.middle[index], sample.outcome.half[index])
+            return np.hstack([(basis[:, :, None] * x[:, None, :]).reshape(len(x), -1), largest])
+
+        def coefficients(values: Array) -> Array:
+            slopes = combinations @ values[:, : n_basis * d].reshape(-1, n_basis, d)
+            return np.concatenate([slopes, -values[:, n_basis * d :, None]], axis=2)
+
+        mean, covariance = sample.sampling.block_moments(statistics, n_basis * d + len(combinations))
+        return coefficients(mean[None])[0], coefficients(symmetric_root(covariance))
+
+    def _from_table(self, directions: Array, sides: Sides) -> tuple[Array, TableNoise]:
+        table, totals, examples = self._table
+        # The noise holds two such arrays, and makes a third whenever it is used.
+        self._allow(3.0 * len(table.source) * sides.layout.n_moments)
+        h = self._instruments(directions, table.source)[:, sides.column] * sides.sign
+        on_totals = h[examples]
+        largest = totals[:, 1] @ on_totals + totals[:, 2] @ np.abs(on_totals)
+        means = np.column_stack([on_totals.T @ totals[:, 3:], -largest])
+        return means, TableNoise(table, h, means, self._to_phi)
+
+    def _instruments(self, directions: Array, index: Any) -> Array:
+        indicators = [part.codes[index, None] == np.arange(len(part)) for part in self.partitions]
+        return np.hstack([*indicators, self.sample.instruments(directions, index)])
+
+    def _n_basis(self, directions: Array) -> int:
+        return self._n_parts + (self.sample.z.shape[1] if len(directions) else 0)
+
+    @cached_property
+    def _cells(self) -> Partition | None:
+        """The cells of z, if their rows are independent."""
+        return self._find_cells() if self.sample.sampling.groups is None else None
+
+    @cached_property
+    def _table(self) -> tuple[Table, Array, slice]:
+        """The table, contributions to the means, and which rows of the table have their instruments."""
+        if self._cells is None:
+            table = Table.of_rows(self.sample)
+            return table, table.values / self.sample.sampling.size.root_n, slice(None)
+        table = Table.of_cells(self.sample, self._cells)
+        step = len(table.source) // len(self._cells)
+        return table, cell_totals(self.sample, self._cells), slice(None, None, step)
+
+    @cached_property
+    def _to_phi(self) -> Array:
+        """The matrix that turns ``(theta, 1)`` into ``(phi, 1)``."""
+        d = self.sample.n_params
+        size = np.abs(self.frame.matrix).max(axis=1)
+        matrix = np.eye(d + 1)
+        matrix[:d, :d] = np.linalg.inv(self.frame.matrix / size[:, None]) / size
+        matrix[:d, d] = -matrix[:d, :d] @ self.frame.shift
+        return matrix

@@ -1,0 +1,185 @@
+"""What interval regression and interval IV share: standard coordinates, the moments and their description."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.directions import Directions, Question
+from mominq._backend.methods.first_stage import WEAK_BELOW, first_stage
+from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.interval import IntervalSample, Outcome
+from mominq._backend.problems.interval_moments import IntervalMoments
+from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.whitening import Whitening
+from mominq._checks import check_choice, check_limit
+from mominq._spec.layout import count_moments
+from mominq.exceptions import InputError
+from mominq.formula._frames import counted, listed
+from mominq.formula._rank import check_enough_instruments
+from mominq.formula._reading import ModelData
+from mominq.models._base import MomentModel
+from mominq.models._interval_conditioning import Instruments, Moments
+from mominq.results._interval import IntervalResults
+from mominq.results._source import Description, Recipe
+
+_REACH = 10.0
+_SIDES = {-1.0: "lower", 1.0: "upper"}
+
+
+class IntervalModel(MomentModel):
+    """A linear model for an outcome that lies in an interval, with or without instruments of its own."""
+
+    _results_class = IntervalResults
+    _title: str
+
+    def _build(self, data: ModelData, moments: Moments, param_scale: Any, formula: str | None = None) -> None:
+        check_choice("moments", moments, Moments)
+        design, sampling = data.regressors[0], data.sampling
+        conditioned = data.instruments[0] if data.instruments else design
+        check_enough_instruments(design, conditioned, data.endog_names)
+        if sampling.nobs <= len(conditioned.names):
+            raise InputError(
+                f"{counted(sampling.nobs, 'row')} are fitted exactly by the columns {listed(conditioned.names)}"
+                ", which leaves nothing from which to estimate a variance. Use fewer terms or more rows."
+            )
+        sample, regressors, instruments, coordinates = _standardize(data)
+        arguments = {**data.arguments, "moments": moments, "param_scale": param_scale}
+        super().__init__(
+            design.names,
+            sampling,
+            Recipe("__init__", arguments)
+            if formula is None
+            else Recipe("from_formula", {"formula": formula, **arguments}),
+            coordinates=coordinates,
+            param_scale=param_scale,
+            design=design,
+            endog=pd.DataFrame(data.endog, data.index, _end_names(data.endog_names), copy=False),
+            exog=pd.DataFrame(design.matrix, data.index, design.names, copy=False),
+        )
+        self.formula = formula
+        self._outcome_name = " + ".join(data.endog_names)
+        self._n_dropped, self._data_notes = data.n_dropped, data.notes
+        self._stage = (
+            first_stage(sample, regressors.columns, instruments.columns) if data.instruments else None
+        )
+        self._instruments = Instruments(
+            conditioned, instruments, "instruments" if data.instruments else "regressors"
+        )
+        self._conditioning = self._instruments.conditioning(moments, sample.outcome.is_point)
+        self._is_conditional = bool(self._conditioning.partitions)
+        self.moments = "conditional" if self._is_conditional else "unconditional"
+        frame = _frame(coordinates, self._context.coordinates)
+        allow = partial(
+            check_limit,
+            "numbers in one array",
+            remedy="Use fewer regressors, or instruments with fewer values.",
+        )
+        partitions = self._conditioning.partitions
+        self._moments = IntervalMoments(sample, partitions, self._instruments.cells, frame, allow)
+        self._directions = Directions(sample, frame, regressors.centred_matrix, self._stage)
+
+    def _directions_for(self, question: Question, bootstrap: Bootstrap) -> Array:
+        """Return the directions that are instruments, besides any cells or bins, for a question."""
+        if self._is_conditional:
+            return self._starting(question)
+        return self._directions.complete(question, partial(self._problem_on, bootstrap=bootstrap))
+
+    def _problem_on(self, directions: Array, bootstrap: Bootstrap) -> AffineProblem:
+        frame = self._moments.frame
+        center, reach = frame.to_params(self._moments.sample.center), np.linalg.norm(frame.matrix, axis=1)
+        return self._moments.problem(directions, self._space(center=center, reach=_REACH * reach), bootstrap)
+
+    def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
+        return self._problem_on(self._starting(), bootstrap)
+
+    def _starting(self, question: Question | None = None) -> Array:
+        if not self._conditioning.with_weights:
+            return np.empty((0, self._moments.sample.z.shape[1]))
+        return self._directions.starting(question or Question((), Constraints.of(len(self.param_names))))
+
+    def _moment_names(self) -> list[str]:
+        directions = self._starting()
+        names = self._instruments.names(self._conditioning)
+        names += self._directions.names(directions, self.param_names)
+        sides = self._moments.sides(directions)
+        return [
+            f"{names[column]}: {_SIDES[sign] if j < sides.layout.n_inequalities else 'exact'}"
+            for j, (column, sign) in enumerate(zip(sides.column, sides.sign, strict=True))
+        ]
+
+    def _describe(self) -> Description:
+        given = "x" if self._stage is None else "z"
+        if self._is_conditional:
+            assumption = f"E[u | {given}] = 0"
+            parts = sum(map(len, self._conditioning.partitions))
+            counts = count_moments(self._moments.sides(self._starting()).layout)
+            moments = (
+                f"conditional: {counts} on {counted(parts, 'cell' if self._conditioning.on_cells else 'bin')}"
+            )
+        else:
+            assumption = "none: best linear predictor" if self._stage is None else "E[z u] = 0"
+            moments = "unconditional"
+        notes = (*self._data_notes, *self._conditioning.notes, *self._notes())
+        return Description(self._title, assumption, moments, self._outcome_name, self._n_dropped, notes)
+
+    def _notes(self) -> list[str]:
+        stage, outcome, notes = self._stage, self._moments.sample.outcome, []
+        if len(outcome.open_rows):
+            notes.append(self._open_ends())
+        if stage is not None and stage.is_weak:
+            notes.append(
+                f"The instruments are weak: the robust first-stage F is {stage.statistic:.3g}, under "
+                f"{WEAK_BELOW:g}. The estimated bounds are then unreliable. Projection and profile intervals "
+                "allow for that, and may be unbounded."
+            )
+        if stage is not None and stage.n_surplus and not (self._is_conditional or outcome.is_point):
+            notes.append(
+                "With more instruments than regressors, the bounds are those of all 2SLS coefficients, which "
+                "contain the identified set. test_specification() uses every instrument."
+            )
+        return notes
+
+    def _open_ends(self) -> str:
+        return (
+            f"The outcome has an infinite end in {counted(len(self._moments.sample.outcome.open_rows), 'row')}"
+            ", so every bound that depends on that end is infinite. If the outcome has limits, give them as "
+            "outcome_range=(lowest, highest)."
+        )
+
+
+def _standardize(data: ModelData) -> tuple[IntervalSample, Whitening, Whitening, Coordinates]:
+    """Whiten the regressors and the instruments, and centre and scale the outcome."""
+    sampling, matrix = data.sampling, data.regressors[0].matrix
+    outcome = Outcome.of(data.endog[:, 0], data.endog[:, 1], sampling)
+    center = float(sampling.mean(outcome.middle))
+    scale = outcome.spread(center, sampling)
+    standard = outcome.standardized(center, scale)
+    regressors = instruments = Whitening.of(matrix, standard.middle, sampling)
+    x = z = regressors.apply(matrix)
+    if data.instruments:
+        instruments = Whitening.of(data.instruments[0].matrix, standard.middle, sampling)
+        z = instruments.apply(data.instruments[0].matrix)
+    if regressors.constant is None:
+        scale = outcome.spread(0.0, sampling)
+        standard, shift = outcome.standardized(0.0, scale), np.zeros(x.shape[1])
+    else:
+        shift = center * regressors.constant
+    coordinates = Coordinates(scale * regressors.matrix, shift)
+    return IntervalSample(x, z, standard, sampling), regressors, instruments, coordinates
+
+
+def _frame(standard: Coordinates, chosen: Coordinates) -> Coordinates:
+    """Return the map from standard coordinates to those in use, which ``param_scale`` makes diagonal."""
+    if chosen is standard:
+        return Coordinates.scaled(np.ones(len(standard.shift)))
+    scale = np.diag(chosen.matrix)
+    return Coordinates(standard.matrix / scale[:, None], standard.shift / scale)
+
+
+def _end_names(names: list[str]) -> list[str]:
+    return names if len(set(names)) == 2 else [f"{names[0]}_lower", f"{names[0]}_upper"]
