@@ -12,6 +12,7 @@ from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.general import GeneralProblem
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
+from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
@@ -24,9 +25,13 @@ from mominq.models._user_moments import (
     UserFunction,
     WithData,
     check_callable,
+    check_jacobian,
+    check_repeatable,
+    check_vectorized,
     count_rows,
     first_rows,
     own_copy,
+    trial_points,
 )
 from mominq.results._source import Description, Recipe
 
@@ -56,7 +61,7 @@ class MomentInequalityModel(MomentModel):
         The default is theta0, theta1, and so on.
     jacobian : callable, optional
         ``jacobian(params, data)`` returns the n by J by d derivatives of `moments`, or their J by d mean.
-        The default is finite differences.
+        It is checked against finite differences, which are the default.
     start_params : array_like or dict, optional
         A point to search from, or several in rows, besides those that the search picks itself.
     pairs : list of pairs, optional
@@ -124,6 +129,7 @@ class MomentInequalityModel(MomentModel):
             self._jacobian = self._checked(WithData(jacobian, data), "jacobian", meaning, each, each[1:])
         self._statistics: tuple[Array, Array] | None = None
         self._is_vectorized = False
+        self._try_functions(params)
 
     @classmethod
     def from_separable(
@@ -189,7 +195,6 @@ class MomentInequalityModel(MomentModel):
         model._start(Recipe("from_separable", arguments), len(rows), names, data_moments)
         meaning = "with a value for each column of data_moments"
         model._value = model._checked(model_moments, "model_moments", meaning, (len(names),))
-        model._value(model._context.coordinates.to_theta(params))
         model._jacobian = None
         if jacobian is not None:
             check_callable("jacobian", jacobian, "jacobian(params)")
@@ -198,6 +203,7 @@ class MomentInequalityModel(MomentModel):
         check_limit("numbers in one array", len(names) ** 2, "Use fewer moments.")
         model._statistics = model._sampling.block_moments(rows.__getitem__, len(names))
         model._is_vectorized = bool(vectorized)
+        model._try_functions(params)
         return model
 
     @classmethod
@@ -236,9 +242,22 @@ class MomentInequalityModel(MomentModel):
     ) -> UserFunction:
         return UserFunction(function, what, self._context.coordinates, shapes, meaning)
 
-    def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
+    def _try_functions(self, params: Array) -> None:
+        """Find now the faults that would otherwise spoil a search in silence."""
+        space = self._starts_and_space()[1]
+        check_repeatable(self._value, self._context.coordinates.to_theta(params))
+        if self._is_vectorized:
+            check_vectorized(self._value, trial_points(space))
+        if self._jacobian is not None:
+            labels = (self._names_of_moments, self.param_names)
+            check_jacobian(self._value, self._jacobian, space, self._sampling.mean, labels)
+
+    def _starts_and_space(self) -> tuple[Array, ParameterSpace]:
         starts = self._context.coordinates.to_theta(self._start_params)
-        space = self._space(center=starts[0] if len(starts) else None)
+        return starts, self._space(center=starts[0] if len(starts) else None)
+
+    def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
+        starts, space = self._starts_and_space()
         jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
         if self._statistics is None:
             return GeneralProblem(
@@ -251,7 +270,7 @@ class MomentInequalityModel(MomentModel):
 
     def _describe(self) -> Description:
         mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
-        return Description("Moment inequality model", f"{mean} <= 0", count_moments(self._layout))
+        return Description("Moment Inequalities", f"{mean} <= 0", count_moments(self._layout))
 
     def _moment_names(self) -> list[str]:
         return self._names_of_moments

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array
+from mominq._backend.arrays import Array, finite_differences
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.space import ParameterSpace
 from mominq._spec.values import as_numbers, brief, call_user_function
 from mominq.exceptions import InputError
 
 Shape = tuple[int, ...]
+
+# Derivatives agree if they differ by less than this share of the moment's largest one.
+_JACOBIAN_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,4 +123,70 @@ def _check_finite(rows: Array, names: list[str], what: str, place: str) -> None:
             f"{what} is {'NaN' if np.isnan(rows).any() else 'infinite'}{place} in {len(positions):,} of "
             f"{len(rows):,} rows (first: {brief(positions[:5])}) of the moments {brief(columns)}. Drop rows "
             "with missing data first, and make the moments finite throughout param_bounds."
+        )
+
+
+def trial_points(space: ParameterSpace) -> Array:
+    """Return points in general position inside the box, so that none is likely to sit on a kink."""
+    lower, upper = space.search_box(0.1)
+    return lower + np.random.default_rng(0).uniform(0.3, 0.7, (3, len(lower))) * (upper - lower)
+
+
+def check_repeatable(function: UserFunction, theta: Array) -> None:
+    """Refuse a function that draws random numbers or changes its data: no search can follow it."""
+    first, second = function(theta), function(theta)
+    if np.abs(first - second).max() > 1e-10 * np.abs(first).max():
+        raise InputError(
+            f"{function.what} returned different values in two calls at params = "
+            f"{brief(function.coordinates.to_params(theta))}. Make any simulation draws once, outside the "
+            "function, and do not change the data inside it."
+        )
+
+
+def check_vectorized(function: UserFunction, thetas: Array) -> None:
+    """Refuse a function whose values at several points are not those at each one."""
+    each = np.array([function(theta) for theta in thetas])
+    if np.abs(function.in_rows(thetas) - each).max() > 1e-8 * np.abs(each).max():
+        raise InputError(
+            f"With vectorized=True, row i of {function.what}(params) must equal {function.what}(params[i]), "
+            "but does not. Read parameter k as params[..., k]."
+        )
+
+
+def check_jacobian(
+    function: UserFunction,
+    jacobian: UserFunction,
+    space: ParameterSpace,
+    mean: Callable[[Array], Array],
+    labels: tuple[list[str], list[str]],
+) -> None:
+    """Refuse derivatives that are wrong: searches would stop early, and the intervals be too short.
+
+    `mean` averages over observations, and `labels` name the moments and the parameters.
+    """
+
+    def value(theta: Array) -> Array:
+        values = function(theta)
+        return mean(values) if values.ndim == 2 else values
+
+    faults = []
+    for theta in trial_points(space):
+        given = jacobian.as_jacobian(theta)
+        given = mean(given) if given.ndim == 3 else given
+        expected = finite_differences(value, theta, space.lower, space.upper)
+        size = np.maximum(np.abs(given), np.abs(expected)).max(axis=1)
+        rounding = 1e-7 * (np.abs(value(theta)) + size.max())
+        wrong = np.abs(given - expected) > (_JACOBIAN_TOLERANCE * size + rounding)[:, None]
+        faults += [
+            (theta, j, k, given, expected) for j, k in np.argwhere(wrong & (space.lower < space.upper))[:1]
+        ]
+    # A single point may lie next to a kink.
+    if len(faults) > 1:
+        theta, j, k, given, expected = faults[0]
+        unit = function.coordinates.matrix[k, k]
+        raise InputError(
+            f"jacobian is not the derivative of {function.what}. For the moment {labels[0][j]!r} and the "
+            f"parameter {labels[1][k]!r} it gives {given[j, k] / unit:.6g}, and finite differences give "
+            f"{expected[j, k] / unit:.6g}, at params = {brief(function.coordinates.to_params(theta))}. "
+            "Correct it, or leave it out."
         )
