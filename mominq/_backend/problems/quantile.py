@@ -1,0 +1,86 @@
+"""Quantile moments, ``1{outcome <= regressors @ theta} - q``, smoothed so that they have a derivative."""
+
+import copy
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from .residuals import RegressionResiduals, ResidualMoments
+from .sampling import Sampling
+
+_PILOT_ROUNDS = 30
+_COARSER = (12.0, 3.5)
+
+
+class QuantileResiduals(RegressionResiduals):
+    """``Φ((regressors @ theta - outcome) / bandwidth) - quantile``.
+
+    The default bandwidth is ``spread / n^(1/3)``, so the bias that smoothing adds vanishes faster than the
+    standard error. `spread` is a robust standard deviation of an ordinary quantile regression's residuals.
+    """
+
+    def __init__(
+        self,
+        outcome: Array,
+        regressors: Array,
+        instruments: Array,
+        sampling: Sampling,
+        quantile: float,
+        bandwidth: float | None = None,
+    ) -> None:
+        pilot = _quantile_regression(outcome, regressors, sampling, quantile)
+        super().__init__(outcome, regressors, instruments, sampling)
+        self.starts, self._quantile = pilot[None], quantile
+        lower, upper = _quartiles(outcome - regressors @ pilot, sampling)
+        self.spread = float((upper - lower) / 1.349)
+        self.scatter = 0.3 * self.spread
+        self.bandwidth = self.spread * sampling.nobs ** (-1 / 3) if bandwidth is None else bandwidth
+
+    @property
+    def tied_share(self) -> float:
+        """The largest share of the rows that have one outcome and lie on the ordinary quantile regression."""
+        on_it = np.abs(self._outcome - self._regressors @ self.starts[0]) <= 0.05 * self.spread + 1e-8
+        count = int(np.unique(self._outcome[on_it], return_counts=True)[1].max(initial=0))
+        return count / len(on_it) if count > len(self.starts[0]) + 1 else 0.0
+
+    def residuals(self, theta: Array) -> Array:
+        gap = (self._regressors @ theta - self._outcome) / self.bandwidth
+        return (special.ndtr(gap) - self._quantile)[:, None]
+
+    def jacobian(self, theta: Array) -> Array:
+        return self._jacobian(theta, self.bandwidth)
+
+    def sensitivity(self, theta: Array) -> Array:
+        # D is a density, for which the bandwidth that suits the moments is too narrow.
+        return self._jacobian(theta, max(self.bandwidth, 0.7 * self.spread * self.sampling.nobs ** (-1 / 5)))
+
+    def coarser(self) -> tuple[ResidualMoments, ...]:
+        versions = tuple(copy.copy(self) for _ in _COARSER)
+        for version, factor in zip(versions, _COARSER, strict=True):
+            version.bandwidth = factor * self.bandwidth
+        return versions
+
+    def _jacobian(self, theta: Array, bandwidth: float) -> Array:
+        gap = np.minimum(np.abs(self._regressors @ theta - self._outcome) / bandwidth, 30.0)
+        density = np.exp(-(gap**2) / 2) / (bandwidth * np.sqrt(2 * np.pi))
+        return self.sampling.cross(self.instruments[0], self._regressors * density[:, None])
+
+
+def _quantile_regression(outcome: Array, regressors: Array, sampling: Sampling, quantile: float) -> Array:
+    """Return a rough fit, by iteratively reweighted least squares."""
+    weights, theta = np.ones(len(outcome)), np.zeros(regressors.shape[1])
+    both = np.column_stack([regressors, outcome])
+    for _ in range(_PILOT_ROUNDS):
+        products = sampling.cross(regressors * weights[:, None], both)
+        theta = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
+        residuals = outcome - regressors @ theta
+        floor = 1e-2 * np.median(np.abs(residuals)) + 1e-12
+        weights = np.where(residuals > 0, quantile, 1 - quantile) / np.maximum(np.abs(residuals), floor)
+    return theta
+
+
+def _quartiles(values: Array, sampling: Sampling) -> Array:
+    order = np.argsort(values)
+    weights = np.ones(len(values)) if sampling.weights is None else sampling.weights[order]
+    return np.interp([0.25, 0.75], (np.cumsum(weights) - weights / 2) / len(values), values[order])

@@ -1,0 +1,213 @@
+"""Moment equalities that are residuals times instruments, as conditional moment models give them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, covariance_root, finite_differences
+from .affine import AffineProblem
+from .base import Layout, MomentProblem
+from .general import GeneralProblem
+from .noise import FactorNoise
+from .sampling import Bootstrap, Sampling
+from .space import ParameterSpace
+
+
+class Undefined(Exception):
+    """The residuals have no finite value at this theta. A search may step back; anything else must stop."""
+
+
+class ResidualMoments(ABC):
+    """``E[residual_k(theta) * instruments[k]] == 0`` for each of K residuals.
+
+    Each matrix of instruments is orthonormal in the sample. `domain` is where the residuals may be
+    evaluated, and searches begin at the rows of `starts`.
+    """
+
+    #: Whether the means are affine in theta.
+    is_linear = False
+    #: How far from the first start, in each coordinate, further starts are scattered.
+    scatter = 2.0
+    #: Whether several regressors are endogenous, as the columns of a sieve are.
+    has_many_endogenous = False
+
+    def __init__(
+        self, instruments: Sequence[Array], sampling: Sampling, domain: ParameterSpace, starts: Array
+    ) -> None:
+        self.instruments = tuple(instruments)
+        self.sampling = sampling
+        self.domain = domain
+        self.starts = np.atleast_2d(starts)
+        #: The residual behind each moment.
+        self.owners = np.repeat(np.arange(len(instruments)), [z.shape[1] for z in instruments])
+
+    @abstractmethod
+    def residuals(self, theta: Array) -> Array:
+        """Return the n by K residuals."""
+
+    @abstractmethod
+    def slopes(self, theta: Array, direction: Array) -> Array:
+        """Return what plays the part of a regressor along a direction: n by K, up to its size."""
+
+    @abstractmethod
+    def jacobian(self, theta: Array) -> Array:
+        """Return the J by d Jacobian of `mean`."""
+
+    def mean(self, theta: Array) -> Array:
+        return self.average(self.residuals(theta))
+
+    def sensitivity(self, theta: Array) -> Array:
+        """Return D, the estimate of the Jacobian of the population's means."""
+        return self.jacobian(theta)
+
+    def first_stage(self, theta: Array) -> tuple[Array, Array]:
+        """Return directions of theta, in columns, whose `slopes` are of one size; and their averages."""
+        return np.eye(len(theta)), self.jacobian(theta)
+
+    def coarser(self) -> tuple["ResidualMoments", ...]:
+        """Return smoother moments, the smoothest first, that lead a search past local minima."""
+        return ()
+
+    def average(self, values: Array) -> Array:
+        """Average n by K values times their instruments. Further axes of `values` are kept."""
+        parts = [
+            self.sampling.cross(values[:, k].reshape(len(z), -1), z).T for k, z in enumerate(self.instruments)
+        ]
+        return np.vstack(parts).reshape(len(self.owners), *values.shape[2:])
+
+    def covariance(self, *values: Array) -> Array:
+        """Return the joint covariance of one or more sets of n by K values times their instruments."""
+
+        def rows(index: slice | Array) -> Array:
+            return np.hstack([self._products(each, index) for each in values])
+
+        return self.sampling.block_moments(rows, len(values) * len(self.owners))[1]
+
+    def rows(self, theta: Array) -> Array:
+        """Return each observation's moments."""
+        return self._products(self.residuals(theta), slice(None))
+
+    def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> MomentProblem:
+        """Return the same equalities as an ordinary moment problem."""
+        layout = Layout(len(self.owners), len(self.owners))
+        return GeneralProblem(self.rows, layout, space, self.sampling, bootstrap, starts=starts)
+
+    def _products(self, values: Array, index: slice | Array) -> Array:
+        return np.hstack([z[index] * values[index, k, None] for k, z in enumerate(self.instruments)])
+
+
+class RegressionResiduals(ResidualMoments):
+    """One residual, which depends on theta through ``outcome - regressors @ theta``."""
+
+    def __init__(self, outcome: Array, regressors: Array, instruments: Array, sampling: Sampling) -> None:
+        d = regressors.shape[1]
+        super().__init__([instruments], sampling, ParameterSpace.of(d), np.zeros(d))
+        self._outcome, self._regressors = outcome, regressors
+        self._slope = -sampling.cross(instruments, regressors)
+        self._axes = np.linalg.pinv(covariance_root(sampling.cross(regressors, regressors)))
+        correlations = np.linalg.svd(self._slope @ self._axes, compute_uv=False)
+        self.has_many_endogenous = bool(np.sum(correlations < 1 - 1e-9) > 1)
+
+    def slopes(self, theta: Array, direction: Array) -> Array:
+        return (self._regressors @ direction)[:, None]
+
+    def first_stage(self, theta: Array) -> tuple[Array, Array]:
+        return self._axes, self._slope @ self._axes
+
+
+class LinearResiduals(RegressionResiduals):
+    """``outcome - regressors @ theta``."""
+
+    is_linear = True
+
+    @cached_property
+    def _level(self) -> Array:
+        return self.average(self._outcome[:, None])
+
+    def residuals(self, theta: Array) -> Array:
+        return (self._outcome - self._regressors @ theta)[:, None]
+
+    def mean(self, theta: Array) -> Array:
+        return self._level + self._slope @ theta
+
+    def jacobian(self, theta: Array) -> Array:
+        return self._slope
+
+    def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> MomentProblem:
+        n_moments, d = self._slope.shape
+        used = np.flatnonzero(self._regressors.any(axis=0))
+
+        def coefficients(index: slice | Array) -> Array:
+            columns = np.column_stack([-self._regressors[index][:, used], self._outcome[index]])
+            return self.instruments[0][index, :, None] * columns[:, None, :]
+
+        noise = FactorNoise.of_rows(coefficients, n_moments, np.append(used, d), self.sampling)[1]
+        layout, size = Layout(n_moments, n_moments), self.sampling.size
+        return AffineProblem.with_exact_moments(
+            self._slope, -self._level, noise, layout, space, size, bootstrap, starts=starts
+        )
+
+
+class FunctionResiduals(ResidualMoments):
+    """Residuals given by ``function(theta)``, n by K, and perhaps ``derivative(theta)``, n by K by d.
+
+    If they turn out to be affine, their means are reduced once, and searches no longer read the data.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        derivative: Callable[[Array], Array] | None,
+        instruments: Sequence[Array],
+        sampling: Sampling,
+        domain: ParameterSpace,
+        start: Array,
+    ) -> None:
+        super().__init__(instruments, sampling, domain, start)
+        self._function, self._derivative = function, derivative
+        self._affine = self._affine_form(start)
+        self.is_linear = self._affine is not None
+
+    def residuals(self, theta: Array) -> Array:
+        return self._function(np.clip(theta, self.domain.lower, self.domain.upper))
+
+    def slopes(self, theta: Array, direction: Array) -> Array:
+        return self.residuals(theta + 1e-5 * direction) - self.residuals(theta - 1e-5 * direction)
+
+    def mean(self, theta: Array) -> Array:
+        return super().mean(theta) if self._affine is None else self._affine[0] + self._affine[1] @ theta
+
+    def jacobian(self, theta: Array) -> Array:
+        if self._affine is not None:
+            return self._affine[1]
+        if self._derivative is not None:
+            return self.average(self._derivative(theta))
+        return finite_differences(self.mean, theta, self.domain.lower, self.domain.upper)
+
+    def _affine_form(self, start: Array) -> tuple[Array, Array] | None:
+        """Return the means at 0 and their Jacobian, if every residual is straight along many chords."""
+        rng, lower, upper = np.random.default_rng(0), self.domain.lower, self.domain.upper
+        at_start = self.residuals(start)
+        try:
+            for reach in np.repeat([1.0, 30.0, 1e4], 3):
+                a, b = rng.uniform(
+                    np.maximum(lower, start - reach), np.minimum(upper, start + reach), (2, len(start))
+                )
+                ends = self.residuals(a), self.residuals(b)
+                bend = self.residuals(0.3 * a + 0.5 * b + 0.2 * start) - 0.2 * at_start
+                bend -= 0.3 * ends[0] + 0.5 * ends[1]
+                if (np.abs(bend).max(axis=0) > 1e-11 * np.abs(ends).max(axis=(0, 1))).any():
+                    return None
+        except Undefined:
+            return None
+        level = self.average(at_start)
+        slope = np.zeros((len(level), len(start)))
+        steps = np.where(
+            upper - start >= start - lower, np.minimum(upper - start, 1), np.maximum(lower - start, -1)
+        )
+        for k in np.flatnonzero(steps):
+            moved = self.residuals(start + steps[k] * (np.arange(len(start)) == k))
+            slope[:, k] = self.average(moved - at_start) / steps[k]
+        return level - slope @ start, slope

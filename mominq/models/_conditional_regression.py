@@ -1,0 +1,137 @@
+"""The moments of a mean or quantile regression with instruments, in standard coordinates."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.quantile import QuantileResiduals
+from mominq._backend.problems.residuals import LinearResiduals, ResidualMoments
+from mominq._backend.problems.sampling import Sampling
+from mominq._backend.problems.whitening import Whitening
+from mominq._checks import check_limit, check_nonnegative
+from mominq._spec.param_space import resolve_names, resolve_scale
+from mominq._spec.values import brief
+from mominq.exceptions import InputError
+from mominq.formula._design import Design
+from mominq.formula._reading import ModelData
+
+# Beyond this ratio between the sizes of two directions, the smaller would be mistaken for no effect at all.
+_WORST_CONDITION = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that a conditional moment model knows, however it was built."""
+
+    moments: ResidualMoments
+    names: list[str]
+    coordinates: Coordinates
+    moment_names: list[str]
+    title: str
+    assumption: str
+    outcome: str = ""
+    n_dropped: int = 0
+    notes: tuple[str, ...] = ()
+
+
+def regression(
+    read: ModelData, quantile: Any, bandwidth: Any, extra_params: Any, param_scale: Any
+) -> Specification:
+    """Specify ``E[y - x'b | z] = 0``, or the same for a quantile."""
+    _check_quantile(quantile, bandwidth)
+    (design,), sampling, outcome = read.regressors, read.sampling, read.endog[:, 0]
+    extra = _extra_names(extra_params)
+    names = resolve_names([*design.names, *extra], len(design.names) + len(extra))
+    mean, spread = float(sampling.mean(outcome)), float(np.sqrt(sampling.variance(outcome[:, None])[0]))
+    if spread == 0:
+        raise InputError(f"{read.endog_names[0]} is {mean:g} in every row, so there is nothing to explain.")
+    standardized = (outcome - mean) / spread
+
+    white = Whitening.of(design.matrix, standardized, sampling)
+    regressors = white.apply(design.matrix)
+    if read.instruments:
+        instruments, moment_names = orthonormal(read.instruments[0], standardized, sampling)
+    else:
+        instruments, moment_names = regressors, [design.names[k] for k in white.order]
+    level = 0.0 if white.constant is None else mean
+    shift = np.zeros(len(design.names)) if white.constant is None else mean * white.constant
+    coordinates = Coordinates(
+        linalg.block_diag(spread * white.matrix, np.eye(len(extra))), np.pad(shift, (0, len(extra)))
+    )
+    if (scale := resolve_scale(param_scale, names)) is not None:
+        coordinates, level = Coordinates.scaled(scale), 0.0
+        regressors = design.matrix * (scale[: len(design.names)] / spread)
+        _check_condition(regressors, sampling, param_scale)
+    if extra:
+        regressors = np.pad(regressors, ((0, 0), (0, len(extra))))
+
+    name, given = read.endog_names[0], ", ".join((read.instruments or [design])[0].variables)
+    given, kind = f" | {given}" if given else "", " IV" if read.instruments else " Regression"
+    arrays = (outcome - level) / spread, regressors, instruments, sampling
+    moments: ResidualMoments
+    if quantile is None:
+        moments, notes = LinearResiduals(*arrays), read.notes
+        title, assumption = f"Conditional Mean{kind}", f"E[{name} - fitted{given}] = 0"
+    else:
+        moments = QuantileResiduals(
+            *arrays, float(quantile), None if bandwidth is None else bandwidth / spread
+        )
+        _check_continuous(moments, name)
+        notes = (
+            *read.notes,
+            f"The indicator is smoothed by a normal kernel of width {moments.bandwidth * spread:.3g}.",
+        )
+        title, assumption = f"Conditional Quantile{kind}", f"P({name} <= fitted{given}) = {quantile:g}"
+    return Specification(
+        moments, names, coordinates, moment_names, title, assumption, name, read.n_dropped, notes
+    )
+
+
+def orthonormal(design: Design, outcome: Array, sampling: Sampling) -> tuple[Array, list[str]]:
+    """Return orthonormal instruments, and the column of the design that each is nearest to."""
+    check_limit("numbers in one array", 8 * len(design.names) ** 2, "Use fewer instruments.")
+    white = Whitening.of(design.matrix, outcome, sampling)
+    return white.apply(design.matrix), [design.names[k] for k in white.order]
+
+
+def _extra_names(extra_params: Any) -> list[str]:
+    names = [] if extra_params is None else [extra_params] if isinstance(extra_params, str) else extra_params
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"extra_params={brief(extra_params)} must be a list of names.")
+    return list(names)
+
+
+def _check_quantile(quantile: Any, bandwidth: Any) -> None:
+    if quantile is not None and not (isinstance(quantile, numbers.Real) and 0 < float(quantile) < 1):
+        raise InputError(
+            f"quantile={brief(quantile)} must be one number between 0 and 1. For the median write "
+            "quantile=0.5, and for the mean leave it out."
+        )
+    if bandwidth is not None and quantile is None:
+        raise InputError(f"bandwidth={brief(bandwidth)} is for a quantile model. Give quantile=, or omit it.")
+    if bandwidth is not None:
+        check_nonnegative("bandwidth", bandwidth, strict=True)
+
+
+def _check_continuous(moments: QuantileResiduals, name: str) -> None:
+    """Refuse an outcome with an atom at the quantile, where no parameter gives the right probability."""
+    if moments.spread < 1e-8 or moments.tied_share > 0.05:
+        raise InputError(
+            f"A quantile model needs a continuous outcome, but near that quantile {name} takes one value in "
+            f"{moments.tied_share:.0%} of the rows. Model its mean, or the "
+            f"mean of an indicator such as I({name} <= c)."
+        )
+
+
+def _check_condition(regressors: Array, sampling: Sampling, param_scale: Any) -> None:
+    values = np.linalg.eigvalsh(sampling.cross(regressors, regressors))
+    if values[0] < values[-1] / _WORST_CONDITION**2:
+        raise InputError(
+            f"With param_scale={brief(param_scale)} the regressors differ in size by more than a factor of "
+            f"{_WORST_CONDITION:,.0f}, which is too much to compute with. Leave param_scale out."
+        )
