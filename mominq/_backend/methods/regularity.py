@@ -14,9 +14,25 @@ _STRONG = np.sqrt(10.0)
 _DEPENDENT = 1e-7
 
 
-def constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
+def solution_obstacle(polyhedron: SampleSet, plain: Optimum, regularized: Optimum) -> str:
+    """Check the constraints at the solutions of the linear and of the regularized program.
+
+    All solutions of a linear program share its multipliers. So on an exactly flat face, as fixed effects
+    make, it is enough to check one inner point, away from corners at which constraints meet harmlessly.
+    """
+    if (inside := polyhedron.inside_face(plain)) is not None:
+        return _constraint_obstacle(polyhedron, inside)
+    obstacle = _constraint_obstacle(polyhedron, plain)
+    return (
+        obstacle
+        if obstacle or regularized.theta is plain.theta
+        else _constraint_obstacle(polyhedron, regularized)
+    )
+
+
+def _constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
     """Check that the constraints near binding at a solution have independent gradients (Assumption 3)."""
-    near = near_binding(polyhedron, optimum)
+    near = _near_binding(polyhedron, optimum)
     size, d = polyhedron.problem.size, len(optimum.theta)
     if len(near) > d:
         return (
@@ -61,7 +77,7 @@ def scale_obstacle(mu: float, theta: Array) -> str:
     )
 
 
-def near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
+def _near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
     """Return the rows that fix the solution, and those that another sample could well make binding.
 
     A row's slack is compared with its own standard error, which allows for the noise in the solution. A

@@ -18,7 +18,7 @@ from .closed_form import imbens_manski
 from .ends import End
 from .intersection import Means, is_intersection
 from .level_set import program_over
-from .regularity import constraint_obstacle, scale_obstacle, slope_obstacle
+from .regularity import scale_obstacle, slope_obstacle, solution_obstacle
 from .sample_set import TIGHT, Optimum, SampleSet
 
 # With a known slope s is 0, yet a flat face still needs a penalty: s is at least this share of σ(0).
@@ -109,8 +109,7 @@ def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Tuning) 
     optimum = polyhedron.regularize(p, mu, plain)
     obstacle = (
         slope_obstacle(polyhedron, slope_sd)
-        or constraint_obstacle(polyhedron, plain)
-        or (optimum.theta is not plain.theta and constraint_obstacle(polyhedron, optimum))
+        or solution_obstacle(polyhedron, plain, optimum)
         or scale_obstacle(mu, plain.theta)
     )
     if tuning.uniform:

@@ -1,6 +1,6 @@
 """The polyhedron on which affine sample moments hold, and the programs that Gafarov (2023) solves on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,9 +49,11 @@ class SampleSet:
         self.problem = problem
         layout, known = problem.layout, problem.space.constraints
         faces, limits = problem.space.faces()
-        length = np.linalg.norm(problem.slope, axis=1)
-        self._length = np.where(length > 0, length, np.maximum(problem.noise.typical_sd, 1e-300))
-        self.rows = np.vstack([problem.slope / self._length[:, None], faces, known.F])
+        length, typical_sd = np.linalg.norm(problem.slope, axis=1), problem.noise.typical_sd
+        # A slope that is 0 up to rounding must not be stretched into a constraint.
+        has_slope = length > 1e-13 * typical_sd
+        self._length = np.where(has_slope, length, np.maximum(typical_sd, 1e-300))
+        self.rows = np.vstack([problem.slope * (has_slope / self._length)[:, None], faces, known.F])
         self.sides = np.concatenate([problem.offset / self._length, limits, known.f])
         counts = layout.n_inequalities, layout.n_equalities, len(limits), len(known.f)
         self.is_equality = np.repeat([False, True, False, True], counts)
@@ -94,6 +96,18 @@ class SampleSet:
         # The Lagrangian errs by the square of the error in theta, where the objective errs by all of it.
         value = p @ theta + mu * theta @ theta - multipliers @ self.slack(theta)
         return Optimum(float(value), theta, multipliers)
+
+    def inside_face(self, plain: Optimum) -> Optimum | None:
+        """Return a solution well inside the face of solutions, if that face is exactly flat."""
+        vertex = self._vertex(plain.theta)
+        if vertex is None:
+            return None
+        edges = vertex.edges[plain.multipliers[vertex.basis[vertex.can_leave]] < 1e-10]
+        if not len(edges):
+            return None
+        along_all = self._reach(plain.theta, edges) @ edges
+        step = self._reach(plain.theta, along_all[None])[0] * along_all / 2
+        return replace(plain, theta=plain.theta + step)
 
     def largest_coordinates(self, p: Array, mu: float, plain: Optimum) -> tuple[Array, Array]:
         """Return θ* of (3.23), each coordinate's largest size where ``p'θ <= v + μ``, and which have none.
@@ -141,6 +155,12 @@ class SampleSet:
         if self._latest is None or not np.array_equal(self._latest[0], v):
             self._latest = v, self.problem.noise.factor(v)
         return self._latest[1]
+
+    def _reach(self, theta: Array, steps: Array) -> Array:
+        """Return the multiple of each step that stays in the set, up to a few times the size of theta."""
+        rise = steps @ self.rows.T
+        room = np.maximum(self.slack(theta), 0.0) / np.maximum(rise, 1e-12)
+        return room.min(axis=1, where=rise > 1e-12, initial=4 * max(1.0, float(np.abs(theta).max())))
 
     def _on_moments(self, multipliers: Array) -> Array:
         return multipliers[: len(self._length)] / self._length
