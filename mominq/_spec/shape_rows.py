@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints, SmoothConstraint
@@ -22,6 +23,7 @@ _GRID_POINTS = 100
 _PARTNER_POINTS = 20
 _BOUNDED_POINTS = 200
 _SLUTSKY_POINTS = 100
+_MOST_ROWS_TO_PRUNE = 1000
 # A difference this much smaller than its terms is rounding error, which scaling would turn into a real row.
 _ROUNDING = 1e-12
 
@@ -41,7 +43,7 @@ def resolve_shape(shape: Shape, context: Context) -> Constraints:
         rows = _differences(shape, function)
         lower, upper = (0.0, np.inf) if shape.kind in ("increasing", "convex") else (-np.inf, 0.0)
     limits = np.full(len(rows), lower), np.full(len(rows), upper)
-    return _distinct(context.between(function.padded(rows), *limits, lambda _: function.asked))
+    return _essential(context.between(function.padded(rows), *limits, lambda _: function.asked))
 
 
 def _points(shape: Shape, function: FittedFunction, variables: list[str], count: int) -> pd.DataFrame:
@@ -91,21 +93,32 @@ def _positions(shape: Shape, function: FittedFunction, grid: list[Any], order: i
     return np.arange(len(grid), dtype=float)
 
 
-def _distinct(constraints: Constraints) -> Constraints:
-    """Drop repeated rows: a variable that enters linearly gives the same one at every point."""
+def _essential(constraints: Constraints) -> Constraints:
+    """Drop the rows that others imply: a quadratic that rises at both ends rises in between."""
+    below, equal = _distinct(constraints.G, constraints.g), _distinct(constraints.F, constraints.f)
+    if len(below) <= _MOST_ROWS_TO_PRUNE:
+        below = _not_implied(below)
+    return replace(constraints, G=below[:, :-1], g=below[:, -1], F=equal[:, :-1], f=equal[:, -1])
 
-    def kept(matrix: Array, limit: Array) -> Array:
-        rounded = np.column_stack([matrix, limit]).round(10) + 0.0
-        return np.sort(np.unique(rounded, axis=0, return_index=True)[1])
 
-    below, equal = kept(constraints.G, constraints.g), kept(constraints.F, constraints.f)
-    return replace(
-        constraints,
-        G=constraints.G[below],
-        g=constraints.g[below],
-        F=constraints.F[equal],
-        f=constraints.f[equal],
-    )
+def _distinct(matrix: Array, limit: Array) -> Array:
+    rows = np.column_stack([matrix, limit])
+    return rows[np.sort(np.unique(rows.round(10) + 0.0, axis=0, return_index=True)[1])]
+
+
+def _not_implied(rows: Array) -> Array:
+    """By Farkas' lemma, a row ``[G_j, g_j]`` is implied if it is a positive mix of others and ``0 <= 1``."""
+    kept, trivial = np.ones(len(rows), dtype=bool), np.eye(rows.shape[1])[-1]
+    for i, row in enumerate(rows):
+        kept[i] = False
+        others = np.vstack([rows[kept], trivial]).T
+        try:
+            mix = nnls(others, row)[0]
+        except RuntimeError:
+            # A row that could not be judged does no harm.
+            mix = np.zeros(others.shape[1])
+        kept[i] = np.linalg.norm(others @ mix - row) > 1e-9
+    return rows[kept]
 
 
 @dataclass(frozen=True, eq=False)

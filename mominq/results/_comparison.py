@@ -135,7 +135,7 @@ def _parameters(fit: Any) -> list[str]:
     if _is_ours(fit):
         return list(fit._context.names)
     is_statsmodels = isinstance(fit, ResultsWrapper) or type(fit).__module__.startswith("statsmodels.")
-    if not (is_statsmodels and hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", None)) == 1):
+    if not (is_statsmodels and hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", 0)) == 1):
         raise InputError(
             "summary_col takes fitted mominq results, and statsmodels results with one vector of params and "
             f"conf_int; got {type(fit).__name__}." + (" Call its fit() first." if hasattr(fit, "fit") else "")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._checks import check_alpha, check_choice
+from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.features import curve
 from mominq._spec.fitted import FittedFunction
 from mominq._spec.values import format_setting, single_setting
@@ -22,14 +22,13 @@ from mominq.results._drawing import (
     frame_axes,
     legend_above,
     plain,
-    remark,
+    remark_on_warnings,
     window,
 )
 from mominq.results._prediction import by_row
 from mominq.results._reporting import Method, Reporting, percent
 
 _RUG_MARKS = 200
-_LONGEST_RESTRICTION = 26
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,47 +89,46 @@ class CurvePlots(Reporting):
         points, weights = curve(variable, self._context, grid=grid, at=at)
         ax = get_axes(ax)
         stated = self._stated_restrictions()
-        shown = f"with {stated}" if len(stated) <= _LONGEST_RESTRICTION else "restricted"
-        curves = [self._curve(weights, alpha, method, f", {plain(shown)}" if stated else "")]
-        if stated and unrestricted:
-            free = type(self)(self.model, replace(self._options, restrictions=None))
-            curves.append(free._curve(weights, alpha, method, ", unrestricted"))
+        ticks = pd.Index([f"{v:g}" if isinstance(v, float) else str(v) for v in points], name=variable)
+        with recorded_warnings() as heard:
+            curves = [self._curve(ticks, weights, alpha, method, ", restricted" if stated else "")]
+            if stated and unrestricted:
+                free = type(self)(self.model, replace(self._options, restrictions=None))
+                curves.append(free._curve(ticks, weights, alpha, method, ", unrestricted"))
         ends = np.hstack([drawn.ends for drawn in curves])
         function = FittedFunction.of(self._context, "The curve")
         if function.is_continuous(variable):
             _draw_bands(ax, np.array(points, dtype=float), curves, window(ends))
             _draw_rug(ax, function.design.sample[variable].to_numpy(dtype=float), points)
         else:
-            _draw_levels(ax, points, curves, window(ends))
-        doubts = {
-            "Some ends are infinite": np.isinf(ends),
-            "Some intervals are empty or not found": np.isnan(ends),
-        }
-        if found := [text for text, where in doubts.items() if where.any()]:
-            remark(ax, "\n".join(found))
+            _draw_levels(ax, ticks, curves, window(ends))
+        remark_on_warnings(ax, {category for category, _ in heard})
         fixed = f" at {format_setting(single_setting(at))}" if at else ""
-        frame_axes(ax, variable, f"Fitted {self._description.outcome or 'value'}{fixed}")
-        legend_above(ax)
+        # The two ends of a bracket, written "lo + hi", would read as a sum.
+        outcome = self._description.outcome if "+" not in self._description.outcome else ""
+        frame_axes(ax, variable, f"Fitted {outcome or 'value'}{fixed}")
+        legend_above(ax, title=f"Restriction: {stated}" if stated else "")
         return ax.figure
 
-    def _curve(self, weights: Array, alpha: float | None, method: Method, suffix: str) -> _Curve:
+    def _curve(
+        self, ticks: pd.Index, weights: Array, alpha: float | None, method: Method, suffix: str
+    ) -> _Curve:
         def along(compute: Any) -> Array:
-            return by_row(compute, pd.RangeIndex(len(weights)), weights).to_numpy()
+            return by_row(compute, ticks, weights, f"{ticks.name}=").to_numpy()
 
         estimate = along(lambda rows: self._estimates(self._targets(rows)))
-        name = ("Estimate" if np.array_equal(*estimate.T) else "Estimated bounds") + suffix
+        name = ("Estimate" if np.array_equal(*estimate.T) else "Bounds") + suffix
         if alpha is None:
             return _Curve(estimate, None, (name, ""))
         interval = along(lambda rows: self._conf_int(rows, alpha, method, "parameter"))
-        return _Curve(estimate, interval, (name, f"{percent(alpha)} pointwise interval{suffix}"))
+        return _Curve(estimate, interval, (name, f"{percent(alpha)} pointwise{suffix or ' interval'}"))
 
 
 def _draw_bands(ax: Any, x: Array, curves: list[_Curve], limits: tuple[float, float]) -> None:
     """Fill the first curve's bands, and draw the second's as lines over them."""
-    span = limits[1] - limits[0]
 
     def shown(ends: Array) -> Array:
-        return np.clip(ends, limits[0] - span, limits[1] + span).T
+        return np.clip(ends, *limits).T
 
     main, *others = curves
     if np.array_equal(*main.estimate.T):
@@ -147,6 +145,10 @@ def _draw_bands(ax: Any, x: Array, curves: list[_Curve], limits: tuple[float, fl
             # Two dashed lines on top of each other would blur.
             for end in [] if ends is None else np.unique(shown(ends), axis=0):
                 ax.plot(x, end, dashes, color=CONTRAST, linewidth=1.3, label=label, zorder=4)
+    ends = np.hstack([drawn.ends for drawn in curves])
+    for end, edge, arrow in zip((-np.inf, np.inf), limits, "v^", strict=True):
+        if len(open_at := x[(ends == end).any(axis=1)]):
+            ax.plot(open_at, [edge] * len(open_at), arrow, color=GUIDE, clip_on=False, label="Infinite end")
     ax.set_ylim(limits)
 
 
@@ -157,12 +159,12 @@ def _draw_rug(ax: Any, values: Array, points: list[Any]) -> None:
     ax.vlines(marks, 0, 0.02, color=GUIDE, linewidth=0.5, transform=ax.get_xaxis_transform())
 
 
-def _draw_levels(ax: Any, levels: list[Any], curves: list[_Curve], limits: tuple[float, float]) -> None:
+def _draw_levels(ax: Any, levels: pd.Index, curves: list[_Curve], limits: tuple[float, float]) -> None:
     """Draw levels apart, since nothing is estimated between them."""
     for i, (drawn, color) in enumerate(zip(curves, (ESTIMATE, CONTRAST), strict=False)):
         positions = np.arange(len(levels)) + 0.24 * (i - (len(curves) - 1) / 2)
         draw_ranges(
             ax, positions, drawn.estimate, drawn.interval, limits, drawn.labels, color=color, upright=True
         )
-    ax.set_xticks(range(len(levels)), [plain(f"{v:g}" if isinstance(v, float) else v) for v in levels])
+    ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
     ax.set_xlim(-0.5, len(levels) - 0.5)

@@ -1,17 +1,26 @@
 """The marks that plots share. Lines and fills differ in more than colour, so that they survive print."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
+from mominq import exceptions
 from mominq._backend.arrays import Array
 
 ESTIMATE = "#1f4e79"
 INTERVAL = "#6fa3d0"
 CONTRAST = "#b5480f"
 GUIDE = "0.55"
+
+_DOUBTS: dict[type[Warning], str] = {
+    exceptions.EmptySetWarning: "The model is rejected: intervals are empty",
+    exceptions.SpuriousPrecisionWarning: "The model barely fits, which makes intervals short",
+    exceptions.ConvergenceWarning: "A search failed: intervals may be too short",
+    exceptions.RegularityWarning: "The method's assumptions are in doubt",
+    exceptions.WeakInstrumentWarning: "The instruments are too weak for this method",
+}
 
 
 def plain(text: object) -> str:
@@ -32,36 +41,56 @@ def frame_axes(ax: Any, x: object = "", y: object = "") -> None:
 def label_rows(ax: Any, labels: Sequence[object]) -> None:
     """Name rows from the top down."""
     ax.set_yticks(range(len(labels)), [plain(textwrap.fill(str(label), 45)) for label in labels])
-    row_points = 72 * ax.bbox.height / ax.figure.dpi / len(labels)
+    row_points = _height_in_points(ax) / len(labels)
     if row_points < 12:
         ax.tick_params(axis="y", labelsize=max(0.8 * row_points, 4))
     ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _height_in_points(ax: Any) -> float:
+    return float(72 * ax.bbox.height / ax.figure.dpi)
 
 
 def rows_figure(n_rows: int) -> tuple[float, float]:
     return 6.4, min(1.4 + 0.32 * max(n_rows, 2), 40.0)
 
 
-def legend_above(ax: Any, columns: int = 2) -> None:
-    """Put the legend where it can hide no data, with one entry for each label."""
+def legend_above(ax: Any, columns: int = 2, title: str = "") -> None:
+    """Put the legend where it can hide no data, with one entry for each label and no wider than the axes."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    if entries:
-        ax.legend(
+    for ncols in range(columns if entries else 0, 0, -1):
+        legend = ax.legend(
             entries.values(),
             entries.keys(),
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=columns,
+            ncols=ncols,
+            title=plain(textwrap.fill(title, 60, max_lines=3)),
+            alignment="left",
             frameon=False,
             fontsize="small",
+            title_fontsize="small",
+            borderpad=0,
+            columnspacing=1.2,
         )
+        if legend.get_window_extent().width <= ax.bbox.width:
+            break
 
 
 def remark(ax: Any, text: str) -> None:
-    """Write on the picture what its marks cannot show."""
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85}
-    ax.text(0.5, 0.97, plain(text), ha="center", va="top", color=CONTRAST, bbox=box, transform=ax.transAxes)
+    """Write above the marks what they cannot show."""
+    low, high = ax.get_ylim()
+    share = min(0.5, 13 * len(text.splitlines()) / _height_in_points(ax))
+    ax.set_ylim(low, low + (high - low) / (1 - share))
+    style = {"ha": "center", "va": "top", "color": CONTRAST, "fontsize": "small"}
+    ax.text(0.5, 0.99, plain(text), transform=ax.transAxes, **style)
+
+
+def remark_on_warnings(ax: Any, warned: Collection[type[Warning]]) -> None:
+    """Carry into the picture the doubts that a reader of it would otherwise never see."""
+    if found := [text for category, text in _DOUBTS.items() if category in warned]:
+        remark(ax, "\n".join(found))
 
 
 def window(values: Array) -> tuple[float, float]:

@@ -25,6 +25,7 @@ from mominq.results._drawing import (
     label_rows,
     legend_above,
     remark,
+    remark_on_warnings,
     rows_figure,
     window,
 )
@@ -93,6 +94,7 @@ class Plots(CurvePlots):
             text = "the interval is empty" if "empty" in statuses[row] else "the search failed"
             ax.text(limits[1], row - 0.15, text, ha="right", color=CONTRAST, fontsize="small")
         label_rows(ax, list(targets))
+        remark_on_warnings(ax, report.warned)
         frame_axes(ax, "Coefficient" if set(targets) <= set(self._context.names) else "Value")
         legend_above(ax)
         return ax.figure
@@ -191,12 +193,12 @@ class Plots(CurvePlots):
                 ax.axvspan(
                     *span, color=INTERVAL, alpha=0.3, linewidth=0, label=f"{percent(alpha)} confidence set"
                 )
-        if np.isnan(pieces[0][0].value):
-            remark(ax, "Every value is rejected" if pieces[0][0].status == "empty" else "The search failed")
         # The statistic can grow so fast that the crossings, which are the point, would be lost.
         enough = 3 * max(curve["critical_value"].max(), curve["statistic"].min())
         top = min(ax.get_ylim()[1], enough) or 1.0
         ax.set(xlim=limits, ylim=(-0.02 * top, top))
+        if np.isnan(pieces[0][0].value):
+            remark(ax, "Every value is rejected" if pieces[0][0].status == "empty" else "The search failed")
         frame_axes(ax, label, "Test statistic")
         legend_above(ax, 3)
         return ax.figure

@@ -118,16 +118,14 @@ class Prediction(Reporting):
         """
         check_choice("method", method, Method)
         index, weights = self._prediction_weights(data)
-        chosen = self._method_for_rows(weights) if method == "auto" else method
+        # Without a row to predict, the method is the one for the parameters.
+        targets = _distinct_targets(index, weights)[0] or None
+        chosen = self._automatic_method(targets)[0] if method == "auto" else method
 
         def interval(alpha: float) -> pd.DataFrame:
             return by_row(lambda target: self._conf_int(target, alpha, chosen, "parameter"), index, weights)
 
         return PredictionResults(by_row(self.estimate_bounds, index, weights), interval, chosen)
-
-    def _method_for_rows(self, weights: Array) -> Method:
-        """Return the method that "auto" stands for, for all rows of weights at once."""
-        return self._automatic_method(_distinct_targets(weights)[0] or None)[0]
 
     def _prediction_weights(self, data: Any) -> tuple[pd.Index, Array]:
         """Return the index of some data, and the weights on the parameters that predict each row."""
@@ -143,22 +141,32 @@ class Prediction(Reporting):
         return _index_of(data, len(rows)), function.padded(rows)
 
 
-def by_row(compute: Callable[[Any], pd.DataFrame], index: pd.Index, weights: Array) -> pd.DataFrame:
-    """Compute the ends for each row of weights, once for equal rows. A row with NaN gives NaN."""
-    targets, position = _distinct_targets(weights)
+def by_row(
+    compute: Callable[[Any], pd.DataFrame], index: pd.Index, weights: Array, prefix: str = "row "
+) -> pd.DataFrame:
+    """Compute the ends for each row of weights, once for equal rows. A row with NaN gives NaN.
+
+    Warnings name a row by `prefix` and its label in `index`.
+    """
+    targets, position = _distinct_targets(index, weights, prefix)
     ends = np.where(weights.any(axis=1, keepdims=True), np.nan, np.zeros(2))
     if targets:
         ends[position >= 0] = compute(targets)[["lower", "upper"]].to_numpy()[position[position >= 0]]
     return pd.DataFrame(ends, index, ["lower", "upper"])
 
 
-def _distinct_targets(weights: Array) -> tuple[dict[str, Array], Array]:
+def _distinct_targets(
+    index: pd.Index, weights: Array, prefix: str = "row "
+) -> tuple[dict[str, Array], Array]:
     """Return the distinct rows by label, and each row's position among them: -1 if it is NaN or all zero."""
     usable = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
     rows, first, inverse = np.unique(weights[usable], axis=0, return_index=True, return_inverse=True)
     position = np.full(len(weights), -1)
     position[usable] = inverse.ravel()
-    return {f"row {usable[i]}": row for i, row in zip(first, rows, strict=True)}, position
+    labels = [f"{prefix}{label}" for label in index[usable[first]]]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} (position {i})" for label, i in zip(labels, usable[first], strict=True)]
+    return dict(zip(labels, rows, strict=True)), position
 
 
 def _index_of(data: Any, n_rows: int) -> pd.Index:

@@ -1,6 +1,5 @@
 """The estimates, intervals and doubts that tables and plots report."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,12 +7,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from mominq._backend.problems.targets import Target
-from mominq._checks import check_alpha, check_choice, warn
+from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.restrictions import describe_restrictions
-from mominq.exceptions import ConvergenceWarning, EmptySetWarning, MominqWarning
+from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import _FEW_CLUSTERS
 from mominq.results._estimate import SetEstimates
-from mominq.results._intervals import Cover
+from mominq.results._intervals import Cover, _listed
 
 Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
 
@@ -32,7 +31,8 @@ _STATUSES: dict[str, tuple[str, type[Warning] | None]] = {
     "empty": ("No value is compatible with the sample moments.", EmptySetWarning),
     "not_converged": ("The search failed, so the interval may be too short.", ConvergenceWarning),
 }
-_MOST_LISTED = 8
+# Bounds count as narrow below this share of their interval.
+_NARROW = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,7 @@ class Report:
     draws: str
     critical: pd.DataFrame
     doubts: tuple[str, ...]
+    warned: set[type[Warning]]
 
     @property
     def is_point(self) -> bool:
@@ -83,33 +84,38 @@ class Reporting(SetEstimates):
         check_choice("method", method, Method)
         check_choice("cover", cover, Cover)
         targets = self._targets(target)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MominqWarning)
+        with recorded_warnings() as heard:
             chosen, reason = self._automatic_method(targets) if method == "auto" else (method, "")
             frame = self._estimates(targets)
             interval = self._conf_int(targets, alpha, chosen, cover, True)
-        heard = [(warning.category, str(warning.message)) for warning in caught]
-        for category, message in heard:
-            warn(message, category)
         for side in ("lower", "upper"):
             frame[f"ci_{side}"] = interval[side].to_numpy()
         for side in ("lower", "upper"):
             frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
-        doubts = self._sample_doubts(is_point="estimate" in frame)
-        doubts += _status_notes(frame, {category for category, _ in heard})
+        doubts = self._sample_doubts(frame)
+        warned = {category for category, _ in heard}
+        doubts += _status_notes(frame, warned)
         doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
         critical = interval[["critical_lower", "critical_upper"]]
         is_drawn = chosen in ("projection", "profile")
         draws = f"{self._options.n_boot:,} draws, seed {self._options.seed}" if is_drawn else ""
-        return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts))
+        return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned)
 
-    def _sample_doubts(self, is_point: bool) -> list[str]:
+    def _sample_doubts(self, frame: pd.DataFrame) -> list[str]:
         sampling, doubts = self.model._sampling, []
-        if self.relaxation > 0 and not is_point:
+        width = frame["upper"] - frame["lower"]
+        share = width / (frame["ci_upper"] - frame["ci_lower"])
+        narrow = [str(label) for label in frame.index[share.between(1e-7, _NARROW)]]
+        if self.relaxation > 0 and "estimate" not in frame:
             doubts.append(
                 "No parameter value satisfies all sample moments, so the bounds are those of the values "
                 f"that come closest, within {self.relaxation:.3g} standard errors. They can be very narrow "
                 "by chance: judge precision by the intervals."
+            )
+        elif narrow:
+            doubts.append(
+                f"The bounds on {_listed(narrow)} are far narrower than their sampling error: judge "
+                "precision by the intervals."
             )
         if sampling.groups is not None and sampling.size.n_clusters < _FEW_CLUSTERS:
             doubts.append(
@@ -135,7 +141,5 @@ def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]]) -> list[str]:
             if low or high
         ]
         if ends and warning not in warned:
-            more = f" and {len(ends) - _MOST_LISTED} more" if len(ends) > _MOST_LISTED else ""
-            listed = ", ".join(ends[:_MOST_LISTED]) + more
-            notes.append(f"{status.replace('_', ' ').capitalize()}: {listed}. {meaning}")
+            notes.append(f"{status.replace('_', ' ').capitalize()}: {_listed(ends)}. {meaning}")
     return notes

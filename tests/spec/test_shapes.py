@@ -50,6 +50,19 @@ def test_rounding_error_does_not_turn_a_straight_line_into_a_restriction(formula
     assert not resolve_restrictions("convex(x), concave(x)", regression(formula))
 
 
+@pytest.mark.parametrize(
+    ("R", "formula", "count"),
+    [
+        ("increasing(x)", "x + I(x**2)", 2),
+        ("convex(x)", "x + I(x**2) + I(x**3)", 2),
+        ("increasing(x)", "x * w", 2),
+        ("bounded(0, 1)", "x", 4),
+    ],
+)
+def test_what_is_linear_in_a_variable_is_restricted_at_its_ends_alone(R, formula, count):
+    assert len(resolve_restrictions(R, regression(formula)).g) == count
+
+
 def test_a_linear_term_gives_one_row_the_sign_of_its_coefficient():
     context = regression("x + w")
     shape, sign = (resolve_restrictions(R, context) for R in (mq.increasing("x"), "x >= 0"))
