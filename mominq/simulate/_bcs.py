@@ -10,11 +10,13 @@ from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.space import ParameterSpace
 from mominq.exceptions import InputError
 from mominq.models._inequality import MomentInequalityModel
+from mominq.results._source import Recipe
 from mominq.simulate._arguments import Seed, check_probability, generator_for
 from mominq.simulate._entry import play
 
 _TRUTH = {"delta1": 0.4, "delta2": 0.6, "zeta1": 0.1, "zeta2": 0.2, "zeta3": 0.3}
 _N_TYPES = 4
+_COLUMNS = ["y1", "y2", "market"]
 
 # For market type k, a = delta1 - zeta_k and b = delta2 - zeta_k, with zeta_0 = 0.
 _A, _B = (np.hstack([np.tile(own, (_N_TYPES, 1)), -np.eye(_N_TYPES)[:, 1:]]) for own in np.eye(2))
@@ -77,14 +79,16 @@ def bcs_model(data: pd.DataFrame, *, groups: Any = None, weights: Any = None) ->
     MomentInequalityModel
         With the parameters ``delta1``, ``delta2``, ``zeta1``, ``zeta2`` and ``zeta3``.
     """
-    if absent := [column for column in ("y1", "y2", "market") if column not in data]:
+    if absent := [column for column in _COLUMNS if column not in data]:
         raise InputError(f"data lacks the columns {absent}. Draw it with mq.simulate.bcs_game().")
-    y1, y2, market = (np.asarray(data[column])[:, None] for column in ("y1", "y2", "market"))
+    y1, y2, market = (np.asarray(data[column])[:, None] for column in _COLUMNS)
+    if not (np.isin([y1, y2], (0, 1)).all() and np.isin(market, range(_N_TYPES)).all()):
+        raise InputError("y1 and y2 must be 0 or 1, and market 0, 1, 2 or 3, with no missing values.")
     entered = (y1 == 1) & (market == np.arange(_N_TYPES))
     alone, both = 1.0 * (entered & (y2 == 0)), 1.0 * (entered & (y2 == 1))
     kinds = ("P(1,0) upper", "P(1,0) lower", "P(1,1)")
     names = [f"{kind} | market={k}" for kind in kinds for k in range(_N_TYPES)]
-    return _BcsModel.from_separable(
+    model = _BcsModel.from_separable(
         pd.DataFrame(np.hstack([alone, -alone, both]), columns=names, index=getattr(data, "index", None)),
         _model_moments,
         param_bounds=dict.fromkeys(_TRUTH, (0, 1)),
@@ -95,6 +99,11 @@ def bcs_model(data: pd.DataFrame, *, groups: Any = None, weights: Any = None) ->
         groups=groups,
         weights=weights,
     )
+    # Unlike the moment functions, the name of this function can be saved in a file.
+    sample = pd.DataFrame(np.hstack([y1, y2, market]), columns=_COLUMNS)
+    design = {"groups": model._sampling.groups, "weights": model._sampling.weights}
+    model._recipe = Recipe("simulate.bcs_model", {"data": sample, **design})
+    return model
 
 
 class _BcsModel(MomentInequalityModel):
