@@ -5,7 +5,9 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -24,6 +26,9 @@ LIMITS: dict[Limit, int] = {
 }
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+_Heard = list[tuple[type[Warning], str]]
+_heard: ContextVar[_Heard | None] = ContextVar("heard", default=None)
 
 
 def check_limit(what: Limit, size: float, remedy: str) -> None:
@@ -79,8 +84,23 @@ def resolve_seed(rng: object) -> int:
     raise InputError(f"rng={rng!r} must be a whole number of at least 0, a NumPy Generator, or None.")
 
 
+@contextmanager
+def recorded_warnings() -> Iterator[_Heard]:
+    """Collect our warnings as they are raised, whatever the user's filters then do with them."""
+    heard: _Heard = []
+    outer, token = _heard.get(), _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
+        if outer is not None:
+            outer.extend(heard)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    if (heard := _heard.get()) is not None:
+        heard.append((category, message))
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if frame.f_code.co_filename.startswith(_PACKAGE):

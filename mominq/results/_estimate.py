@@ -51,6 +51,10 @@ class SetEstimates(ResultsCore):
         targets = self._targets(target)
         return interval_frame(self, targets, self._bound_ends(list(targets.values()), slack), alpha=None)
 
+    def _estimation_view(self, target: Target) -> View:
+        """Return the problem for a target's bounds. Unlike an interval's, it may be chosen by the data."""
+        return self._view(target)
+
     def _bound_ends(self, targets: list[Target], slack: float) -> list[Ends]:
         keys: list[Hashable | None] = []
         for target in targets:
@@ -58,7 +62,7 @@ class SetEstimates(ResultsCore):
             keys += [None if key is None else ("bounds", float(slack), key, sign) for sign in (-1, 1)]
 
         def make_job(i: int) -> Callable[[], End]:
-            return partial(_bound_job, self._view(targets[i // 2]), 1 if i % 2 else -1, slack)
+            return partial(_bound_job, self._estimation_view(targets[i // 2]), 1 if i % 2 else -1, slack)
 
         ends = self._run(keys, make_job, "Bounds")
         return list(zip(ends[::2], ends[1::2], strict=True))

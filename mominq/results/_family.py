@@ -1,7 +1,5 @@
 """The results class, put together from its groups of methods, and the choice of a default interval."""
 
-from typing import Literal
-
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
@@ -17,10 +15,9 @@ from mominq.results._profile import Profiling
 from mominq.results._projection import Projection
 from mominq.results._regions import Regions
 from mominq.results._regularized import Regularized
+from mominq.results._reporting import Method
 from mominq.results._saving import Saving
 from mominq.results._summary import Summaries
-
-Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
 
 # Above this many parameters a search is slow enough to prefer linear programs alone.
 _MOST_PARAMS_TO_SEARCH = 20

@@ -144,10 +144,22 @@ def test_contradictory_restrictions_are_an_error(kind):
         between(kind, -1, 2).fit(restrictions="theta0 >= 1, 2*theta0 <= 1")
 
 
-def test_a_ratio_is_unbounded_when_its_denominator_may_be_zero(kind):
-    b = np.array([-1, 2, 0.5, 0.5]) + exactly_standard(np.random.default_rng(0), NOBS, 4)
+def ratio_interval(kind, least_denominator):
+    """A numerator in [1, 2] over a denominator of at most 0.5."""
+    b = np.array([-1, 2, -least_denominator, 0.5]) + exactly_standard(np.random.default_rng(0), NOBS, 4)
     res = linear_as(kind, [[-1, 0], [1, 0], [0, -1], [0, 1]], b).fit()
-    assert list(res.conf_int_projection(lambda params: params[0] / params[1]).iloc[0]) == [-np.inf, np.inf]
+    return list(res.conf_int_projection(lambda params: params[0] / params[1]).iloc[0])
+
+
+@pytest.mark.parametrize("least_denominator", [-0.5, -0.13, 0.07])
+def test_a_ratio_is_unbounded_when_its_denominator_may_be_zero(kind, least_denominator):
+    assert ratio_interval(kind, least_denominator) == [-np.inf, np.inf]
+
+
+def test_a_ratio_is_bounded_when_its_denominator_only_comes_near_zero(kind):
+    lower, upper = ratio_interval(kind, 0.11)
+    assert 1.5 < lower < 2
+    assert 2 / (0.11 - 1.6 / 20) < upper < 2.2 / (0.11 - 2 / 20)
 
 
 def test_both_pieces_of_a_disconnected_set_count():

@@ -14,14 +14,14 @@ from .best_fit import Fit
 from .critical import Calibration
 from .level_set import LEVEL_TOLERANCE, Peak, peak
 from .selection import critical_ceiling
-from .set_estimate import restarts
+from .set_estimate import far_pieces, restarts
 from .sidestep import Forecast, Pins
 
 # A climb has settled when its level is this close to c(theta), in standard errors.
 _LEVEL_STEP = 4e-3
 
 # A gain below this share of the distance from the best-fitting point is not pursued.
-_RESOLUTION = 2e-3
+_RESOLUTION = 4e-3
 _MOST_ROUNDS = 16
 _MOST_PINS = 5
 
@@ -31,8 +31,12 @@ class Checked:
     """A point with both sides of the inequality computed exactly."""
 
     peak: Peak
-    violation: float
+    studentized: Array
     critical: float
+
+    @property
+    def violation(self) -> float:
+        return float(self.studentized.max(initial=-np.inf))
 
     @property
     def passes(self) -> bool:
@@ -51,7 +55,7 @@ class EndSearch:
         self._fit, self._target = fit, target
         self._ceiling = critical_ceiling(self._problem.layout, calibration.tuning.alpha)
         self._base = target.value(fit.theta)
-        self._tried: list[tuple[float, Array]] = []
+        self._visited: list[Checked] = []
         self.best: Checked | None = None
         self._settled_at = -np.inf
         self.at_fit = self.check(fit.theta)
@@ -67,21 +71,27 @@ class EndSearch:
 
     def run(self) -> None:
         """Climb from every mode and from afar, then try stepping aside from each summit."""
-        first = self._climb(self._fit.theta, max(self.at_fit.critical, self._fit.violation + 0.1))
+        problem, fit = self._problem, self._fit
+        first = self._climb(fit.theta, max(self.at_fit.critical - _LEVEL_STEP / 2, fit.violation + 0.1))
         summits = [first]
-        level = self._ceiling if first is None else max(first.critical, self._fit.violation + 0.1)
-        known = self._fit.theta if first is None else first.peak.theta
-        for mode, violation in zip(self._fit.modes[1:], self._fit.violations[1:], strict=True):
+        level = self._ceiling if first is None else max(first.critical - _LEVEL_STEP / 2, fit.violation + 0.1)
+        known = fit.theta if first is None else first.peak.theta
+        for mode, violation in zip(fit.modes[1:], fit.violations[1:], strict=True):
             if violation < self._ceiling and self._height < np.inf:
-                summits.append(self._climb(mode, max(level, violation + 0.1), floor=violation))
+                summits.append(self._climb(mode, max(level, violation + 0.1), from_mode=True))
+        for start in far_pieces(problem, fit, self._target, self._ceiling) if self._height < np.inf else ():
+            summits.append(self._climb(start, max(level, problem.violation(start) + 0.05)))
+        for start in restarts(problem, fit, self._target, known, level) if self._height < np.inf else ():
+            summits.append(self._climb(start, level))
         if self._height < np.inf:
-            for start in restarts(self._problem, self._fit, self._target, known, self._ceiling):
-                summits.append(self._climb(start, max(level, self._far_level(start))))
             summits.append(self._look_out(known, level))
         if self.best is None:
             summits.append(self.at_fit)
+        distinct: list[Checked] = []
         for summit in sorted((s for s in summits if s is not None), key=lambda s: -s.height):
-            self._step_aside(summit)
+            if not any(self._is_alike(summit, other) for other in distinct):
+                distinct.append(summit)
+                self._step_aside(summit)
 
     def resume(self, inside: Checked) -> None:
         """Climb from a point that another search found to pass."""
@@ -96,13 +106,10 @@ class EndSearch:
     def _resolution(self) -> float:
         return 0.0 if self.best is None else _RESOLUTION * abs(self.best.peak.value - self._base)
 
-    def _far_level(self, start: Array) -> float:
-        """Start a far piece at a level where it exists; other starts lie on the ceiling."""
-        violation = self._problem.violation(start)
-        return violation + 0.05 if violation < self._ceiling - 0.05 else 0.0
-
     def _check(self, found: Peak) -> Checked:
-        checked = Checked(found, self._problem.violation(found.theta), self._calibration.level(found.theta))
+        checked = Checked(
+            found, self._problem.inequalities(found.theta), self._calibration.level(found.theta)
+        )
         if checked.passes and checked.height > self._height:
             self.best = checked
         return checked
@@ -113,34 +120,39 @@ class EndSearch:
         if found is None or self._height == np.inf:
             return None
         critical = self._check(found).critical
-        return self._climb(found.theta, critical) if critical > level + _LEVEL_STEP else None
+        return (
+            self._climb(found.theta, critical - _LEVEL_STEP / 2) if critical > level + _LEVEL_STEP else None
+        )
 
     def _climb(
-        self, start: Array, level: float, pins: Pins | None = None, floor: float = -np.inf
+        self, start: Array, level: float, pins: Pins | None = None, from_mode: bool = False
     ) -> Checked | None:
         """Move the level to where it meets c, within a bracket because c jumps. Return the last point.
 
-        A climb that reaches the peak of an earlier one stops, and returns None.
+        A climb that reaches the peak of an earlier one stops there.
         """
         problem = self._problem if pins is None else pins.on_faces(self._problem)
         floors = (pins or Pins()).floors(self._calibration)
-        low, high = max(floor, self._fit.violation, 0.0), np.inf
+        low, high = max(problem.violation(start) if from_mode else self._fit.violation, 0.0), np.inf
         passed: Checked | None = None
         last: Checked | None = None
-        earlier = list(self._tried)
+        earlier, theta = list(self._visited), start
         for _ in range(_MOST_ROUNDS):
-            found = peak(problem, self._target, max(level - LEVEL_TOLERANCE, 0.0), start, floors)
+            found = peak(problem, self._target, max(level - LEVEL_TOLERANCE, 0.0), theta, floors)
             if found is None:
                 # This piece of the set may exist only at a higher level.
                 if last is None or level >= high - _LEVEL_STEP or high == np.inf:
-                    return passed or last
+                    break
                 low, level = level, (level + high) / 2
                 continue
-            if pins is None and self._seen(level, found.theta, earlier):
-                return passed or last
+            if any(self._is_same_place(found, other) for other in earlier):
+                return passed
             now = self._check(found)
+            self._visited.append(now)
+            if pins is None and any(self._is_alike(now, other) for other in earlier):
+                return passed or (now if now.passes else None)
             constant = last is not None and abs(now.critical - last.critical) < 1e-7
-            last, start, gap = now, found.theta, now.critical - level
+            last, theta, gap = now, found.theta, now.critical - level
             if now.passes:
                 passed, low = now, level
             else:
@@ -150,21 +162,38 @@ class EndSearch:
                 if passed is not None and (passed.peak.converged or found.converged):
                     self._settled_at = max(self._settled_at, passed.height)
                 break
-            if now.height < self._height - self._resolution and gap < _LEVEL_STEP:
-                break
+            if self.converged and now.height < self._height + self._resolution and gap < _LEVEL_STEP:
+                return now
             # Aim just under c, so that the next point is likely to pass.
             level = now.critical - (0.0 if constant else _LEVEL_STEP / 2)
             if not low < level < high:
                 level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
+        if from_mode and passed is None and (foot := self.check(start)).passes:
+            # c falls on the way up this valley, but its lowest point is in the set.
+            self._settled_at = max(self._settled_at, foot.height)
+            return foot
         return passed or last
 
-    def _seen(self, level: float, theta: Array, earlier: list[tuple[float, Array]]) -> bool:
-        """Note a peak, and tell whether an earlier climb stood there."""
-        mark = np.append(self._problem.inequalities(theta), self._problem.size.root_n * theta)
-        self._tried.append((level, mark))
-        return any(
-            abs(at - level) < 2 * _LEVEL_STEP and np.abs(old - mark).max() < 0.2 for at, old in earlier
+    def _is_same_place(self, found: Peak, other: Checked) -> bool:
+        """Tell whether c need not even be computed, because a point this near has been checked."""
+        t, there = self._problem.inequalities(found.theta), other.studentized
+        moved = self._problem.size.root_n * np.abs(found.theta - other.peak.theta).max()
+        is_near = max(moved, np.abs(t - there).max(initial=0.0)) < 0.2
+        is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < _LEVEL_STEP
+        return is_near and is_level and self._selected(t) == self._selected(there) and other.peak.converged
+
+    def _is_alike(self, one: Checked, other: Checked) -> bool:
+        """Tell whether two points differ only in ways that matter neither to the target nor to c."""
+        return (
+            abs(one.peak.value - other.peak.value) <= 2 * self._resolution
+            and abs(one.critical - other.critical) < 2 * _LEVEL_STEP
+            and abs(one.violation - other.violation) < 2 * _LEVEL_STEP
+            and self._selected(one.studentized) == self._selected(other.studentized)
+            and other.peak.converged
         )
+
+    def _selected(self, studentized: Array) -> list[bool]:
+        return (studentized >= Pins().floors(self._calibration).limit - 4 * LEVEL_TOLERANCE).tolist()
 
     def _step_aside(self, summit: Checked) -> None:
         pins = Pins()
@@ -174,7 +203,7 @@ class EndSearch:
             before, improved = self._height + self._resolution, None
             forecast = Forecast(self._calibration, self._target, summit.peak.theta)
             for candidate, level in forecast.promising(pins, before):
-                reached = self._climb(summit.peak.theta, level, candidate)
+                reached = self._climb(summit.peak.theta, level - _LEVEL_STEP / 2, candidate)
                 if reached is not None and reached is self.best and reached.height > before:
                     improved = (reached, candidate)
             if improved is None:

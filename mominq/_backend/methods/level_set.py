@@ -13,6 +13,7 @@ from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from ..solvers.highs import LinearProgram
+from .poles import pole_on_path
 
 #: How far above its level, in standard errors, a solver's point may be.
 LEVEL_TOLERANCE = 1e-6
@@ -25,9 +26,6 @@ _STEP = 5.0
 _WIDENINGS = (1.0, 30.0, 1e3, 3e4)
 _MOST_TANGENTS = 60
 _MOST_RESTARTS = 6
-
-# A smooth target that grows by this factor in the last thousandth of a climb has run into a pole.
-_POLE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +172,14 @@ def _peak_in_box(
     def is_feasible(theta: Array) -> bool:
         return _STEP * excess(theta).max(initial=0.0) <= LEVEL_TOLERANCE and problem.space.contains(theta)
 
+    def at_pole(before: Array, after: Array) -> Peak | None:
+        pole = pole_on_path(problem, target, before, after)
+        return (
+            Peak(pole, target.value(pole), escapes=True) if pole is not None and is_feasible(pole) else None
+        )
+
+    if pole := at_pole(start, start):
+        return pole
     moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
     cost, theta = target.negated(), start
     best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
@@ -182,6 +188,8 @@ def _peak_in_box(
         nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
         metric = excess_jacobian(theta) * nearness[:, None]
         local = smooth.minimize(cost.value, cost.gradient, theta, region, metric=metric, extra=moments)
+        if pole := at_pole(theta, local.x):
+            return pole
         feasible = is_feasible(local.x)
         if not feasible and best is None:
             if local.distance < 1e-6 or excess(local.x).max(initial=0.0) > 0.5 * excess(theta).max(
@@ -196,19 +204,9 @@ def _peak_in_box(
         settled = feasible and (local.distance < 1e-4 or (local.converged and local.distance < 3))
         if best is None or value >= best.value or settled:
             best = Peak(theta, value, settled)
-        if _has_pole(target, start, theta):
-            return replace(best, converged=True, escapes=True)
         if settled:
             break
     return best
-
-
-def _has_pole(target: Target, start: Array, theta: Array) -> bool:
-    if isinstance(target, LinearTarget):
-        return False
-    step = theta - start
-    typical = max(abs(target.value(start)), *(abs(target.value(start + s * step)) for s in (0.5, 0.999)))
-    return target.value(theta) > _POLE * typical > 0
 
 
 def _last_feasible(inside: Array, outside: Array, is_feasible: Callable[[Array], bool]) -> Array:

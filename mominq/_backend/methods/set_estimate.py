@@ -21,16 +21,25 @@ def upper_bound(problem: MomentProblem, fit: Fit, target: Target, slack: float =
         # The set may have no interior, and a solver needs a little.
         level += LEVEL_TOLERANCE / (100 if is_linear else 1)
         if slack > 0 or fit.violation <= 0:
-            starts += restarts(problem, fit, target, fit.theta, level)
+            starts += far_pieces(problem, fit, target, level) + restarts(
+                problem, fit, target, fit.theta, level
+            )
     peaks = [found for start in starts if (found := peak(problem, target, level, start)) is not None]
     fallback = Peak(fit.theta, target.value(fit.theta), converged=is_linear)
     return as_end(problem, target, highest(peaks or [fallback], fallback.value))
 
 
+def far_pieces(problem: MomentProblem, fit: Fit, target: Target, level: float) -> list[Array]:
+    """Return a point of a distant piece of the level set, if it has one where the target is large."""
+    far = far_start(problem, target, fit)
+    return [far.theta] if far is not None and far.violation <= level else []
+
+
 def restarts(problem: MomentProblem, fit: Fit, target: Target, known: Array, level: float) -> list[Array]:
     """Return points from which a climb may reach another peak than the one that `known` leads to."""
-    far = far_start(problem, target, fit)
-    chosen = [far.theta] if far is not None and far.violation <= level else []
+    # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
+    opposite = None if isinstance(target, LinearTarget) else peak(problem, target.negated(), level, fit.theta)
+    chosen = [opposite.theta] if opposite is not None and opposite.escapes else []
     points = np.array([known, *trace_outline(problem, fit)])
     scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
     distance = np.linalg.norm(scaled - scaled[0], axis=1)
