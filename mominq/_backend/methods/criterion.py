@@ -16,6 +16,8 @@ from .level_set import FAR, is_polyhedral, search_region, widening_around
 _ZERO = 1e-8
 _MOST_RESTARTS = 10
 _MOST_FAR_AXES = 12
+# It would take at least this many steps as long as the first to cross the box.
+_FIRST_STEPS = 20
 # A descent that comes within this many standard errors of a known minimum would end there.
 _MERGE_DISTANCE = 0.3
 
@@ -109,7 +111,10 @@ def descend(
             break
         # The metric is only right nearby, so a long descent is run again from where it stopped.
         size, region = max(1.0, np.sqrt(value) / 10), search_region(space, widening)
-        local = smooth.minimize(objective, gradient, theta, region, metric=metric / size, unit=2 * size**2)
+        # At the bottom of a curved valley the metric is flat, and would send the first step out of it.
+        leash = np.diag(_FIRST_STEPS / np.maximum(region.upper - region.lower, 1e-300))
+        held = np.vstack([metric / size, leash[region.upper > region.lower]])
+        local = smooth.minimize(objective, gradient, theta, region, metric=held, unit=2 * size**2)
         point = local.x if space.contains(local.x) else smooth.project(local.x, region)
         gain = -np.inf if point is None else value - objective(point)
         is_flat = abs(gain) <= 1e-6 * (1 + value)

@@ -171,11 +171,17 @@ class _Search:
         return self._anchors[0 if sign < 0 else -1] + sign * steps * self._scan.step
 
     def _march(self, sign: int) -> None:
-        """Walk outwards until no critical value could match the statistic, and then look far away."""
-        steps = 0.0
-        while not self._is_hopeless(self._try(self._away(sign, steps))) and steps < self._scan.infinity:
+        """Walk outwards until the statistic is hopeless and not falling, and then look far away."""
+        steps, before = 0.0, np.inf
+        while steps < self._scan.infinity:
+            trial = self._try(self._away(sign, steps))
+            if self._is_hopeless(trial) and not trial.statistic < before:
+                break
+            before = trial.statistic
             growth = 1.5 if steps < 30 else 8.0
             steps = min(steps + 1 if steps < _EVEN_STEPS else growth * steps, self._scan.infinity)
+        else:
+            self._try(self._away(sign, steps))
         further = [distance for distance in self._scan.far if distance > steps]
         if any([self._try(self._away(sign, distance)).accepted for distance in further]):
             self._try(self._away(sign, self._scan.infinity))

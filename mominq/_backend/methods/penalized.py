@@ -14,14 +14,14 @@ from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..solvers.one_sided import one_sided_least_squares
 from .criterion import criterion, natural_metric
-from .level_set import search_region, widening_around
+from .level_set import is_polyhedral, search_region, widening_around
 
 _MOST_STEPS = 8
 # A step must promise this share of a draw's value, or of 1 if that is more, to be worth evaluating.
 _WORTHWHILE = 1e-3
 # A draw is followed only while its step promises less than this multiple of a bound from elsewhere.
 _HOPEFUL = 1.25
-# What it costs at first to cross the whole box, in units of the criterion.
+# What it costs at first to cross the whole box, in units of the criterion, if the moments are curved.
 _DAMPING = 1e-2
 _RIDGE = 1e-5
 
@@ -131,10 +131,10 @@ class PenalizedDraws:
         return other
 
     def refine(self, draws: Array, known: Array, floor: float) -> None:
-        """Take steps until each of some draws settles, falls below `floor`, or cannot beat its `known` bound."""
-        problem, tangent, layout = self._problem, self._tangent, self._problem.layout
+        """Step until each of the draws settles, falls below `floor`, or cannot beat its `known` bound."""
+        tangent, layout = self._tangent, self._problem.layout
         moving = np.flatnonzero(known >= floor)
-        damping = np.full(len(draws), _DAMPING)
+        damping = np.full(len(draws), 0.0 if is_polyhedral(self._problem) else _DAMPING)
         for _ in range(_MOST_STEPS):
             if not len(moving):
                 return

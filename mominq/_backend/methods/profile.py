@@ -5,22 +5,21 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
 
 from ..arrays import Array, upper_quantile
-from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints, SmoothConstraint
 from ..problems.targets import LinearTarget, Target
 from ..solvers import eam
-from .best_fit import Fit, far_start, trace_outline
-from .criterion import Minimum, criterion, local_minima, natural_metric
+from .best_fit import Fit, trace_outline
+from .criterion import Minimum, criterion, local_minima
 from .ends import End
 from .inversion import Inversion, Scan, Trial, invert
-from .level_set import Peak, peak, program_over, search_region
+from .level_set import is_polyhedral
 from .projection import Search
 from .resampling import MinimumResampling
-from .set_estimate import as_end, highest
+from .set_estimate import as_end
+from .survey import survey
 
 Pieces = tuple[tuple[End, End], ...]
 
@@ -57,19 +56,24 @@ class Profile:
         self._problem, self._fit, self._target, self._alpha = problem, fit, target, alpha
         # With every moment selected, the quantile is above any critical value nearby.
         self._ceiling = upper_quantile(criterion(problem.draws(fit.theta), problem.layout), alpha)
-        height = max(2 * self._ceiling, valleys[0].value)
-        self._landmarks = [valley.theta for valley in valleys if valley.value <= height]
-        self._n_valleys = len(self._landmarks)
-        self._summits: dict[int, Peak] = {}
+        # A descent can leap out of a shallow valley, so the modes of the fit count in their own right.
+        others = [*(valley.theta for valley in valleys[1:]), *fit.modes[1:]]
+        low = [at for at in others if criterion(problem.studentized(at), problem.layout) <= 2 * self._ceiling]
+        self._valleys = [valleys[0].theta, *low]
+        level = max(float(np.sqrt(self._ceiling)), fit.violation) + 1
+        self._survey = survey(problem, fit, target, self._valleys, level)
         self._minima: dict[float, list[Minimum]] = {}
         self._trials: dict[float, Trial] = {}
         self._searched: set[float] = set()
 
     def invert(self, *, gaps: bool = False, search: Search = "auto") -> Pieces:
         """Return the accepted pieces; if there are none, one piece of NaN ends whose status says why."""
-        anchors, scan = self._plan(gaps)
+        anchors, scan = self._survey.anchors, Scan(self._survey.step, self._survey.limits, gaps=gaps)
+        if not (is_polyhedral(self._problem) and isinstance(self._target, LinearTarget)):
+            # Other functions need not make sense a million standard errors away.
+            scan = replace(scan, far=())
         if search == "eam" and (ends := self._ends_by_eam(anchors, scan)):
-            anchors = [*anchors[: self._n_valleys], *ends]
+            anchors = [*anchors[: len(self._valleys)], *ends]
         for _ in range(_MOST_REVISIONS):
             found = invert(self._trial, anchors, scan)
             overturned = [value for value in _decisive(found, gaps) if self._search_again(value)]
@@ -104,10 +108,9 @@ class Profile:
             tried = [other for other, minima in self._minima.items() if minima]
             nearest = min(tried, key=lambda other: abs(other - value), default=np.inf)
             followed = [minimum.theta for minimum in self._minima.get(nearest, [])[:_MOST_BRANCHES]]
-            distances = [abs(self._target.value(theta) - value) for theta in self._landmarks]
-            nearer = [
-                self._landmarks[i] for i in np.argsort(distances) if distances[i] < abs(nearest - value)
-            ]
+            landmarks = self._survey.landmarks
+            distances = [abs(self._target.value(theta) - value) for theta in landmarks]
+            nearer = [landmarks[i] for i in np.argsort(distances) if distances[i] < abs(nearest - value)]
             self._minima[value] = local_minima(self._null(value), [*followed, *nearer])
         return self._minima[value]
 
@@ -137,7 +140,7 @@ class Profile:
             return False
         self._searched.add(value)
         before = self._minima_at(value)
-        starts = [*self._landmarks, *trace_outline(self._problem, self._fit)]
+        starts = [*self._survey.landmarks, *trace_outline(self._problem, self._fit)]
         after = self._minima[value] = local_minima(self._null(value), starts, before)
         if not after or (before and after[0].value > before[0].value - 1e-3):
             return False
@@ -147,51 +150,12 @@ class Profile:
         self._searched = {value}
         return True
 
-    def _plan(self, gaps: bool) -> tuple[list[float], Scan]:
-        """Return the anchors, the best fit first, and the scan."""
-        problem, target, fit = self._problem, self._target, self._fit
-        anchors, edges = [target.value(theta) for theta in self._landmarks], []
-        for signed in (target.negated(), target):
-            # The edge of the estimated set, loosened a little.
-            if (found := peak(problem, signed, max(fit.violation, 0.0) + 0.5, fit.theta)) is not None:
-                self._landmarks.append(found.theta)
-                edges += [] if found.escapes else [found.theta]
-            if (far := far_start(problem, signed, fit)) is not None:
-                self._landmarks.append(far.theta)
-        anchors += [target.value(theta) for theta in edges]
-        errors = [_standard_error(problem, target, theta) for theta in (*edges, fit.theta)]
-        step = max(float(np.median(errors)), 1e-6 * np.ptp([anchors[0], *anchors[self._n_valleys :]])) or 1.0
-        if isinstance(target, LinearTarget) and problem.space.constraints.is_linear:
-            scan = Scan(step, _range_over_space(problem, target), gaps=gaps)
-            # Only affine moments are sure to make sense a million standard errors away.
-            return anchors, scan if isinstance(problem, AffineProblem) else replace(scan, far=())
-        self._summits = {sign: self._summit(sign) for sign in (-1, 1)}
-        lower, upper = (sign * self._summits[sign].value for sign in (-1, 1))
-        anchors += [sign * summit.value for sign, summit in self._summits.items() if summit.escapes]
-        return anchors, Scan(step, (lower, upper), gaps=gaps, far=())
-
-    def _summit(self, sign: int) -> Peak:
-        """Return the top of ``sign * target`` over a level set that holds every point the test could accept.
-
-        A curved target can have a floor or a pole, and a curved space an edge, which only a climb finds.
-        """
-        problem, fit = self._problem, self._fit
-        target = self._target if sign > 0 else self._target.negated()
-        level = max(float(np.sqrt(self._ceiling)), fit.violation) + 1
-        outline = trace_outline(problem, fit)
-        starts = [*self._landmarks, *sorted(outline, key=target.value)[-_MOST_BRANCHES:]]
-        peaks = [found for start in starts if (found := peak(problem, target, level, start)) is not None]
-        base = target.value(fit.theta)
-        summit = highest([*peaks, Peak(fit.theta, base, converged=False)], base)
-        self._landmarks.append(summit.theta)
-        return summit
-
     def _finished(self, end: End, sign: int, is_settled: bool) -> End:
         """Put an end on the scale of T, and give one at a summit the status that the climb calls for."""
         end = replace(end, critical=end.critical**2, strain=end.strain**2)
         if np.isfinite(end.value) and not self._was_close(end.value):
             end = replace(end, critical=self.test(end.value)[1])
-        summit = self._summits.get(sign)
+        summit = self._survey.summits.get(sign)
         if summit is not None and end.value == sign * summit.value:
             status = as_end(
                 self._problem, self._target if sign > 0 else self._target.negated(), summit
@@ -229,25 +193,3 @@ def _decisive(found: Inversion, gaps: bool) -> list[float]:
     edges = [(a, b) for a, b in pairwise(trials) if trials[a].accepted != trials[b].accepted]
     rejected = [b if trials[a].accepted else a for a, b in edges]
     return [value for value in rejected if gaps or not found.lower.value < value < found.upper.value]
-
-
-def _range_over_space(problem: MomentProblem, target: LinearTarget) -> tuple[float, float]:
-    """Return the range of a linear target under linear constraints."""
-    space, p = problem.space, target.weights
-    program = program_over(space, np.empty((0, len(p))), np.empty(0), space.lower, space.upper)
-    ends = []
-    for sign in (-1, 1):
-        found = program.minimize(-sign * p / (np.linalg.norm(p) or 1.0))
-        ends.append(target.value(found.x) if found.status == "optimal" else sign * np.inf)
-    return min(ends), max(ends)
-
-
-def _standard_error(problem: MomentProblem, target: Target, theta: Array) -> float:
-    """Return how far the target can move from theta while the moments move by one standard error."""
-    region = search_region(problem.space)
-    basis, equalities = np.diag(region.upper - region.lower), problem.space.constraints.F
-    if len(equalities):
-        basis = basis @ linalg.null_space(equalities @ basis)
-    moved, slope = natural_metric(problem, theta) @ basis, target.gradient(theta) @ basis
-    # Where no moment holds the target back, a tenth of the box does.
-    return float(np.sqrt(slope @ np.linalg.solve(moved.T @ moved + 100 * np.eye(len(slope)), slope)))

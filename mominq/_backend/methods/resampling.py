@@ -1,9 +1,9 @@
 """The minimum-resampling test of Bugni, Canay and Shi (2017). The null is the problem's parameter space.
 
-The published draws ``min(DR_b, PR_b)`` have one flaw in samples of any practical size. ``PR_b`` is shifted by
-the very violation under test, which cancels part of each draw that points the other way, and the minimum keeps
-just those. A single equality is then rejected 8% of the time at the 5% level. So the test also takes the draws
-with that violation removed, which have the same limit under the null, and rejects only if both do.
+The published draws ``min(DR_b, PR_b)`` have one flaw in samples of any practical size. ``PR_b`` is shifted
+by the very violation under test, which cancels part of each draw that points the other way, and the minimum
+keeps just those. A single equality is then rejected 8% of the time at the 5% level. So the test also takes
+the draws with that violation removed, which have the same limit under the null, and rejects only if both do.
 """
 
 from collections.abc import Sequence
