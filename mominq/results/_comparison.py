@@ -175,7 +175,7 @@ def _column(fit: Any, target: Any, alpha: float, method: Method, cover: Cover) -
     report = result._report(target, alpha, method, cover)
     facts["Interval"], in_full = METHOD_NAMES[report.method]
     draws = f"; {report.draws}" if report.draws else ""
-    notes += [f"Intervals: {in_full}{draws}.", report.reason, *report.doubts]
+    notes += [f"Intervals: {in_full}{draws}.", report.reason, *description.notes, *report.doubts]
     return _Column(report.frame, description.outcome, facts, notes)
 
 

@@ -79,18 +79,20 @@ def legend_above(ax: Any, columns: int = 2, title: str = "") -> None:
 
 
 def remark(ax: Any, text: str) -> None:
-    """Write above the marks what they cannot show."""
+    """Write above the marks what they cannot show, unless something is written there already."""
+    if any(written.get_gid() == "remark" for written in ax.texts):
+        return
     low, high = ax.get_ylim()
     share = min(0.5, 13 * len(text.splitlines()) / _height_in_points(ax))
     ax.set_ylim(low, low + (high - low) / (1 - share))
     style = {"ha": "center", "va": "top", "color": CONTRAST, "fontsize": "small"}
-    ax.text(0.5, 0.99, plain(text), transform=ax.transAxes, **style)
+    ax.text(0.5, 0.99, plain(text), transform=ax.transAxes, gid="remark", **style)
 
 
 def remark_on_warnings(ax: Any, warned: Collection[type[Warning]]) -> None:
     """Carry into the picture the doubts that a reader of it would otherwise never see."""
-    if found := [text for category, text in _DOUBTS.items() if category in warned]:
-        remark(ax, "\n".join(found))
+    if lines := [text for category, text in _DOUBTS.items() if category in warned]:
+        remark(ax, "\n".join(lines))
 
 
 def window(values: Array) -> tuple[float, float]:

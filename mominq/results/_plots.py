@@ -9,7 +9,7 @@ import numpy as np
 from mominq._backend.arrays import Array
 from mominq._backend.methods.level_set import is_polyhedral
 from mominq._backend.problems.targets import LinearTarget
-from mominq._checks import check_alpha, check_count
+from mominq._checks import check_alpha, check_count, recorded_warnings
 from mominq._spec.targets import resolve_params, resolve_target
 from mominq._spec.values import require_numbers
 from mominq.exceptions import InputError
@@ -24,7 +24,6 @@ from mominq.results._drawing import (
     frame_axes,
     label_rows,
     legend_above,
-    remark,
     remark_on_warnings,
     rows_figure,
     window,
@@ -133,8 +132,9 @@ class Plots(CurvePlots):
                 f"alpha=None draws no confidence region, so {list(options)} would have no effect."
             )
         ax = get_axes(ax)
-        if alpha is not None:
-            self.confidence_set(targets, alpha=alpha, **options).plot(ax=ax)
+        with recorded_warnings() as heard:
+            if alpha is not None:
+                self.confidence_set(targets, alpha=alpha, **options).plot(ax=ax)
         speck = np.zeros(2) if alpha is None else 0.015 * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
         if self.relaxation > 0:
             # The best fit is then usually one point, which only the solvers' tolerance makes a set.
@@ -142,7 +142,7 @@ class Plots(CurvePlots):
             speck = np.maximum(speck, [1e-3 * np.linalg.norm(t.gradient(theta)) for t in targets.values()])
         corners = convex_outline(partial(self._bound_ends, slack=0), *targets.values())
         if corners is None:
-            remark(ax, "The estimated set is unbounded, and is not drawn")
+            ax.plot([], [], " ", label="The estimated set is unbounded, and is not drawn")
         elif np.all(np.ptp(corners, axis=0) <= speck):
             label = "Best fit" if self.relaxation > 0 else "Estimated set"
             ax.plot(*corners.mean(axis=0), "o", color=ESTIMATE, label=label, zorder=3)
@@ -151,6 +151,7 @@ class Plots(CurvePlots):
             is_convex = is_linear and self.relaxation == 0 and is_polyhedral(self._problem)
             label = "Estimated set" if is_convex else "Estimated set (convex hull)"
             ax.fill(*corners.T, facecolor=(ESTIMATE, 0.75), edgecolor=ESTIMATE, label=label, zorder=3)
+        remark_on_warnings(ax, {category for category, _ in heard})
         frame_axes(ax, *targets)
         legend_above(ax)
         return ax.figure
@@ -180,7 +181,8 @@ class Plots(CurvePlots):
         ax = get_axes(ax)
         curve, pieces = self._profile_curve(resolved, alpha, grid), self._profile_pieces(resolved, alpha)
         # The picture shows an interval, so it owes the same warnings.
-        interval_frame(self, {label: resolved}, [(pieces[0][0], pieces[-1][1])], alpha=alpha)
+        with recorded_warnings() as heard:
+            interval_frame(self, {label: resolved}, [(pieces[0][0], pieces[-1][1])], alpha=alpha)
         if curve.empty:
             raise InputError(f"The restrictions allow none of these values of {label!r}. Leave values out.")
         x = curve.index.to_numpy()
@@ -197,8 +199,7 @@ class Plots(CurvePlots):
         enough = 3 * max(curve["critical_value"].max(), curve["statistic"].min())
         top = min(ax.get_ylim()[1], enough) or 1.0
         ax.set(xlim=limits, ylim=(-0.02 * top, top))
-        if np.isnan(pieces[0][0].value):
-            remark(ax, "Every value is rejected" if pieces[0][0].status == "empty" else "The search failed")
+        remark_on_warnings(ax, {category for category, _ in heard})
         frame_axes(ax, label, "Test statistic")
         legend_above(ax, 3)
         return ax.figure
