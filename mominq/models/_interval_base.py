@@ -44,8 +44,8 @@ class IntervalModel(MomentModel):
         check_enough_instruments(design, conditioned, data.endog_names)
         if sampling.nobs <= len(conditioned.names):
             raise InputError(
-                f"{counted(sampling.nobs, 'row')} are fitted exactly by the columns {listed(conditioned.names)}"
-                ", which leaves nothing from which to estimate a variance. Use fewer terms or more rows."
+                f"The columns {listed(conditioned.names)} fit all {sampling.nobs} rows exactly, which leaves "
+                "nothing from which to estimate a variance. Use fewer terms or more rows."
             )
         sample, regressors, instruments, coordinates = _standardize(data)
         arguments = {**data.arguments, "moments": moments, "param_scale": param_scale}
@@ -145,10 +145,10 @@ class IntervalModel(MomentModel):
         return notes
 
     def _open_ends(self) -> str:
+        rows = counted(len(self._moments.sample.outcome.open_rows), "row")
         return (
-            f"The outcome has an infinite end in {counted(len(self._moments.sample.outcome.open_rows), 'row')}"
-            ", so every bound that depends on that end is infinite. If the outcome has limits, give them as "
-            "outcome_range=(lowest, highest)."
+            f"The outcome has an infinite end in {rows}, so every bound that depends on that end is infinite"
+            ". If the outcome has limits, give them as outcome_range=(lowest, highest)."
         )
 
 

@@ -92,7 +92,7 @@ class Instruments:
     def _obstacle(self) -> str:
         cells = self.cells()
         if cells is None or len(cells) > _MOST_CELLS:
-            return f"the {self._noun} take too many values for cells of {_ENOUGH_ROWS} rows, {_MOST_CELLS} at most"
+            return f"the {self._noun} take too many values"
         if (fewest := cells.counts.min()) < _ENOUGH_ROWS:
             return (
                 f"the smallest cell of the {self._noun} has only {fewest} of the {_ENOUGH_ROWS} rows needed"
@@ -105,14 +105,14 @@ class Instruments:
             return Conditioning((cells,), (None,), False, notes)
         if cells is not None and len(cells) <= _MOST_CELLS:
             note = (
-                f"{np.sum(cells.counts < _ENOUGH_ROWS)} of the {len(cells)} cells have under {_ENOUGH_ROWS} "
-                "rows and can reject little, so the unconditional moments are used too."
+                f"Cells of under {_ENOUGH_ROWS} rows ({np.sum(cells.counts < _ENOUGH_ROWS)} of {len(cells)}) "
+                "can reject little, so the unconditional moments are used too."
             )
             return Conditioning((cells,), (None,), True, (*notes, note))
         bins = self._bins()
         note = (
-            f"The {self._noun} take too many values for cells, so each one's quantile bins are used, together "
-            "with the unconditional moments."
+            f"The {self._noun} take too many values for cells, so each one's quantile bins are used, "
+            "together with the unconditional moments."
         )
         return Conditioning(tuple(bins.values()), tuple(bins), True, (*notes, note))
 

@@ -95,7 +95,7 @@ class LinearMomentModel(MomentModel):
         self._slope, self._offset, self._noise = self._reduce(slopes, offsets)
 
     def _reduce(self, slopes: Array, offsets: Array) -> tuple[Array, Array, FactorNoise]:
-        """Return the mean slope and offset in standard coordinates, and the noise of the columns that vary."""
+        """Return the mean slope and offset in standard coordinates, and the noise of those that vary."""
         scale = np.diag(self._context.coordinates.matrix)
         n_moments, d = slopes.shape[-2:]
         slopes = slopes.reshape(-1, n_moments, d)

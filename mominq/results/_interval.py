@@ -72,6 +72,7 @@ class IntervalResults(MomentResults):
 
     def __init__(self, model: IntervalSource, options: FitOptions) -> None:
         self._problems: dict[bytes, tuple[MomentProblem, Fit]] = {}
+        self._latest: tuple[Question, Array] | None = None
         super().__init__(model, options)
         self.first_stage_f = np.inf if model._stage is None else model._stage.statistic
         self._is_point = model._moments.sample.outcome.is_point
@@ -138,7 +139,9 @@ class IntervalResults(MomentResults):
 
     def _view_of(self, question: Question) -> View:
         model = self.model
-        directions = solving(partial(model._directions_for, question, self._bootstrap))
+        if self._latest is None or self._latest[0] != question:
+            self._latest = question, solving(partial(model._directions_for, question, self._bootstrap))
+        directions = self._latest[1]
         usual = model._starting()
         if directions.shape == usual.shape and np.allclose(directions, usual, rtol=0, atol=1e-9):
             return View(self._problem, self._fit, question.targets)

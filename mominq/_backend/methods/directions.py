@@ -6,7 +6,7 @@ tests and intervals use only those whose choice is harmless.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,22 +18,23 @@ from ..problems.coordinates import Coordinates
 from ..problems.interval import ROUNDING, IntervalSample, open_sides, probe
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
-from .best_fit import best_fit
+from .best_fit import Fit, best_fit, local_fit
 from .cuts import Cut, ExactSet
 from .ends import End
 from .first_stage import FirstStage
+from .level_set import LEVEL_TOLERANCE, peak
 from .set_estimate import upper_bound
 
 _MOST_RESTRICTION_ROWS = 24
-_MOST_ROUNDS = 25
+_MOST_ROUNDS = 40
 _FAN = 8
 # In standard coordinates, a cut that moves a point by less than this is not worth a round.
-_SHALLOW = 1e-5
+_SHALLOW = 2e-5
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Question:
-    """Targets and constraints in theta. It is `exact` for estimates, and about `every` instrument or 2SLS's."""
+    """Targets and constraints in theta. Estimates are `exact`, and a test of fit uses `every` instrument."""
 
     targets: tuple[Target, ...]
     constraints: Constraints
@@ -121,7 +122,9 @@ class Directions:
             if cuts[0].point is not None:
                 cuts += [exact_set.maximize(self._on_phi(t.weights), rows) for t in linear]
         if len(linear) < len(signed) or not question.constraints.is_linear:
-            cuts = self._cut_curved(exact_set, signed, question.constraints, starting, cuts, build)
+            cuts = self._cut_curved(
+                exact_set, signed, question.constraints, cuts, lambda made: build(_joined(starting, made))
+            )
         return _joined(starting, [cut for cut in cuts if question.exact or self._is_harmless(cut)])
 
     def names(self, directions: Array, coefficients: Sequence[str]) -> list[str]:
@@ -138,38 +141,54 @@ class Directions:
         exact_set: ExactSet,
         targets: Sequence[Target],
         constraints: Constraints,
-        starting: Array,
         cuts: list[Cut],
-        build: Callable[[Array], MomentProblem],
+        build: Callable[[list[Cut]], MomentProblem],
     ) -> list[Cut]:
-        """Solve on the directions so far, and cut off each solution that lies outside the exact set."""
+        """Solve on the cuts so far, and cut off each solution that lies outside the exact set.
+
+        A solution that was cut off is followed locally until it settles. Only then is the costly global
+        search repeated, to see whether the best point has moved elsewhere.
+        """
+        starts: dict[Target, Array] = {}
+        fit: Fit | None = None
         for _ in range(_MOST_ROUNDS):
-            problem = build(_joined(starting, cuts)).restricted(constraints)
-            fit = best_fit(problem)
-            if fit is None:
+            problem, is_global = build(cuts).restricted(constraints), not starts
+            if is_global and (fit := _refit(problem, fit)) is None:
                 break
-            if targets and fit.violation <= 0:
-                ends = [(target, upper_bound(problem, fit, target)) for target in targets]
-                points = [(target, end.theta) for target, end in ends if end.theta is not None]
-                found = [self._cut_at(exact_set, theta, target, constraints) for target, theta in points]
+            assert fit is not None
+            if fit.violation > 0 or not targets:
+                cut = self._cut_at(exact_set, fit.theta, None, constraints)
+                cuts = cuts if cut is None else [*cuts, cut]
+                if cut is None or fit.violation > 0:
+                    break
+                continue
+            if is_global:
+                ends = {target: upper_bound(problem, fit, target) for target in targets}
+                points = {target: end.theta for target, end in ends.items() if end.theta is not None}
             else:
-                found = [self._cut_at(exact_set, fit.theta, None, constraints)]
-            cuts = cuts + [cut for cut in found if cut is not None]
-            if fit.violation > 0 or not any(found):
+                peaks = {target: peak(problem, target, LEVEL_TOLERANCE, at) for target, at in starts.items()}
+                points = {target: found.theta for target, found in peaks.items() if found is not None}
+            new = {t: self._cut_at(exact_set, theta, t, constraints) for t, theta in points.items()}
+            cuts = cuts + [cut for cut in new.values() if cut is not None]
+            starts = {target: points[target] for target, cut in new.items() if cut is not None}
+            if is_global and not starts:
                 break
         return cuts
 
     def _cut_at(
         self, exact_set: ExactSet, theta: Array, target: Target | None, constraints: Constraints
     ) -> Cut | None:
-        """Return a cut that theta violates: that of the linearized question if it does, else any."""
+        """Return a cut that theta violates, unless a point of the exact set answers the question as well."""
         phi, rows = self._frame.to_theta(theta), self._rows_on_phi(constraints.linearized(theta))
-        if target is None:
-            cut = exact_set.meet(rows)
-        else:
-            cut = exact_set.maximize(self._on_phi(_gradient(target, theta)), rows)
+        slope = np.zeros(len(phi)) if target is None else self._on_phi(_gradient(target, theta))
+        cut = exact_set.maximize(slope, rows) if slope.any() else exact_set.meet(rows)
         if self._depth(cut.direction, phi) > _SHALLOW:
             return cut
+        if cut.point is not None:
+            inside = self._frame.to_params(cut.point)
+            shortfall = 0.0 if target is None else target.value(theta) - target.value(inside)
+            if shortfall <= _SHALLOW * np.linalg.norm(slope) and constraints.violation(inside) <= _SHALLOW:
+                return None
         cut = exact_set.meet(Constraints.of(len(phi), equal=(np.eye(len(phi)), phi)))
         return cut if self._depth(cut.direction, phi) > _SHALLOW else None
 
@@ -203,6 +222,14 @@ class Directions:
 
     def _on_phi(self, weights: Array) -> Array:
         return weights @ self._frame.matrix
+
+
+def _refit(problem: MomentProblem, before: Fit | None) -> Fit | None:
+    """Fit again after a cut, from where the last fit ended if that still meets the moments."""
+    near = None if before is None else local_fit(problem, before.theta)
+    if before is None or near is None or near.violation > 0:
+        return best_fit(problem)
+    return replace(near, outline=before.outline)
 
 
 def _gradient(target: Target, theta: Array) -> Array:

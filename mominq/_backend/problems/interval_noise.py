@@ -1,4 +1,4 @@
-"""The noise of the moments ``h x'phi - max(h y_l, h y_u)``, with no array of rows by moments by parameters."""
+"""The noise of the moments ``h x'phi - max(h y_l, h y_u)``, without an n by J by d array."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -28,7 +28,7 @@ class Whitening:
 
     @classmethod
     def of(cls, data: Array, outcome: Array, sampling: Sampling) -> "Whitening":
-        """Whiten independent columns by the symmetric root. A standardized `outcome` orders and signs them."""
+        """Whiten independent columns by the symmetric root. The standardized `outcome` helps order them."""
         mean = sampling.mean(data)
         triangle, features = _reduce(data, mean, outcome, sampling)
         spread = np.linalg.norm(triangle, axis=0)
