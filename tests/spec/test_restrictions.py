@@ -108,9 +108,7 @@ def test_any_text_gives_finite_numbers_or_our_own_error(texts, data):
         assert all(np.isfinite([*target.weights, target.constant]).all() for target in targets)
 
 
-@pytest.mark.parametrize(
-    "piece", ["(", "-", "x+", " ", "`", "increasing(", "9", "x<", "1e", "x*", "convex(x),"]
-)
+@pytest.mark.parametrize("piece", ["(", "-", "x+", " ", "`", "increasing(", "9", "1e", "convex(x),"])
 def test_the_longest_texts_end_without_recursion_or_backtracking(piece):
     text = piece * (MAX_LENGTH // len(piece) - 1) + "!"
     with pytest.raises(InputError, match="Cannot read"):

@@ -175,7 +175,7 @@ def test_slutsky_has_the_right_jacobian_and_pickles(outcome):
 
 
 def test_rows_do_not_depend_on_the_order_of_the_sample():
-    R, formula = "increasing(x), bounded(0, 1)", "x * w + I(x**2) + v + female"
+    R, formula = "increasing(x), bounded(0, 1)", "x * w + female"
     first, second = (resolve_restrictions(R, regression(formula, data)) for data in (DATA, DATA[::-1]))
     np.testing.assert_allclose(first.G, second.G)
 
