@@ -1,0 +1,84 @@
+"""A rule's verdict at one point, and the descent on its statistic."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, finite_differences
+from ..problems.base import MomentProblem
+from ..problems.separable import SeparableProblem
+from ..problems.space import ParameterSpace
+from ..solvers import smooth
+from .acceptance import Rule
+from .best_fit import local_fit
+from .criterion import descend, natural_metric
+from .inversion import Trial
+from .level_set import LEVEL_TOLERANCE, search_region, widening_around
+
+_MOST_RESTARTS = 6
+_MOST_NEWTON_STEPS = 12
+
+
+def judge(rule: Rule, theta: Array) -> Trial:
+    """Test one point, in standard errors. Above the rule's ceiling the critical value is not computed."""
+    statistic, ceiling = rule.statistic(theta), rule.ceiling()
+    # Where nothing is violated, a sum of squares says nothing of how far the edge is, so nor need this.
+    is_decided = statistic > ceiling or (statistic == 0 and rule.form != "max")
+    critical = ceiling if is_decided else rule.critical(theta)
+    return Trial(rule.in_errors(statistic) - LEVEL_TOLERANCE / 10, rule.in_errors(critical), theta)
+
+
+def step_inside(space: ParameterSpace, start: Array) -> Array | None:
+    """Move to the space by Newton steps on its tangents, which is quick but may fail on a curved space."""
+    region, theta = search_region(space, widening_around(space, start)), start
+    for _ in range(_MOST_NEWTON_STEPS):
+        moved = smooth.project(theta, replace(region, constraints=space.constraints.linearized(theta)))
+        if moved is None or space.constraints.is_linear or np.array_equal(moved, theta):
+            return moved
+        theta = moved
+    return None
+
+
+def lowest_statistic(rule: Rule, problem: MomentProblem, start: Array) -> tuple[Array, bool] | None:
+    """Descend on the statistic over the problem's space. Return the point and whether the search settled."""
+    if not problem.space.constraints.is_linear:
+        inside = step_inside(problem.space, start)
+        start = start if inside is None else inside
+    if rule.form == "max":
+        fit = local_fit(problem, start)
+        return None if fit is None else (fit.theta, fit.converged)
+    found = descend(problem, start)
+    if found is None:
+        return None
+    if rule.form == "sum" or found.value == 0:
+        return found.theta, found.converged
+    # The sum of squares is better conditioned than Q, and its minimum is near.
+    return _lowest_quadratic(rule, problem, found.theta)
+
+
+def _lowest_quadratic(rule: Rule, problem: MomentProblem, theta: Array) -> tuple[Array, bool]:
+    space = problem.space
+
+    def gradient(at: Array) -> Array:
+        """By the envelope theorem, from ``Q = max over λ of 2 λ't - λ'Ωλ``."""
+        weights = rule.nearest(at).multipliers
+        slope = 2 * problem.size.root_n * weights @ problem.gradient(at)
+        if isinstance(problem, SeparableProblem):
+            return slope
+        return slope - finite_differences(
+            lambda x: weights @ problem.correlation(x) @ weights, at, space.lower, space.upper
+        )
+
+    value, settled = rule.statistic(theta), False
+    for _ in range(_MOST_RESTARTS):
+        size, region = max(1.0, np.sqrt(value) / 10), search_region(space, widening_around(space, theta))
+        metric = natural_metric(problem, theta) / size
+        local = smooth.minimize(rule.statistic, gradient, theta, region, metric=metric, unit=2 * size**2)
+        point = local.x if space.contains(local.x) else smooth.project(local.x, region)
+        gain = -np.inf if point is None else value - rule.statistic(point)
+        settled = abs(gain) <= 1e-5 * (1 + value) or (local.converged and gain > 0 and size == 1)
+        if point is not None and gain > 0:
+            theta, value = point, value - gain
+        if settled or gain <= 0:
+            break
+    return theta, settled

@@ -1,0 +1,179 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import mominq as mq
+from mominq.exceptions import InputError, RegularityWarning
+from tests.point_tests.designs import TESTS, exact_sample, with_moments
+
+every_test = pytest.mark.parametrize("options", TESTS.values(), ids=TESTS)
+z = stats.norm.isf
+
+
+def pair(correlation):
+    return np.array([[1, correlation], [correlation, 1]])
+
+
+@pytest.mark.parametrize(
+    ("n_binding", "general", "uncorrelated"),
+    [(1, 2.7055, 2.7055), (2, 5.1384, 4.2306), (3, 7.0451, 5.4345), (5, 10.3710, 7.4797)],
+)
+def test_rosens_cutoffs(n_binding, general, uncorrelated):
+    results = with_moments([1.0, 0.5, 0, 0, 0])
+    for diagonal, cutoff in ((False, general), (True, uncorrelated)):
+        found = results.test_params(0, "chibar", max_binding=n_binding, diagonal=diagonal)
+        assert (found.critical_value, found.statistic) == pytest.approx((cutoff, 1.25), abs=1e-4)
+
+
+def test_the_number_of_binding_moments_is_all_or_estimated():
+    results = with_moments([1.0, -1, -2, -3, -9])
+    assert results.test_params(0, "chibar").critical_value == pytest.approx(10.3710, abs=1e-4)
+    assert results.test_params(0, "chibar", max_binding=9).critical_value == pytest.approx(10.3710, abs=1e-4)
+    estimated = results.test_params(0, "chibar", max_binding="estimate")
+    assert estimated.critical_value == pytest.approx(7.0451, abs=1e-4) and "3 of 5" in estimated.notes[0]
+    fewer = results.test_params(0, "chibar", max_binding="estimate", kappa=1.5)
+    assert fewer.critical_value == pytest.approx(5.1384, abs=1e-4)
+
+
+@pytest.mark.parametrize("correlation", [-0.8, 0.6])
+def test_simulated_weights_match_the_closed_form_for_two_moments(correlation):
+    known = pair(correlation) * np.outer([2, 30], [2, 30])
+    found = with_moments([2.0, 0], pair(correlation)).test_params(0, "chibar", covariance=known)
+    both = np.arccos(correlation) / (2 * np.pi)
+    assert stats.chi2.sf(found.critical_value, [1, 2]) @ [0.5, both] == pytest.approx(0.05, abs=1e-3)
+
+
+def test_each_independent_equality_adds_a_degree_of_freedom():
+    correlation = np.eye(4)
+    correlation[2:, 2:] = 1
+    results = with_moments([1.0, -1, 2, 2], correlation, n_equalities=3)
+    found = results.test_params(0, "chibar")
+    assert found.statistic == pytest.approx(6) and found.pvalue == pytest.approx(
+        stats.chi2.sf(6, [2, 3]).mean()
+    )
+    assert results.test_params(0, "rcc").pvalue == pytest.approx(stats.chi2.sf(6, 3))
+    known = results.test_params(0, "chibar", covariance=correlation)
+    assert known.pvalue == pytest.approx(found.pvalue, abs=1e-3)
+
+
+def test_moment_selection_has_the_limit_law_of_the_moments_that_may_bind():
+    results = with_moments([2.0, 0.5, -1, -8], n_boot=40_000)
+    largest = results.test_params(0)
+    assert largest.statistic == pytest.approx(2) and largest.pvalue == pytest.approx(
+        1 - 0.97725**3, abs=0.004
+    )
+    assert largest.critical_value == pytest.approx(stats.norm.ppf(0.95 ** (1 / 3)), abs=0.03)
+    for statistic in ("sum", "qlr"):
+        found = results.test_params(0, statistic=statistic)
+        assert found.statistic == pytest.approx(4.25) and found.critical_value == pytest.approx(
+            5.4345, abs=0.13
+        )
+    assert results.test_params(0, kappa=0.5).critical_value == pytest.approx(1.9545, abs=0.03)
+
+
+def test_the_self_normalized_cutoff_counts_what_the_first_step_keeps():
+    # The first step keeps t > -2 c(0.001, 4) = -7.07.
+    found = with_moments([2.0, -3, -7.0, -7.2]).test_params(0, "sn2s")
+    q = z(0.048 / 3)
+    assert found.critical_value == pytest.approx(q / np.sqrt(1 - q**2 / 400))
+
+
+def test_the_two_step_bootstrap_shifts_by_its_first_step():
+    found = with_moments([2.0, -3.2], n_boot=100_000).test_params(0, "rsw")
+    shift = 3.2 - stats.norm.ppf(np.sqrt(0.995))
+    assert stats.norm.cdf(found.critical_value + np.array([0, shift])).prod() == pytest.approx(
+        0.955, abs=0.002
+    )
+
+
+def test_the_conditional_test_counts_active_rows_and_refines_rank_one():
+    assert with_moments([2.0, 1, -4]).test_params(0, "rcc").pvalue == pytest.approx(stats.chi2.sf(5, 2))
+    # The second row's slack at the minimizer is 0.5 * 2 - 0.7.
+    found = with_moments([2.0, 0.7], pair(0.5)).test_params(0, "rcc")
+    assert found.statistic == pytest.approx(4)
+    assert found.critical_value == pytest.approx(stats.chi2.isf(0.1 * stats.norm.cdf(0.3 / 0.5), 1), abs=1e-4)
+    assert with_moments([2.0]).test_params(0, "rcc").pvalue == pytest.approx(stats.norm.sf(2))
+
+
+@pytest.mark.parametrize("method", ["gms", "chibar", "rsw", "rcc"])
+def test_two_opposite_inequalities_are_tested_like_one_equality(method):
+    options = {"covariance": pair(-1)} if method == "chibar" else {}
+    found = with_moments([2.1, -2.1], pair(-1), n_boot=20_000).test_params(0, method, **options)
+    assert found.pvalue == pytest.approx(2 * stats.norm.sf(2.1) / (0.9 if method == "rsw" else 1), abs=0.003)
+
+
+@pytest.mark.parametrize("options", [TESTS["gms qlr"], TESTS["rcc"], TESTS["gms max"]])
+def test_a_duplicated_moment_changes_nothing(options):
+    once = with_moments([2.0, -0.5], pair(0.3), n_boot=20_000).test_params(0, **options)
+    twice = with_moments([2.0, -0.5, 2.0], pair(0.3)[np.ix_([0, 1, 0], [0, 1, 0])], n_boot=20_000)
+    found = twice.test_params(0, **options)
+    assert found.statistic == pytest.approx(once.statistic) and found.pvalue == pytest.approx(
+        once.pvalue, abs=0.005
+    )
+
+
+@every_test
+def test_the_p_value_is_the_level_at_which_the_verdict_turns(options):
+    results = with_moments([2.2, 0.4, -2, -3.5, 0.8], n_equalities=1)
+    pvalue = results.test_params(0, **options).pvalue
+    assert results.test_params(0, alpha=pvalue + 0.001, **options).reject
+    assert not results.test_params(0, alpha=pvalue - 0.001, **options).reject
+
+
+@every_test
+def test_a_point_at_which_every_moment_is_slack_is_accepted(options):
+    found = with_moments([-40.0, -50]).test_params(0, **options)
+    assert found.pvalue == 1 and not found.reject
+    assert found.critical_value == 0 or options in (TESTS["chibar"], TESTS["chibar diagonal"])
+
+
+@every_test
+def test_a_moment_with_no_variance_is_an_exact_constraint(options):
+    b = np.column_stack([exact_sample([5.0]), np.ones(400)])
+    results = mq.LinearMomentModel([[1.0], [1.0]], b).fit(restrictions="theta0 >= 0")
+    assert results.test_params(1, **options).pvalue == 1
+    for outside in (1.001, -0.001):
+        found = results.test_params({"theta0": outside}, **options)
+        assert found.reject and found.pvalue == 0 and "no sample" in found.notes[0]
+
+
+def test_clusters_of_copies_give_the_test_of_one_copy():
+    b = exact_sample([-0.1, 0.05, 0.2], nobs=200)
+    single = mq.LinearMomentModel(np.ones((3, 1)), b).fit()
+    copies = mq.LinearMomentModel(
+        np.ones((3, 1)), np.tile(b, (3, 1)), groups=np.tile(np.arange(200), 3)
+    ).fit()
+    for options in TESTS.values():
+        expected = single.test_params(0.05, **options).critical_value
+        assert copies.test_params(0.05, **options).critical_value == pytest.approx(expected)
+
+
+def test_doubtful_uses_warn():
+    with pytest.warns(RegularityWarning, match="correlation 0.70"):
+        with_moments([1.0, 1], pair(0.7)).test_params(0, "chibar", diagonal=True)
+    with pytest.warns(RegularityWarning, match="covariance of 30 moments"):
+        assert "rsw" in with_moments(np.ones(30), nobs=100).test_params(0, "rcc").notes[-1]
+    with pytest.warns(RegularityWarning, match="cannot reject"):
+        assert not with_moments([3.0, 1], nobs=3).test_params(0, "sn2s").reject
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "chi-bar"}, "Did you mean 'chibar'"),
+        ({"statistic": "maximum"}, "Did you mean 'max'"),
+        ({"method": "rcc", "statistic": "max"}, "no critical value"),
+        ({"method": "chibar", "statistic": "sum"}, "diagonal=True"),
+        ({"max_binding": 1}, "only to method"),
+        ({"method": "rsw", "kappa": 2}, "kappa applies"),
+        ({"method": "chibar", "max_binding": 0}, "max_binding=0"),
+        ({"method": "chibar", "covariance": np.eye(3)}, "3 by 3"),
+        ({"method": "chibar", "covariance": pair(2)}, "semidefinite"),
+        ({"method": "chibar", "covariance": np.eye(2), "diagonal": True}, "Leave diagonal out"),
+        ({"params": [0, 0]}, "shape"),
+        ({"alpha": 0.95}, "alpha=0.95"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        with_moments([1.0, 0]).test_params(**({"params": 0} | options))

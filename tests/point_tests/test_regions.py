@@ -1,0 +1,170 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mominq as mq
+from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
+from tests.point_tests.designs import TESTS, exact_sample, missing_data
+
+SE = 0.05
+ROSEN = {"method": "chibar", "max_binding": 1}
+Z = stats.norm.isf(0.05)
+
+
+def box_model(widths, **options):
+    """Each parameter lies between 0 and its width; the bounds' estimates are exact and uncorrelated."""
+    d = len(widths)
+    return mq.LinearMomentModel(
+        np.vstack([np.eye(d), -np.eye(d)]), exact_sample([*widths, *[0] * d]), **options
+    )
+
+
+def ring_model(d):
+    """``1 <= |theta|² <= 2``."""
+    rows = exact_sample([1.0, -2.0])
+    return mq.MomentInequalityModel.from_separable(
+        rows, lambda theta: np.array([-1, 1]) * (theta @ theta), param_bounds=[(-2, 2)] * d
+    )
+
+
+def drawn(region, points):
+    """Tell which points the plot fills."""
+    figure = region.plot()
+    (path,) = figure.axes[0].collections[0].get_paths()
+    pyplot.close(figure)
+    outlines = [type(path)(polygon) for polygon in path.to_polygons()]
+    return np.sum([outline.contains_points(points) for outline in outlines], axis=0) % 2 == 1
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_rosens_closed_form_for_a_mean_with_missing_data(diagonal):
+    rng = np.random.default_rng(0)
+    x, observed = rng.random(500), rng.random(500) < 0.7
+    lowest, highest = x * observed, x * observed + ~observed
+    found = missing_data(x, observed).fit().confidence_set(**ROSEN, diagonal=diagonal)
+    expected = lowest.mean() - Z * lowest.std() / 500**0.5, highest.mean() + Z * highest.std() / 500**0.5
+    assert_allclose(list(found), [expected], atol=5e-5)
+
+
+@pytest.mark.parametrize("method", ["gms", "projection", "profile"])
+def test_a_gap_shows(method):
+    found = ring_model(1).fit(n_boot=4999).confidence_set(method=method)
+    inner, outer = np.sqrt([1 - Z * SE, 2 + Z * SE])
+    assert_allclose(found.intervals, [(-outer, -inner), (inner, outer)], atol=0.003)
+    assert found.contains([-1.2, 0, 1.2, 2]).tolist() == [True, False, True, False]
+    assert 1.2 in found and 0 not in found and " and " in str(found)
+    assert_allclose(found.bounds, [[-outer, outer]], atol=0.003)
+    pyplot.close(found.plot())
+
+
+@pytest.mark.parametrize("options", TESTS.values(), ids=TESTS)
+def test_no_value_of_the_nuisance_parameter_passes_beyond_an_end(options):
+    A = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
+    results = mq.LinearMomentModel(A, exact_sample([1, 0, 0.4, 0, 1.3])).fit(n_boot=299)
+    ((low, high),) = results.confidence_set("theta0", **options)
+    plane = results.confidence_set(n_grid=8, **options)
+    nuisance = np.linspace(-0.12, 0.52, 161)
+    for end, outwards in ((low, -1), (high, 1)):
+        for shift, expected in ((0.04 * SE, False), (-0.1 * SE, True)):
+            line = np.column_stack([np.full(len(nuisance), end + outwards * shift), nuisance])
+            assert plane.contains(line).any() == expected
+    for point in [(low + 1e-6, 0.0), (0.5, 0.5), (1.07, 0.3), (1.09, 0.1)]:
+        assert plane.contains(point) != results.test_params(point, **options).reject
+
+
+def test_the_search_finds_the_corner_at_which_every_nuisance_moment_binds():
+    # With one bound of each of the five parameters in play, the cutoff is Rosen's for five.
+    found = box_model([1.0] * 5).fit().confidence_set("theta0", method="chibar", max_binding="estimate")
+    assert_allclose(found[0], [-SE * 10.3710**0.5, 1 + SE * 10.3710**0.5], atol=2e-4)
+
+
+def test_two_targets_with_a_nuisance_parameter():
+    region = box_model([1.0, 0.5, 1.0]).fit().confidence_set(["theta0", "theta1"], **ROSEN, n_grid=16)
+    assert_allclose(region.bounds, [[-Z * SE, 1 + Z * SE], [-Z * SE, 0.5 + Z * SE]], atol=2e-4)
+    # The corners are quarter circles.
+    assert region.contains({"theta1": 0.5 + 0.7 * Z * SE, "theta0": 1 + 0.7 * Z * SE})
+    assert not region.contains([1 + 0.72 * Z * SE, 0.5 + 0.72 * Z * SE])
+
+
+def test_a_ring_keeps_its_hole_and_the_grid_follows_its_edges():
+    region = ring_model(2).fit().confidence_set(**ROSEN)
+    points = np.random.default_rng(0).uniform(-1.6, 1.6, (2000, 2))
+    beyond = np.abs((points**2).sum(axis=1) - 1.5) - 0.5 - Z * SE
+    clear = np.abs(beyond) > 0.01
+    assert np.array_equal(drawn(region, points)[clear], beyond[clear] < 0)
+    assert np.array_equal(region.contains(points[:200]), beyond[:200] < 0)
+    assert len(region.grid) < 0.4 * 65**2
+
+
+def test_a_thin_slanted_region_is_drawn_whole():
+    A = np.array([[1, 0], [-1, 0], [2000, 1], [-2000, -1]])
+    region = mq.LinearMomentModel(A, exact_sample([1, 0, 1, 0])).fit().confidence_set(**ROSEN, n_grid=32)
+    slope = np.linspace(0, 1, 21)
+    for level, expected in ((-0.11, False), (-0.06, True), (1.06, True), (1.11, False)):
+        assert np.all(drawn(region, np.column_stack([slope, level - 2000 * slope])) == expected)
+
+
+def test_a_smooth_target():
+    found = ring_model(2).fit().confidence_set(lambda theta: theta @ theta, **ROSEN, n_grid=8)
+    assert_allclose(list(found), [(1 - Z * SE, 2 + Z * SE)], atol=2e-4)
+
+
+def test_projection_reaches_the_ends_of_its_interval():
+    A = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    results = mq.LinearMomentModel(A, exact_sample([0.3] * 4)).fit(n_boot=499)
+    assert_allclose(results.confidence_set("theta0").bounds, results.conf_int_projection("theta0"), atol=5e-4)
+    assert_allclose(
+        results.confidence_set(n_grid=8).bounds, results.conf_int_projection(joint=True), atol=5e-4
+    )
+
+
+def test_open_sides_are_infinite_and_a_box_is_reported():
+    rows = exact_sample([1.0, 1.0])
+    results = mq.LinearMomentModel(np.eye(2), rows).fit()
+    assert_allclose(list(results.confidence_set("theta0", **ROSEN)), [(-np.inf, 1 + Z * SE)], atol=2e-4)
+    region = results.confidence_set(**ROSEN, n_grid=8)
+    assert (
+        region.contains([-1e5, 1]) and np.isinf(region.bounds["lower"]).all() and drawn(region, [[0.9, 0.9]])
+    )
+    with pytest.warns(BoundaryWarning, match="theta0 \\(lower\\)"):
+        boxed = mq.LinearMomentModel(np.eye(2), rows, param_bounds=[(0, 3)] * 2).fit()
+        assert boxed.confidence_set("theta0", **ROSEN)[0][0] == 0
+
+
+@pytest.mark.parametrize("width", [-0.13, -1.0])
+def test_a_rejected_model_gives_an_empty_set(width):
+    results = box_model([width, 1.0]).fit()
+    for targets in ("theta0", None):
+        with pytest.warns(EmptySetWarning):
+            found = results.confidence_set(targets, **ROSEN)
+        assert found.is_empty and "empty" in str(found) and found.bounds.isna().all(axis=None)
+        assert not found.contains([0.0, 0.5] if targets is None else 0.0)
+        pyplot.close(found.plot())
+
+
+def test_regularized_sets_are_handed_on():
+    results = box_model([1.0, 0.5]).fit()
+    interval = results.confidence_set("theta0", method="regularized")
+    assert_allclose(interval.bounds, results.conf_int_regularized("theta0"))
+    assert len(results.confidence_set(method="regularized", directions=[[1, 0], [0, 1]]).limits) == 2
+
+
+@pytest.mark.parametrize(
+    ("targets", "options", "error", "message"),
+    [
+        (None, {}, InputError, "one or two targets, but got 3"),
+        ("theta0", {"method": "gsm"}, InputError, "Did you mean 'gms'"),
+        ("theta0", {"statistic": "sum"}, InputError, "statistic has no effect"),
+        ("theta0", {"method": "rcc", "rho": 1}, InputError, "rho has no effect"),
+        ("theta0", {"n_grid": 2}, InputError, "n_grid=2"),
+        (["theta0", "theta1"], {"n_grid": 10**4}, InputError, "grid points"),
+        (["theta0", "theta1"], {"method": "profile"}, NotAvailableError, "one target"),
+        (["theta0", "2*theta0"], ROSEN, InputError, "cannot vary apart"),
+        (["theta0", "theta2"], ROSEN, InputError, "cannot vary apart"),
+    ],
+)
+def test_bad_requests_are_named(targets, options, error, message):
+    with pytest.raises(error, match=message):
+        box_model([1.0] * 3).fit(restrictions="theta2 = 0.5").confidence_set(targets, **options)
