@@ -14,6 +14,7 @@ from mominq._spec.values import per_parameter, positions
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._axes import get_axes
 from mominq.results._core import solving
+from mominq.results._drawing import INTERVAL, frame_axes, legend_above
 
 
 class Polygon:
@@ -113,25 +114,20 @@ class Polygon:
         """
         pair = self._pair(a, b)
         ax = get_axes(ax)
-        ax.set_xlabel(self.names[pair[0]], parse_math=False)
-        ax.set_ylabel(self.names[pair[1]], parse_math=False)
+        frame_axes(ax, *(self.names[k] for k in pair))
         if self.is_empty:
             ax.text(0.5, 0.5, "The region is empty", ha="center", va="center", transform=ax.transAxes)
             return ax.figure
         corners, label = self._outline(pair), f"{100 * (1 - self.alpha):.4g}% confidence region"
-        ax.fill(*corners.T, facecolor=("C0", 0.25), edgecolor="C0", label=label)
+        ax.fill(*corners.T, color=INTERVAL, alpha=0.5, label=label)
         ax.autoscale_view()
-        window = self._window(pair)
-        for k, get, put in zip((0, 1), (ax.get_xlim, ax.get_ylim), (ax.set_xlim, ax.set_ylim), strict=True):
-            if np.isinf(self._ranges[pair[k]]).any():
-                put(
-                    np.where(
-                        np.isinf(self._ranges[pair[k]]),
-                        window[k] + 0.02 * (window[k, ::-1] - window[k]),
-                        get(),
-                    )
-                )
-        ax.legend()
+        # The picture stops just short of where an open side was cut.
+        window, is_open = self._window(pair), np.isinf(self._ranges[pair])
+        inset = window + 0.02 * (window[:, ::-1] - window)
+        for k in np.flatnonzero(is_open.any(axis=1)):
+            get, put = ((ax.get_xlim, ax.set_xlim), (ax.get_ylim, ax.set_ylim))[k]
+            put(np.where(is_open[k], inset[k], get()))
+        legend_above(ax)
         return ax.figure
 
     def __repr__(self) -> str:
@@ -155,7 +151,7 @@ class Polygon:
             raise InputError(
                 f"A plot needs two coordinates, but there is only {self.names[0]!r}. See bounds."
             )
-        rest = iter(name for name in self.names if name not in (a, b))
+        rest = (name for name in self.names if name not in (a, b))
         return positions([next(rest) if name is None else name for name in (a, b)], self.names, "plot")
 
     def _window(self, pair: list[int]) -> Array:

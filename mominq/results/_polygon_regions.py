@@ -74,6 +74,7 @@ def solution_region(
         )
     problem = affine_view(results).problem
     if directions is None:
+        _check_size(problem.layout.n_split + 2 * len(names))
         normals = np.vstack(
             [-p, coordinates.matrix, -coordinates.matrix, problem.layout.split(problem.slope, 0)]
         )
@@ -112,7 +113,7 @@ def _given_normals(directions: Any, names: list[str], coordinates: Coordinates) 
 
 
 def _check_size(n_directions: int) -> None:
-    check_limit("numbers in one array", n_directions**2, "Use fewer directions.")
+    check_limit("numbers in one array", n_directions**2, "Give fewer directions.")
 
 
 def _side_job(problem: AffineProblem, target: LinearTarget) -> tuple[Bound, Array | None]:
