@@ -1,7 +1,6 @@
 """The results class, put together from its groups of methods, and the choice of a default interval."""
 
 import pandas as pd
-from statsmodels.base.wrapper import ResultsWrapper
 
 from mominq._backend.problems.affine import AffineProblem
 from mominq._checks import check_alpha, check_choice
@@ -16,7 +15,7 @@ from mominq.results._projection import Projection
 from mominq.results._regions import Regions
 from mominq.results._regularized import Regularized
 from mominq.results._reporting import Method
-from mominq.results._saving import Saving
+from mominq.results._saving import Saving, SavingWrapper
 from mominq.results._summary import Summaries
 
 # Above this many parameters a search is slow enough to prefer linear programs alone.
@@ -114,5 +113,5 @@ class MomentResults(
         )
 
 
-class MomentResultsWrapper(ResultsWrapper):
+class MomentResultsWrapper(SavingWrapper):
     """The object that ``fit`` returns. Results label their own output, so it only passes calls on."""

@@ -200,12 +200,12 @@ class EndSearch:
         for _ in range(_MOST_PINS):
             if self._height == np.inf or summit.peak.escapes:
                 return
-            before, improved = self._height + self._resolution, None
+            before, improved = self._height + self._resolution / 2, None
             forecast = Forecast(self._calibration, self._target, summit.peak.theta)
-            for candidate, level in forecast.promising(pins, before):
-                reached = self._climb(summit.peak.theta, level - _LEVEL_STEP / 2, candidate)
+            for step in forecast.promising(pins, lambda: self._height + self._resolution):
+                reached = self._climb(summit.peak.theta, step.level - _LEVEL_STEP / 2, step.held)
                 if reached is not None and reached is self.best and reached.height > before:
-                    improved = (reached, candidate)
+                    improved = (reached, step.pins)
             if improved is None:
                 return
             summit, pins = improved

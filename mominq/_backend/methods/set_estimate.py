@@ -31,15 +31,17 @@ def upper_bound(problem: MomentProblem, fit: Fit, target: Target, slack: float =
 
 def far_pieces(problem: MomentProblem, fit: Fit, target: Target, level: float) -> list[Array]:
     """Return a point of a distant piece of the level set, if it has one where the target is large."""
+    if not isinstance(target, LinearTarget):
+        # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
+        opposite = peak(problem, target.negated(), level, fit.theta)
+        return [opposite.theta] if opposite is not None and opposite.escapes else []
     far = far_start(problem, target, fit)
     return [far.theta] if far is not None and far.violation <= level else []
 
 
 def restarts(problem: MomentProblem, fit: Fit, target: Target, known: Array, level: float) -> list[Array]:
     """Return points from which a climb may reach another peak than the one that `known` leads to."""
-    # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
-    opposite = None if isinstance(target, LinearTarget) else peak(problem, target.negated(), level, fit.theta)
-    chosen = [opposite.theta] if opposite is not None and opposite.escapes else []
+    chosen = []
     points = np.array([known, *trace_outline(problem, fit)])
     scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
     distance = np.linalg.norm(scaled - scaled[0], axis=1)

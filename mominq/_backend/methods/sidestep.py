@@ -6,8 +6,10 @@ the higher level gains. A *pin* holds the search in such a place. Linear program
 moments foresee which pins can pay.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from .selection import critical_ceiling, selection_threshold
 
 _MOST_SCREENED = 60
 _MOST_TRIED = 6
+_MOST_PAIRS = 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,16 @@ class Pins:
         return problem.restricted(Constraints.of(problem.n_params, equal=(G[index], g[index])))
 
 
+@dataclass(frozen=True)
+class Step:
+    """New pins, all the pins to hold on the way, and the level and value to expect."""
+
+    pins: Pins
+    held: Pins
+    level: float
+    value: float
+
+
 class Forecast:
     """The problem made linear at theta, in ``λ = √n (theta' - theta)``."""
 
@@ -53,9 +66,14 @@ class Forecast:
         problem = calibration.problem
         space, root_n = problem.space, problem.size.root_n
         self._calibration, self._theta = calibration, theta
+        self._solved: dict[tuple[Pins, float], tuple[float, Array]] = {}
         self._value, self._slope = target.value(theta), target.gradient(theta) / root_n
         self._t, self._rows = problem.inequalities(theta), problem.inequality_jacobian(theta) / root_n
         self._threshold = Pins().floors(calibration).limit
+        selected = np.flatnonzero(
+            self._t[: problem.layout.n_inequalities] >= self._threshold - LEVEL_TOLERANCE
+        )
+        self._selected = Pins(frozenset(selected.tolist()))
         known, (G, g) = space.constraints.linearized(theta), space.faces()
         self._n_faces = len(g)
         # The faces come first, and then the tangents of any smooth inequalities.
@@ -74,25 +92,42 @@ class Forecast:
             root_n * (upper - theta),
         )
 
-    def promising(self, pins: Pins, to_beat: float) -> Iterator[tuple[Pins, float]]:
-        """Yield `pins` with one more, and the level to expect there, where that may pass `to_beat`."""
+    def promising(self, pins: Pins, to_beat: Callable[[], float]) -> Iterator[Step]:
+        """Yield steps that add one pin or two, and may pass the best value so far."""
         calibration = self._calibration
         level = critical_ceiling(calibration.problem.layout, calibration.tuning.alpha)
         value, step = self._solve(pins, level)
-        if value <= to_beat:
+        if value <= to_beat():
             return
-        candidates = self._passing(self._candidates(pins, step), level, to_beat)
-        if len(candidates) > 1:
-            together = Pins()
-            for candidate in candidates:
-                together |= candidate
-            level = self._level(self._theta, together)
-            candidates = self._passing(candidates, level, to_beat)
+        candidates = self._passing(self._candidates(pins, step), level, to_beat())
+        if not candidates:
+            return
+        # No step can raise c by more than all the pins together do.
+        level = self._level(self._theta, reduce(or_, candidates))
+        candidates = self._passing(candidates, level, to_beat())
+        at_first, steps = to_beat(), []
         for candidate in candidates[:_MOST_TRIED]:
-            there = self._theta + self._solve(candidate, level)[1] / calibration.problem.size.root_n
-            own_level = self._level(there, candidate)
-            if self._solve(candidate, own_level)[0] > to_beat:
-                yield candidate, own_level
+            if self._solve(candidate, level)[0] > to_beat():
+                steps.append(self._step(candidate, level, to_beat()))
+                if steps[-1].value > to_beat():
+                    yield steps[-1]
+        if to_beat() > at_first or not steps:
+            return
+        # Two pins may pay together where neither does alone.
+        best = max(steps, key=lambda tried: tried.value).pins
+        pairs = self._passing([best | other for other in candidates if other != best], level, to_beat())
+        for pair in pairs[:_MOST_PAIRS]:
+            if (both := self._step(pair, level, to_beat())).value > to_beat():
+                yield both
+
+    def _step(self, pins: Pins, highest_level: float, to_beat: float) -> Step:
+        """Foresee where some pins lead. If it costs little, what is selected now is held there too."""
+        free, held = self._solve(pins, highest_level)[0], pins | self._selected
+        if not self._solve(held, highest_level)[0] >= (free + to_beat) / 2:
+            held = pins
+        root_n = self._calibration.problem.size.root_n
+        level = self._level(self._theta + self._solve(held, highest_level)[1] / root_n, held)
+        return Step(pins, held, level, self._solve(held, level)[0])
 
     def _level(self, theta: Array, pins: Pins) -> float:
         space = self._calibration.problem.space
@@ -118,6 +153,11 @@ class Forecast:
 
     def _solve(self, pins: Pins, level: float) -> tuple[float, Array]:
         """Return the largest value of the target at this level, and the λ that gives it."""
+        if (pins, level) not in self._solved:
+            self._solved[pins, level] = self._solve_anew(pins, level)
+        return self._solved[pins, level]
+
+    def _solve_anew(self, pins: Pins, level: float) -> tuple[float, Array]:
         moments, faces = list(pins.moments), list(pins.faces)
         floor, touch = np.full(len(self._t), -np.inf), np.full(len(self._room), -np.inf)
         floor[moments], touch[faces] = self._threshold - self._t[moments], self._room[faces]
