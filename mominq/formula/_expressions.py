@@ -5,6 +5,7 @@ import builtins
 import copy
 import importlib
 import inspect
+import numbers
 import os
 import types
 import unicodedata
@@ -17,7 +18,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from mominq._checks import check_count, suggestion
+from mominq._checks import check_count, check_limit, suggestion
 from mominq.exceptions import FormulaError, InputError
 
 from ._frames import listed
@@ -217,6 +218,7 @@ class Evaluation:
             return new
         function = self._run(new.func, columns)
         if hasattr(function, "__patsy_stateful_transform__"):
+            self._check_spline(new, columns, nobs)
             transform = function.__patsy_stateful_transform__()
             self._run(ast.Call(self._kept(transform.memorize_chunk), new.args, new.keywords), columns)
             transform.memorize_finish()
@@ -226,6 +228,17 @@ class Evaluation:
         value = self._run(new, columns)
         summary = np.isscalar(value) or (hasattr(value, "shape") and np.shape(value)[:1] != (nobs,))
         return self._kept(value) if summary and not hasattr(value, "ngroups") else new
+
+    def _check_spline(self, call: ast.Call, columns: dict[str, Any], nobs: int) -> None:
+        """Refuse a huge basis before patsy makes it. Its splines all take df second, and knots third."""
+        given = dict(zip(("df", "knots"), call.args[1:], strict=False))
+        given |= {word.arg: word.value for word in call.keywords if word.arg in ("df", "knots", "degree")}
+        for node in given.values():
+            value = self._run(node, columns)
+            width = float(value) if isinstance(value, numbers.Real) else np.size(value)
+            remedy = f"Give {self.expression.code} fewer degrees of freedom."
+            check_limit("moments", width, remedy)
+            check_limit("numbers in one array", width * max(width, nobs), remedy)
 
     def _kept(self, value: Any) -> ast.Name:
         name = f"_kept_{len(self._scope)}"

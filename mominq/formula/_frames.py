@@ -1,6 +1,7 @@
 """The one place where users' tables and columns become plain pandas and NumPy."""
 
 import decimal
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from mominq._backend.arrays import Array
-from mominq._checks import suggestion
+from mominq._checks import check_limit, suggestion
 from mominq.exceptions import InputError
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -197,6 +198,8 @@ def ordered_levels(column: pd.Series) -> list[Any]:
 
 def numeric_frame(values: Any, argument: str, prefix: str) -> pd.DataFrame:
     """Copy a table, a matrix or one column as floats. Unnamed columns are named as statsmodels does."""
+    size = math.prod(getattr(values, "shape", ()))
+    check_limit("numbers in one array", size, f"Give {argument} fewer columns or rows.")
     if is_table(values):
         frame = as_frame(values, argument)
     elif isinstance(values, list | tuple | np.ndarray) and len(values) and types.is_list_like(values[0]):

@@ -1,0 +1,83 @@
+"""Workers, on this machine or in a Dask cluster, change nothing but the time."""
+
+import json
+import os
+import time
+from concurrent.futures.process import BrokenProcessPool
+from functools import partial
+
+import joblib
+import pytest
+from pandas.testing import assert_frame_equal
+
+import mominq as mq
+from mominq.simulate import coverage
+from tests.properties.models import between, fit, sample
+
+DATA = sample()
+
+
+def intervals(n_jobs):
+    """A formula model with a spline, and a user's function that only cloudpickle can send."""
+    formula = mq.IntervalOLS.from_formula("lo + hi ~ bs(x, df=1, degree=1)", DATA)
+    own = mq.MomentInequalityModel(lambda p, d: between(p, d), DATA, param_bounds=[(-9, 9)])
+    results = [model.fit(n_boot=99, n_jobs=n_jobs) for model in (formula, own)]
+    return [results[0].conf_int_profile(), *(each.conf_int_projection() for each in results)]
+
+
+def replicate(rng):
+    return fit("interval_ols", sample(50, rng)).conf_int().assign(process=os.getpid())
+
+
+def simulation(n_jobs, function=replicate, **options):
+    return coverage(function, {"x": 0.5}, n_reps=6, n_jobs=n_jobs, **options).replications
+
+
+def assert_same_as_serial():
+    for parallel, serial in zip(intervals(2), intervals(1), strict=True):
+        assert_frame_equal(parallel, serial, check_exact=True)
+    parallel, serial = simulation(2), simulation(1)
+    assert os.getpid() not in set(parallel.pop("process"))
+    assert_frame_equal(parallel, serial.drop(columns="process"), check_exact=True)
+
+
+def test_two_local_workers():
+    assert_same_as_serial()
+
+
+def dying(rng, checkpoint):
+    """Take the worker down in the last replication, once the first is safe in the checkpoint."""
+    number = rng.bit_generator.seed_seq.spawn_key[0]
+    if number == 0:
+        time.sleep(1.05)
+    if number == 5:
+        while not json.loads(checkpoint.read_text())["finished"]:
+            time.sleep(0.05)
+        os._exit(1)
+    return replicate(rng)
+
+
+def test_a_run_resumes_after_a_lost_worker(tmp_path):
+    path = tmp_path / "run.json"
+    with joblib.parallel_config(backend="loky"), pytest.raises(BrokenProcessPool):
+        simulation(2, partial(dying, checkpoint=path), checkpoint=path)
+    resumed = simulation(1, checkpoint=path)
+    assert resumed.pop("process").iloc[0] != os.getpid()
+    assert_frame_equal(resumed, simulation(1).drop(columns="process"), check_exact=True)
+
+
+def test_a_dask_cluster_of_two_processes(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        assert_same_as_serial()
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 4
