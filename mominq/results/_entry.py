@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 import pandas as pd
@@ -137,6 +137,15 @@ class EntryGameResults(MomentResults):
         return PredictionResults(
             self._ends(forecast, None), interval, "projection" if method == "auto" else method
         )
+
+    def _contradiction(self, *restrictions: Any) -> NoReturn:
+        try:
+            super()._contradiction(*restrictions)
+        except InputError as error:
+            raise InputError(
+                f"{error} In an entry game, effects= also fixes the rival effects' sign, and corr= the "
+                "correlation's range."
+            ) from None
 
     def _forecast(self, data: Any, outcome: Any) -> Forecast:
         names = self.model._outcome_names()

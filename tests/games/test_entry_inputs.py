@@ -156,6 +156,8 @@ def test_mistakes_with_arrays_are_explained(endog, exog, message):
 def test_bounds_that_contradict_the_sign_are_explained():
     with pytest.raises(InputError, match='contradict effects="substitutes"'):
         game(param_bounds={"a:rival": (0.5, 2)}).fit()
+    with pytest.raises(InputError, match=r"contradictory.*effects= also fixes"):
+        game().fit(restrictions="a:rival >= 0.5")
 
 
 def test_an_unknown_keyword_is_a_type_error():
