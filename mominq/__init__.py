@@ -1,40 +1,44 @@
 """Partially identified models for statsmodels."""
 
-from importlib import import_module as _import_module
-
-from mominq import exceptions
+from mominq import datasets, exceptions, simulate
+from mominq._eam import maximize_eam
+from mominq._spec.features import derivative, difference, value_at
+from mominq._spec.shapes import bounded, concave, convex, decreasing, increasing, slutsky
+from mominq._storage import load
+from mominq.formula._brackets import brackets_from_codes, parse_brackets
+from mominq.models._conditional import ConditionalMomentModel
+from mominq.models._entry import EntryGame
+from mominq.models._inequality import MomentInequalityModel
+from mominq.models._intersection import IntersectionBounds
+from mominq.models._interval import IntervalIV, IntervalOLS
+from mominq.models._linear import LinearMomentModel
+from mominq.results._comparison import summary_col
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "ConditionalMomentModel": "models._conditional",
-    "EntryGame": "models._entry",
-    "IntersectionBounds": "models._intersection",
-    "IntervalIV": "models._interval",
-    "IntervalOLS": "models._interval",
-    "LinearMomentModel": "models._linear",
-    "MomentInequalityModel": "models._inequality",
-    "bounded": "_spec.shapes",
-    "brackets_from_codes": "formula._brackets",
-    "concave": "_spec.shapes",
-    "convex": "_spec.shapes",
-    "decreasing": "_spec.shapes",
-    "derivative": "_spec.features",
-    "difference": "_spec.features",
-    "increasing": "_spec.shapes",
-    "load": "_storage",
-    "maximize_eam": "_eam",
-    "parse_brackets": "formula._brackets",
-    "slutsky": "_spec.shapes",
-    "summary_col": "results._comparison",
-    "value_at": "_spec.features",
-}
-__all__ = ["exceptions"]
-
-
-def __getattr__(name: str) -> object:
-    if name in ("datasets", "simulate"):
-        return _import_module(f"mominq.{name}")
-    if name in _HOMES:
-        return getattr(_import_module(f"mominq.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'mominq' has no attribute {name!r}")
+__all__ = [
+    "ConditionalMomentModel",
+    "EntryGame",
+    "IntersectionBounds",
+    "IntervalIV",
+    "IntervalOLS",
+    "LinearMomentModel",
+    "MomentInequalityModel",
+    "bounded",
+    "brackets_from_codes",
+    "concave",
+    "convex",
+    "datasets",
+    "decreasing",
+    "derivative",
+    "difference",
+    "exceptions",
+    "increasing",
+    "load",
+    "maximize_eam",
+    "parse_brackets",
+    "simulate",
+    "slutsky",
+    "summary_col",
+    "value_at",
+]

@@ -28,7 +28,7 @@ LIMITS: dict[Limit, int] = {
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 _Heard = list[tuple[type[Warning], str]]
-_heard: ContextVar[_Heard | None] = ContextVar("heard", default=None)
+_heard: ContextVar[tuple[_Heard, bool] | None] = ContextVar("heard", default=None)
 
 
 def check_limit(what: Limit, size: float, remedy: str) -> None:
@@ -85,22 +85,25 @@ def resolve_seed(rng: object) -> int:
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[_Heard]:
-    """Collect our warnings as they are raised, whatever the user's filters then do with them."""
+def recorded_warnings(*, silent: bool = False) -> Iterator[_Heard]:
+    """Collect our warnings as they are raised, whatever the user's filters say; if `silent`, only collect."""
     heard: _Heard = []
-    outer, token = _heard.get(), _heard.set(heard)
+    outer = _heard.get()
+    token = _heard.set((heard, silent or (outer is not None and outer[1])))
     try:
         yield heard
     finally:
         _heard.reset(token)
-        if outer is not None:
-            outer.extend(heard)
+        if outer is not None and not silent:
+            outer[0].extend(heard)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    if (heard := _heard.get()) is not None:
-        heard.append((category, message))
+    heard, silent = _heard.get() or ([], False)
+    heard.append((category, message))
+    if silent:
+        return
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
         if frame.f_code.co_filename.startswith(_PACKAGE):

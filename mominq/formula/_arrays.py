@@ -23,7 +23,7 @@ from ._frames import (
     rows_where,
 )
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 
 
 def positions_of(labels: pd.Index, wanted: pd.Index, argument: str) -> Array | slice:
@@ -117,9 +117,9 @@ def _check_cluster_count(count: int) -> None:
             "groups puts every row in a single cluster, which leaves no way to estimate a variance. Cluster "
             "at a finer level, or leave groups out."
         )
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         warn(
-            f"There are only {count} clusters. With fewer than about {_FEW_CLUSTERS}, intervals tend to be "
+            f"There are only {count} clusters. With fewer than about {FEW_CLUSTERS}, intervals tend to be "
             "too short. Cluster at a finer level if the design allows it.",
             FewClustersWarning,
         )

@@ -1,18 +1,14 @@
 """Everything in ``statsmodels.formula.api``, and mominq's formula models."""
 
+import statsmodels.formula.api as _statsmodels
 from statsmodels.formula.api import *  # noqa: F403
 
 import mominq as _mq
 
-_MODELS = {
-    "conditional_moment": "ConditionalMomentModel",
-    "entry_game": "EntryGame",
-    "interval_iv": "IntervalIV",
-    "interval_ols": "IntervalOLS",
-}
+conditional_moment = _mq.ConditionalMomentModel.from_formula
+entry_game = _mq.EntryGame.from_formula
+interval_iv = _mq.IntervalIV.from_formula
+interval_ols = _mq.IntervalOLS.from_formula
 
-
-def __getattr__(name: str) -> object:
-    if name in _MODELS:
-        return getattr(_mq, _MODELS[name]).from_formula
-    raise AttributeError(f"module 'mominq.formula.api' has no attribute {name!r}")
+__all__ = ["conditional_moment", "entry_game", "interval_iv", "interval_ols"]
+__all__ += _statsmodels.__all__

@@ -64,14 +64,14 @@ def _warn(
     ]
     if empty := [label for label, _, _, end in found if end.status == "empty"]:
         warn(
-            f"The confidence set for {_listed(empty)} is empty, so the interval is NaN: the model is "
+            f"The confidence set for {listed(empty)} is empty, so the interval is NaN: the model is "
             f"rejected at alpha={alpha}. Its best point violates a moment by {results.relaxation:.2f} "
             "standard errors. See test_specification(), and reconsider the assumptions or restrictions.",
             EmptySetWarning,
         )
     if failed := [f"{label} ({side})" for label, side, _, end in found if end.status == "not_converged"]:
         warn(
-            f"The search did not converge for {_listed(failed)}. Such an end is the best point that passed "
+            f"The search did not converge for {listed(failed)}. Such an end is the best point that passed "
             "the exact check (NaN if none did), so the interval may be too short. This is no evidence "
             "against the model. Try start_params, param_scale, tighter param_bounds or another search.",
             ConvergenceWarning,
@@ -80,14 +80,14 @@ def _warn(
         return
     if cut := [f"{label} ({side})" for label, side, target, end in found if _on_box(results, target, end)]:
         warn(
-            f"The interval stops at the edge of the parameter box for {_listed(cut)}: the data would allow "
+            f"The interval stops at the edge of the parameter box for {listed(cut)}: the data would allow "
             "values beyond it. Widen the box unless that edge is an assumption you mean to make.",
             BoundaryWarning,
         )
     if strained := [(label, end) for label, _, _, end in found if end.strain >= SPURIOUS_STRAIN]:
         warn(
             f"The model barely fits: its best point uses {max(end.strain for _, end in strained):.0%} of the "
-            f"critical value, so the interval for {_listed([label for label, _ in strained])} is short "
+            f"critical value, so the interval for {listed([label for label, _ in strained])} is short "
             "because the model is nearly rejected, not because the data are informative. "
             "See test_specification().",
             SpuriousPrecisionWarning,
@@ -106,6 +106,6 @@ def _on_box(results: ResultsCore, target: Target, end: End) -> bool:
     return bool(np.any(on_side & (lower < upper) & (weights > 1e-9 * weights.max())))
 
 
-def _listed(labels: list[str]) -> str:
+def listed(labels: list[str]) -> str:
     distinct = list(dict.fromkeys(labels))
     return ", ".join(distinct[:8]) + (f" and {len(distinct) - 8} more" if len(distinct) > 8 else "")

@@ -10,9 +10,9 @@ from mominq._backend.problems.targets import Target
 from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.restrictions import describe_restrictions
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
-from mominq.formula._arrays import _FEW_CLUSTERS
+from mominq.formula._arrays import FEW_CLUSTERS
 from mominq.results._estimate import SetEstimates
-from mominq.results._intervals import Cover, _listed
+from mominq.results._intervals import Cover, listed
 
 Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
 
@@ -114,10 +114,10 @@ class Reporting(SetEstimates):
             )
         elif narrow:
             doubts.append(
-                f"The bounds on {_listed(narrow)} are far narrower than their sampling error: judge "
+                f"The bounds on {listed(narrow)} are far narrower than their sampling error: judge "
                 "precision by the intervals."
             )
-        if sampling.groups is not None and sampling.size.n_clusters < _FEW_CLUSTERS:
+        if sampling.groups is not None and sampling.size.n_clusters < FEW_CLUSTERS:
             doubts.append(
                 f"Warning: With only {sampling.size.n_clusters} clusters, intervals tend to be too short."
             )
@@ -141,5 +141,5 @@ def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]]) -> list[str]:
             if low or high
         ]
         if ends and warning not in warned:
-            notes.append(f"{status.replace('_', ' ').capitalize()}: {_listed(ends)}. {meaning}")
+            notes.append(f"{status.replace('_', ' ').capitalize()}: {listed(ends)}. {meaning}")
     return notes
