@@ -28,6 +28,8 @@ from mominq.results._interval import IntervalResults
 from mominq.results._source import Description, Recipe
 
 _REACH = 10.0
+# A dummy for four rows or fewer exceeds this.
+_HIGH_LEVERAGE = 0.22
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 
 
@@ -131,6 +133,12 @@ class IntervalModel(MomentModel):
         stage, outcome, notes = self._stage, self._moments.sample.outcome, []
         if len(outcome.open_rows):
             notes.append(self._open_ends())
+        if n_lone := int(np.sum(self._moments.sample.leverages() > _HIGH_LEVERAGE)):
+            notes.append(
+                f"Some coefficient rests on very few rows, as that of a rare dummy does (leverage is above "
+                f"{_HIGH_LEVERAGE} in {counted(n_lone, 'row')}). So few rows cannot show their own variance, "
+                "and its interval may be too short."
+            )
         if stage is not None and stage.is_weak:
             notes.append(
                 f"The instruments are weak: the robust first-stage F is {stage.statistic:.3g}, under "

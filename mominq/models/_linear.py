@@ -1,5 +1,6 @@
 """Moment inequalities that are linear in the parameters."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.noise import FactorNoise
 from mominq._backend.problems.sampling import Bootstrap
-from mominq._checks import check_limit
+from mominq._checks import Limit, check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_names
 from mominq._spec.values import as_numbers, brief
@@ -19,6 +20,7 @@ from mominq.models._base import MomentModel
 from mominq.results._source import Description, Recipe
 
 _SHAPES = "A must be (n, J, d), or (J, d) if it is known; b must be (n, J), or (J,) if it is known."
+_LAST_AXES: dict[str, tuple[Limit, ...]] = {"A": ("parameters", "moments"), "b": ("moments",)}
 
 
 class LinearMomentModel(MomentModel):
@@ -140,6 +142,10 @@ class LinearMomentModel(MomentModel):
 
 
 def _finite(value: Any, name: str) -> Array:
+    shape = getattr(value, "shape", ())
+    for limit, size in zip(_LAST_AXES[name], shape[::-1], strict=False):
+        check_limit(limit, size, f"{name} has shape {shape}. {_SHAPES}")
+    check_limit("numbers in one array", math.prod(shape), f"{name} has shape {shape}. Use fewer moments.")
     array = as_numbers(value)
     if array is None:
         raise InputError(f"{name} must be a regular array of numbers; got {brief(value)}. {_SHAPES}")

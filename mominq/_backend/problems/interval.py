@@ -98,6 +98,11 @@ class IntervalSample:
         values[np.abs(values) <= noise] = 0.0
         return values
 
+    def leverages(self) -> Array:
+        """Return the diagonal of the projection on z."""
+        weights = 1.0 if self.sampling.weights is None else self.sampling.weights
+        return weights * self._row_length**2 / self.sampling.nobs
+
     @cached_property
     def _row_length(self) -> Array:
         return np.sqrt(np.einsum("ik,ik->i", self.z, self.z))
