@@ -11,6 +11,7 @@ import pandas as pd
 from mominq._backend.methods.ends import End
 from mominq._backend.methods.joint_region import bonferroni_critical
 from mominq._backend.methods.regularized import (
+    UNBOUNDED,
     Bound,
     Tuning,
     attaining,
@@ -32,13 +33,11 @@ from mominq.results._polygon_regions import Critical, joint_region, solution_reg
 #: The lower bounds on a target and on minus the target, and the width between them.
 _Pair = tuple[Bound, Bound, float]
 
-_OPEN = Bound(End(-np.inf, "unbounded"), -np.inf)
-
 
 def _bounds_job(view: AffineView, tuning: Tuning, alternative: Alternative) -> tuple[Any, ...]:
     """Return a `_Pair` in plain tuples, which is how finished work is kept."""
     polyhedron, (target,) = SampleSet(view.problem), view.targets
-    lower, upper, width = _OPEN, _OPEN, np.inf
+    lower, upper, width = UNBOUNDED, UNBOUNDED, np.inf
     if alternative == "larger":
         lower = lower_bound(polyhedron, target, tuning)[0]
     elif alternative == "smaller":
@@ -213,9 +212,8 @@ class Regularized(ResultsCore):
                 pairs = self._regularized_bounds([linear for _, linear in some], Tuning(), "two-sided")
                 for (label, _), (lower, upper, _) in zip(some, pairs, strict=True):
                     if obstacle := lower.obstacle or upper.obstacle:
-                        return (
-                            f"for the {'lower' if lower.obstacle else 'upper'} bound on {label}, {obstacle}."
-                        )
+                        side = "lower" if lower.obstacle else "upper"
+                        return f"for the {side} bound on {label}, {obstacle}."
         except NotAvailableError:
             return "it needs linear moments, restrictions and targets."
         return ""
@@ -250,7 +248,7 @@ class Regularized(ResultsCore):
             self, dict(targets), [(low, high) for low, high in quiet], alpha=alpha, full_output=full_output
         )
         for i, side in enumerate(("lower", "upper") if full_output else ()):
-            frame[f"status_{side}"] = [(pair[i] or _OPEN.estimate).status for pair in ends]
+            frame[f"status_{side}"] = [(pair[i] or UNBOUNDED.estimate).status for pair in ends]
         return frame
 
 

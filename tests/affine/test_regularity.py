@@ -56,6 +56,14 @@ def test_ties_among_other_parameters_matter_only_for_those():
     assert "linearly dependent" in res._regularity_obstacle("theta1")
 
 
+def test_an_endless_face_warns_only_if_noise_could_tilt_it():
+    A, b = noisy(np.array([[-1.0, 0.0]]), np.ones(1), 400, 0)
+    A[:, :, 1] -= A[:, :, 1].mean()
+    with pytest.warns(RegularityWarning, match="unbounded"):
+        mq.LinearMomentModel(A, b).fit().conf_int_regularized("theta0")
+    assert mq.LinearMomentModel(A * [1, 0], b).fit()._regularity_obstacle("theta0") == ""
+
+
 def test_a_weak_instrument_warns():
     z, v = np.random.default_rng(0).standard_normal((2, 500))
     instruments, x = np.column_stack([np.ones(500), z]), np.column_stack([np.ones(500), 0.03 * z + v])

@@ -77,6 +77,15 @@ def scale_obstacle(mu: float, theta: Array) -> str:
     )
 
 
+def endless_face_obstacle(polyhedron: SampleSet, plain: Optimum, unbounded: Array) -> str:
+    """Check that noise cannot tilt the binding moments along coordinates in which the solutions never end."""
+    # Unequal weights keep the noise of two such coordinates from cancelling.
+    direction = unbounded * np.sqrt(np.arange(len(unbounded)) + 2)
+    if not unbounded.any() or not polyhedron.slope_sd(plain.multipliers, direction):
+        return ""
+    return "the other parameters are unbounded there, and the theory needs them bounded"
+
+
 def _near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
     """Return the rows that fix the solution, and those that another sample could well make binding.
 

@@ -18,7 +18,7 @@ from .closed_form import imbens_manski
 from .ends import End
 from .intersection import Means, is_intersection
 from .level_set import program_over
-from .regularity import scale_obstacle, slope_obstacle, solution_obstacle
+from .regularity import endless_face_obstacle, scale_obstacle, slope_obstacle, solution_obstacle
 from .sample_set import TIGHT, Optimum, SampleSet
 
 # With a known slope s is 0, yet a flat face still needs a penalty: s is at least this share of σ(0).
@@ -65,17 +65,19 @@ class Bound(NamedTuple):
         return end
 
 
+UNBOUNDED = Bound(End(-np.inf, "unbounded"), -np.inf)
+_EMPTY = Bound(End(np.nan, "empty"), np.nan, np.nan, obstacle="no point satisfies all sample moments")
+
+
 def lower_bound(polyhedron: SampleSet, target: LinearTarget, tuning: Tuning) -> tuple[Bound, Array | None]:
     """Return the bound, and the factor of its estimate's noise times ``√n`` if it has any."""
     problem, length = polyhedron.problem, float(np.linalg.norm(target.weights))
     p = target.weights / length
     plain = polyhedron.minimize(p)
     if plain.value == np.inf:
-        return Bound(
-            End(np.nan, "empty"), np.nan, np.nan, obstacle="no point satisfies all sample moments"
-        ), None
+        return _EMPTY, None
     if plain.value == -np.inf:
-        return Bound(End(-np.inf, "unbounded"), -np.inf), None
+        return UNBOUNDED, None
 
     def in_units(value: float) -> float:
         return length * value + target.constant
@@ -114,21 +116,14 @@ def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Tuning) 
     )
     if tuning.uniform:
         correction, unbounded = polyhedron.largest_coordinates(p, mu, plain)
-        # Any tilt of the binding moments along an endless face would send the bound to infinity.
-        if unbounded.any() and polyhedron.slope_sd(
-            plain.multipliers, unbounded * np.sqrt(np.arange(len(p)) + 2)
-        ):
-            obstacle = (
-                obstacle or "the other parameters are unbounded there, and the theory needs them bounded"
-            )
+        obstacle = obstacle or endless_face_obstacle(polyhedron, plain, unbounded)
     else:
         correction = polyhedron.regularize(p, k, plain).theta
     influence = polyhedron.influence(optimum)
     # Near a flat face the penalty spreads the multipliers, and σ(μ) alone is too small.
     sd = max(float(np.linalg.norm(influence)), plain_sd)
-    return _Estimate(
-        float(optimum.value - mu * correction @ correction), optimum.theta, influence, sd, mu, obstacle
-    )
+    value = float(optimum.value - mu * correction @ correction)
+    return _Estimate(value, optimum.theta, influence, sd, mu, obstacle)
 
 
 def _in_dual(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Tuning) -> _Estimate:
