@@ -57,7 +57,8 @@ class UserFunction:
         if values is None or values.shape != expected:
             raise InputError(
                 f"With vectorized=True, {self.what} must return shape {expected} for params of shape "
-                f"{thetas.shape}, but returned shape {np.shape(values)}. Read parameter k as params[..., k]."
+                f"{thetas.shape}, but returned shape {getattr(values, 'shape', ())}. Read parameter k as "
+                "params[..., k]."
             )
         # One by one, the point at fault is named.
         return values if np.isfinite(values).all() else np.array([self(theta) for theta in thetas])
@@ -118,7 +119,7 @@ def _check_finite(rows: Array, names: list[str], what: str, place: str) -> None:
     faulty = ~np.isfinite(rows)
     if faulty.any():
         positions = np.flatnonzero(faulty.any(axis=1))
-        columns = [name for name, is_faulty in zip(names, faulty.any(axis=0), strict=True) if is_faulty]
+        columns = [names[j] for j in np.flatnonzero(faulty.any(axis=0))]
         raise InputError(
             f"{what} is {'NaN' if np.isnan(rows).any() else 'infinite'}{place} in {len(positions):,} of "
             f"{len(rows):,} rows (first: {brief(positions[:5])}) of the moments {brief(columns)}. Drop rows "

@@ -2,9 +2,10 @@
 
 The game of Bugni, Canay and Shi has 4,000 markets and 999 draws, as in Table III of Kaido, Molinari and Stoye
 (2019). DGP-5 and DGP-6 are those of Tables 5.3 and 5.4 of their 2016 working paper, with 4,000 markets, the
-true cell shares, `param_scale=1` and 999 draws. Unlike that paper, we impose the rival effects' sign in
-every cell, and bound the more frequent monopoly outcome. A median agrees if it is within 0.01 (Table III) or
-0.045 (the working paper) of the published one, plus twice its simulation error, which follows the ± sign.
+true cell shares, `param_scale=1` and 999 draws. We impose the rival effects' sign in every cell, which
+shortens the interval for `a:rival`; the rows marked "no sign" lift that constraint. A median agrees if it is
+within 0.01 (Table III) or 0.045 (the working paper) of the published one, plus twice its simulation error,
+which follows the ± sign.
 """
 
 import sys
@@ -14,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 import mominq as mq
-import mominq.formula.api as smf
 from tests.benchmarks.harness import Figure, coverage_figure, quietly, table
 
 N_BOOT = 999
@@ -42,11 +42,20 @@ DGP_6 = {
 SHARES = {(-1, -1): 0.1, (-1, 1): 0.2, (1, -1): 0.3, (1, 1): 0.4}
 
 
+class UnsignedGame(mq.EntryGame):
+    """The same moments, with rival effects of either sign."""
+
+    def _problem(self, bootstrap):
+        problem = super()._problem(bootstrap)
+        problem.space = self._space()
+        return problem
+
+
 def bcs_results(rng):
     return mq.simulate.bcs_model(mq.simulate.bcs_game(rng=rng)).fit(n_boot=N_BOOT, rng=rng, progress=False)
 
 
-def working_paper_results(rng, slope):
+def working_paper_results(rng, slope, game=mq.EntryGame):
     kinds = pd.DataFrame(
         [z for z, share in SHARES.items() for _ in range(round(10 * share))], columns=["z_a", "z_b"]
     )
@@ -56,7 +65,7 @@ def working_paper_results(rng, slope):
         for term, value in {"Intercept": 0.5, f"z_{k}": 0.25, "rival": -1, f"rival:z_{k}": slope}.items()
     }
     data = mq.simulate.entry_game(params=params, covariates=kinds, rng=rng)
-    model = smf.entry_game(
+    model = game.from_formula(
         ["a ~ z_a", "b ~ z_b"], data, ["z_a", "z_b"], corr=0, cell_shares=SHARES, param_scale=1
     )
     return model.fit(n_boot=N_BOOT, rng=rng, progress=False)
@@ -112,14 +121,18 @@ def eam_agreement(n_reps):
 
 def run(full, n_jobs=1):
     main, others, paper = (500, 100, 25) if full else (12, 5, 2)
-    return [
+    figures = [
         *study("BCS", bcs_results, BCS_MAIN, main, 0.01, n_jobs),
         *study("BCS, smaller run", bcs_results, BCS_OTHERS, others, 0.01, n_jobs),
         *study("BCS, uncalibrated", bcs_results, BCS_UNCALIBRATED, others, 0.01, n_jobs, calibrate=False),
         eam_agreement(8 if full else 1),
-        *study("DGP-5", partial(working_paper_results, slope=-1), DGP_5, paper, 0.045, n_jobs),
-        *study("DGP-6", partial(working_paper_results, slope=-0.75), DGP_6, paper, 0.045, n_jobs),
     ]
+    for label, slope, published in [("DGP-5", -1, DGP_5), ("DGP-6", -0.75, DGP_6)]:
+        results = partial(working_paper_results, slope=slope)
+        figures += study(label, results, published, paper, 0.045, n_jobs)
+        unsigned, rival = partial(results, game=UnsignedGame), {"a:rival": published["a:rival"]}
+        figures += study(f"{label}, no sign", unsigned, rival, paper, 0.045, n_jobs)
+    return figures
 
 
 if __name__ == "__main__":
