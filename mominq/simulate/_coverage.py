@@ -2,9 +2,7 @@
 
 import numbers
 import os
-import threading
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,16 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._checks import check_count, check_limit, resolve_seed, suggestion
+from mominq._checks import check_count, check_limit, recorded_warnings, resolve_seed, suggestion
 from mominq._running import check_running_options, run
-from mominq.exceptions import InputError, MominqError, MominqWarning
+from mominq.exceptions import InputError, MominqError
 from mominq.simulate._checkpoint import Checkpoint, Outcome
 
 Replicate = Callable[[np.random.Generator], pd.DataFrame]
 
 _SECONDS_BETWEEN_SAVES = 1.0
-# Python keeps one list of warning filters for all threads.
-_ONE_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,16 +142,12 @@ def _true_ranges(truth: Any) -> dict[Any, tuple[float, float]]:
 def _replication(replicate: Replicate, targets: list[Any], seed: int, number: int) -> Outcome:
     generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
     failure, intervals = "", None
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always", MominqWarning)
+    with recorded_warnings(silent=True) as heard:
         try:
             intervals = replicate(generator)
         except (MominqError, ArithmeticError, np.linalg.LinAlgError) as error:
             failure = f"{type(error).__name__}: {error}"
-    ours = {warning.category.__name__ for warning in heard if issubclass(warning.category, MominqWarning)}
-    for warning in heard:
-        if not issubclass(warning.category, MominqWarning):
-            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+    ours = {category.__name__ for category, _ in heard}
     rows = [{"lower": np.nan, "upper": np.nan}] * len(targets) if failure else _rows(intervals, targets)
     return [{**row, "error": failure, "warnings": ", ".join(sorted(ours))} for row in rows]
 

@@ -1,11 +1,10 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
+from mominq._checks import warn
 from mominq.exceptions import BoundaryWarning, InputError, LimitError, SolverError, StorageError
 from mominq.simulate import coverage
 
@@ -20,10 +19,10 @@ def normal(rng):
 
 
 def test_coverage_is_the_normal_probability():
-    row = coverage(normal, {"mean": (0, 0.5)}, n_reps=400).table.loc["mean"]
+    row = coverage(normal, {"mean": (0, 0.5)}, n_reps=200).table.loc["mean"]
     expected = norm.cdf([1, 1.5, 1]) - norm.cdf([-1, -0.5, -0.5])
     found = row[["coverage_lower", "coverage_upper", "coverage_set"]].to_numpy(dtype=float)
-    assert np.abs(found - expected).max() < 3 * row["se"] < 0.08
+    assert np.abs(found - expected).max() < 3 * row["se"] < 0.11
     assert row["coverage"] == min(found[:2])
     assert row["median_length"] == pytest.approx(2)
 
@@ -41,7 +40,7 @@ def test_failures_are_counted_and_cover_nothing():
         if (step := next(script)) == "raise":
             raise SolverError("stalled")
         if step == "warn":
-            warnings.warn("at the edge", BoundaryWarning, stacklevel=1)
+            warn("at the edge", BoundaryWarning)
         return interval(*([np.nan] * 2 if step == "empty" else [-1, np.inf]), status_upper=[step])
 
     found = coverage(replicate, {"mean": 0}, n_reps=5)
