@@ -78,3 +78,14 @@ def test_a_stalled_simplex_is_retried_and_a_hopeless_one_raises():
     program._highs.setOptionValue("time_limit", 0.0)
     with pytest.raises(SolverFailure, match="Time limit"):
         program.minimize(-np.ones(8))
+
+
+def test_a_ray_settles_a_program_on_which_every_setting_fails(monkeypatch):
+    monkeypatch.setattr(LinearProgram, "_verdict", lambda self, cost: None)
+    wedge = LinearProgram(np.array([[1.0, -1.0], [-1e4, -1.0]]), -INF, [3.0, -2.0], [-INF, 0.0], INF)
+    assert wedge.minimize(np.array([-1.0, 0.5])).status == "unbounded"
+    # A bounded cost has no ray, and the rays of an empty polyhedron prove nothing.
+    empty = LinearProgram(np.array([[1.0, 0.0], [-1.0, 0.0]]), -INF, -1.0, -INF, INF)
+    for program, cost in ((wedge, [-1.0, 2.0]), (empty, [0.0, 1.0])):
+        with pytest.raises(SolverFailure):
+            program.minimize(np.array(cost))

@@ -132,12 +132,39 @@ class LinearProgram:
             options = next(retries, None)
             if options is None:
                 reason = self._highs.modelStatusToString(self._highs.getModelStatus())
+                if self._has_ray(cost):
+                    return "unbounded"
                 raise SolverFailure(f"HiGHS could not solve a linear program (status: {reason}).")
             self._highs.clearSolver()
             self._configure(options)
             status = self._verdict(cost)
             self._configure(self._options)
         return status
+
+    def _has_ray(self, cost: Array) -> bool:
+        """Tell whether the program is feasible and the cost falls without end along some direction.
+
+        On badly scaled rows HiGHS can fail on the way to infinity. Directions in a box are a bounded program.
+        """
+        optimal = highspy.HighsModelStatus.kOptimal
+        self._highs.clearSolver()
+        if self._run(np.zeros_like(cost)) != optimal:
+            return False
+        cone = self._highs.getLp()
+        for name, reach in (
+            ("row_lower_", np.inf),
+            ("row_upper_", np.inf),
+            ("col_lower_", 1),
+            ("col_upper_", 1),
+        ):
+            sides = np.array(getattr(cone, name))
+            setattr(cone, name, np.where(np.isinf(sides), np.copysign(reach, sides), 0.0))
+        cone.col_cost_ = cost
+        rays = highspy.Highs()
+        rays.passOptions(self._highs.getOptions())
+        rays.passModel(cone)
+        rays.run()
+        return bool(rays.getModelStatus() == optimal and rays.getObjectiveValue() < -1e-7)
 
     def _verdict(self, cost: Array) -> Status | None:
         """Run once; None if that settles nothing."""
