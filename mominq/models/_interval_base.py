@@ -145,6 +145,12 @@ class IntervalModel(MomentModel):
                 f"{WEAK_BELOW:g}. The estimated bounds are then unreliable. Projection and profile intervals "
                 "allow for that, and may be unbounded."
             )
+        elif stage is not None and stage.is_overfitted and not self._is_conditional:
+            notes.append(
+                f"With {counted(stage.n_surplus, 'surplus instrument')} and a first-stage F of "
+                f"{stage.statistic:.3g}, 2SLS can be biased enough for the closed-form interval to cover "
+                "less often than stated. conf_int_projection() allows for that."
+            )
         if stage is not None and stage.n_surplus and not (self._is_conditional or outcome.is_point):
             notes.append(
                 "With more instruments than regressors, the bounds are those of all 2SLS coefficients, which "

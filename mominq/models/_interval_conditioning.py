@@ -72,7 +72,7 @@ class Instruments:
         """Name each part by the values of the columns in it."""
         design = self._design
         varying = np.flatnonzero(np.ptp(design.matrix, axis=0) > 0)
-        is_dummy = np.isin(design.matrix[:, varying], (0, 1)).all(axis=0) & (len(varying) > 1)
+        is_dummy = [len(varying) > 1 and np.isin(design.matrix[:, k], (0, 1)).all() for k in varying]
 
         def cell(row: int) -> str:
             values = zip(varying, design.matrix[row, varying], is_dummy, strict=True)

@@ -202,8 +202,8 @@ class IntervalResults(MomentResults):
         linear = [target for target in targets.values() if isinstance(target, LinearTarget)]
         bounds = self._each("exact bounds", linear, self._exact_ends)
         ends = [
-            widened(*pair, errors, alpha, cover == "set")
-            for pair, errors in zip(bounds, self._standard_errors(linear), strict=True)
+            widened(low, high, errors, alpha, cover == "set")
+            for (low, high), errors in zip(bounds, self._standard_errors(linear), strict=True)
         ]
         return interval_frame(self, targets, ends, alpha=alpha, full_output=full_output)
 

@@ -120,6 +120,15 @@ def test_an_irrelevant_instrument_gives_an_unbounded_interval_and_a_note(instrum
     assert "instruments are weak" in str(res.summary())
 
 
+def test_many_instruments_of_middling_strength_get_a_note():
+    noise = {f"n{k}": column for k, column in enumerate(np.random.default_rng(1).standard_normal((5, 400)))}
+    data = bracketed().assign(**noise)
+    many, one = (smf.interval_iv(f"lo + hi ~ x | {z}", data) for z in (" + ".join(["z1", *noise]), "z1"))
+    assert 10 < many.fit().first_stage_f < 30
+    assert any("5 surplus instruments" in note for note in many._describe().notes)
+    assert not any("surplus" in note for note in one._describe().notes)
+
+
 def test_the_closed_form_warns_when_asked_for_with_a_weak_instrument():
     res = smf.interval_iv("y_l + y_u ~ x | z", mq.simulate.interval_iv(strength=0), "unconditional").fit()
     with pytest.warns(WeakInstrumentWarning, match="projection"):

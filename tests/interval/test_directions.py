@@ -86,9 +86,9 @@ def test_projection_and_profile_agree_with_the_closed_form_in_a_large_sample(lef
     res = build(f"{left} ~ {right}", bracketed(8000)).fit()
     closed = res.conf_int().loc[["x"]]
     margin = float((closed - res.bounds.loc[["x"]]).abs().max(axis=None))
-    # A quantile of 1,999 draws errs by 3% of the margin. On the affine form an end can also sit at a corner
-    # of the polytope, where the variance is larger and more moments bind; that only lengthens an interval.
-    most = 0.4 if "|" in right and left != "y" else 0.1
+    # A quantile of 1,999 draws errs by 3% of the margin. The affine form can only be longer: an end may sit
+    # at a corner, where the variance is larger, and the profile's draws are shifted by t / kappa.
+    most = 0.4 if "|" in right else 0.1
     for interval in (res.conf_int_projection("x"), res.conf_int_profile("x")):
         excess = ((interval - closed) * [-1, 1] / margin).to_numpy()
         assert np.all((excess > -0.1) & (excess < most))

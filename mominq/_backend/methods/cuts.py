@@ -2,7 +2,7 @@
 
 The means of ``z y`` over all admissible y form a zonotope with one generator for each row. A program over
 it is solved on sums of generators, which are split by the sign of its multipliers until no sum holds both
-signs (Park and Klabjan, 2016). The multipliers are then the one direction whose moment settles the program.
+signs. The multipliers are then the one direction whose moment settles the program.
 """
 
 from dataclasses import dataclass

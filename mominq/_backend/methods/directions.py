@@ -90,10 +90,8 @@ class Directions:
     def starting(self, question: Question) -> Array:
         """Return the directions of the coefficients, the targets and the restrictions."""
         center, rows = self._frame.to_params(self._sample.center), self._rows_on_phi(question.constraints)
-        targets = [
-            t.weights if isinstance(t, LinearTarget) else _gradient(t, center) for t in question.targets
-        ]
-        targets = _unit(np.reshape(targets, (-1, len(center))) @ self._frame.matrix)
+        slopes = [_gradient(target, center) for target in question.targets]
+        targets = _unit(np.reshape(slopes, (-1, len(center))) @ self._frame.matrix)
         excess = np.round(rows.G @ self._sample.center - rows.g, 9)
         nearest = np.argsort(-excess, kind="stable")[: max(_MOST_RESTRICTION_ROWS, len(center))]
         wanted = np.vstack([_unit(self._axes), targets, _fan(targets), rows.G[nearest], rows.F])

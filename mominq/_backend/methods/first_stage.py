@@ -66,7 +66,7 @@ def first_stage(sample: IntervalSample, regressors: Array, instruments: Array) -
     left, _, right = np.linalg.svd(net, full_matrices=False)
     rank = sample.z.shape[1] - exogenous.shape[1]
     basis = left[:, :rank]
-    statistics = [_effective_f(sample, regressors, j, basis) for j in np.flatnonzero(endogenous)]
+    statistics = [_effective_f(sample, regressors, int(j), basis) for j in np.flatnonzero(endogenous)]
     return FirstStage(
         min(statistics, default=np.inf),
         len(statistics),

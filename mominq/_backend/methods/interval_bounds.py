@@ -1,7 +1,4 @@
-"""The range of least squares coefficients over all admissible outcomes, in closed form.
-
-This is the support function of Beresteanu and Molinari (2008) and Bontemps, Magnac and Maurin (2012).
-"""
+"""The range of least squares coefficients over all admissible outcomes, in closed form."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -75,7 +75,7 @@ class Table:
 def cell_totals(sample: IntervalSample, cells: Partition) -> Array:
     """Return each cell's contribution to the means of ``(1, middle, half, x)``."""
     share = _row_scale(sample) / sample.sampling.size.root_n
-    columns = (1.0, sample.outcome.middle, sample.outcome.half, *sample.x.T)
+    columns = (np.ones(len(share)), sample.outcome.middle, sample.outcome.half, *sample.x.T)
     return np.column_stack([cells.totals(share * column) for column in columns])
 
 

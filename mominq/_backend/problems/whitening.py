@@ -1,6 +1,7 @@
 """Columns of a regression in a form that ignores their units, origins, signs and order."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -77,7 +78,8 @@ def _reduce(data: Array, mean: Array, outcome: Array, sampling: Sampling) -> tup
 
     Forming the covariance itself would square the condition of years and their powers.
     """
-    triangle, features = np.empty((0, len(mean))), np.zeros((3, len(mean)))
+    triangle: Any = np.empty((0, len(mean)))
+    features = np.zeros((3, len(mean)))
     for block in blocks(len(data), 16 * len(mean)):
         centred, y = data[block] - mean, outcome[block]
         share = np.ones(len(y)) if sampling.weights is None else sampling.weights[block]
