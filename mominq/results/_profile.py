@@ -17,7 +17,7 @@ from mominq._backend.methods.projection import Search
 from mominq._backend.methods.resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
@@ -56,6 +56,16 @@ def _fingerprint(constraints: Constraints) -> str:
     """Identify linear constraints by their numbers."""
     arrays = (constraints.G, constraints.g, constraints.F, constraints.f)
     return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _only_direction(constraints: Constraints) -> Array | None:
+    """Return the unit vector to which all the constraints' rows are parallel, if there is one."""
+    rows = np.vstack([constraints.G, constraints.F])
+    if not (
+        constraints.is_linear and len(rows) and np.allclose(np.abs(rows @ rows[0]), 1, rtol=0, atol=1e-14)
+    ):
+        return None
+    return rows[0] * np.sign(rows[0, np.abs(rows[0]).argmax()])
 
 
 class Profiling(ResultsCore):
@@ -98,15 +108,8 @@ class Profiling(ResultsCore):
             )
         hypothesis = resolve_restrictions(R, self._context)
 
-        def view() -> View:
-            unrestricted = self._view(hypothesis=hypothesis)
-            problem = unrestricted.problem.restricted(hypothesis)
-            fit = solving(lambda: best_fit(problem))
-            if fit is None:
-                self._contradiction(self._options.restrictions, R)
-            return View(problem, fit, lift=unrestricted.lift)
-
         key = ("test_shape", float(alpha), _fingerprint(hypothesis)) if hypothesis.is_linear else None
+        view = partial(self._view_under, hypothesis, R)
         return self._profiled_test(key, view, alpha, "; ".join(stated), has_hypothesis=True)
 
     def test_specification(self, *, alpha: float = 0.05) -> HypothesisTest:
@@ -218,6 +221,29 @@ class Profiling(ResultsCore):
         numbers = [target_key(target) for target in targets]
         keys = [None if key is None else ("profile", float(alpha), gaps, search, key) for key in numbers]
         return self._run(keys, make_job, "Profile")
+
+    def _view_under(self, hypothesis: Constraints, R: Any) -> View:
+        """Return the problem with the null imposed.
+
+        A null about one linear target takes that target's view, so that it agrees with the interval.
+        """
+        direction = _only_direction(hypothesis)
+        if direction is None:
+            view = self._view(hypothesis=hypothesis)
+        else:
+            view = self._view(LinearTarget(direction))
+            there = view.targets[0].gradient(view.fit.theta)
+            offset = view.targets[0].value(np.zeros(len(there)))
+            below, equal = (
+                (np.outer(rows @ direction, there), limits - offset * rows @ direction)
+                for rows, limits in ((hypothesis.G, hypothesis.g), (hypothesis.F, hypothesis.f))
+            )
+            hypothesis = Constraints.of(len(there), below=below, equal=equal)
+        problem = view.problem.restricted(hypothesis)
+        fit = solving(lambda: best_fit(problem))
+        if fit is None:
+            self._contradiction(self._options.restrictions, R)
+        return View(problem, fit, lift=view.lift)
 
     def _profiled_test(
         self,

@@ -76,3 +76,16 @@ def test_a_sliver_between_scanned_points_is_found_and_strained():
     half = np.sqrt(1.96**2 - 1.95**2)
     np.testing.assert_allclose(values(found), [(0.4 - half, 0.4 + half)], atol=2e-3)
     assert found.upper.strain > 0.99
+
+
+def test_a_sliver_beside_a_narrowly_rejected_mode_is_included():
+    def test(value):
+        return Trial(min(abs(value), np.hypot(1.97, (value - 10) / 3)), 1.96 if value < 10.3 else 1.99)
+
+    found = invert(test, [0.0, 10.0], Scan(1.0))
+    assert found.upper.value == pytest.approx(10 + 3 * np.sqrt(1.99**2 - 1.97**2), abs=2e-3)
+
+
+def test_a_distant_anchor_does_not_hide_the_edge_of_the_near_piece():
+    found = invert(lambda value: Trial(min(abs(value), 2.5), 1.96), [0.0, 1e9], Scan(1.0))
+    np.testing.assert_allclose(values(found), [(-1.96, 1.96)], atol=2e-3)

@@ -16,6 +16,10 @@ _EVEN_STEPS = 4
 _HOPELESS = 1.5
 # Where to look past an edge, in steps, in case the critical value jumps up there.
 _OVERSHOOTS = (0.1, 0.3)
+# Where to look, in steps, beside a value whose statistic exceeds the critical value by little.
+_BESIDE_MISS = (-0.5, -0.25, 0.25, 0.5)
+_NEAR_MISS = 0.1
+_MOST_MISSES = 2
 _MOST_ROUNDS = 8
 
 
@@ -122,6 +126,9 @@ class _Search:
                     break
         if not self._accepted():
             self._descend()
+        for value in self._near_misses() if self._scan.jumps else ():
+            for share in _BESIDE_MISS:
+                self._try(value + share * self._scan.step)
 
     def bracket(self) -> None:
         """Close in on each edge, again if a look past an outer one finds more accepted values."""
@@ -214,6 +221,17 @@ class _Search:
                 return
             for neighbour in values[max(best - 1, 0) : best + 2]:
                 self._try((values[best] + neighbour) / 2)
+
+    def _near_misses(self) -> list[float]:
+        """Return the values that were only just rejected, away from any edge: a sliver may lie beside them."""
+        accepted = self._accepted()
+
+        def is_apart(value: float) -> bool:
+            is_covered = not self._scan.gaps and bool(accepted) and accepted[0] < value < accepted[-1]
+            return not is_covered and all(abs(value - other) > self._scan.step / 2 for other in accepted)
+
+        close = [value for value, trial in self._trials.items() if trial.margin < _NEAR_MISS]
+        return sorted(filter(is_apart, close), key=self._margin)[:_MOST_MISSES]
 
     def _edges(self) -> list[tuple[float, float]]:
         """Return the neighbouring values with opposite verdicts that need a closer look."""

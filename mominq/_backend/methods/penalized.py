@@ -1,20 +1,20 @@
 """The penalized draws ``PR_b = min over theta of S(G_b(theta) + t(theta) / κ)``, many at a time.
 
-All draws take Gauss-Newton steps with the Jacobian at one minimum of the criterion. A step counts only once
-the exact moments at a point of the space confirm it, so every value is an upper bound on ``PR_b``: a step
-that fails can lengthen an interval, and never shorten it.
+All draws take Gauss-Newton steps together, with the Jacobian at one minimum of the criterion for as long as
+that serves them. A step counts only once the exact moments at a point of the space confirm it, so every value
+is an upper bound on ``PR_b``: a step that fails can lengthen an interval, and never shorten it.
 """
 
 import copy
 
 import numpy as np
-from scipy import linalg
 
-from ..arrays import Array
+from ..arrays import Array, blocks
 from ..problems.base import MomentProblem
-from ..solvers.one_sided import one_sided_least_squares
-from .criterion import criterion, natural_metric
-from .level_set import is_polyhedral, search_region, widening_around
+from ..solvers.one_sided import times
+from .criterion import criterion, violations
+from .level_set import is_polyhedral
+from .tangent import Tangent
 
 _MOST_STEPS = 8
 # A step must promise this share of a draw's value, or of 1 if that is more, to be worth evaluating.
@@ -23,145 +23,104 @@ _WORTHWHILE = 1e-3
 _HOPEFUL = 1.25
 # What it costs at first to cross the whole box, in units of the criterion, if the moments are curved.
 _DAMPING = 1e-2
-_RIDGE = 1e-5
-
-# Constraints are rows this heavy. Lengths are in natural steps, each of which moves the moments by about 1.
-_WEIGHT = 1e4
-_LINEAR_TOLERANCE = 1e-6
-_SMOOTH_TOLERANCE = 1e-3
-_OUT_OF_REACH = 30.0
-_MOST_CORRECTIONS = 12
-
-
-class Tangent:
-    """The moments and constraints made linear at theta, for steps ``axes @ u`` of natural length ``|u|``."""
-
-    def __init__(self, problem: MomentProblem, theta: Array) -> None:
-        self._space, kappa = problem.space, problem.size.kappa
-        region = search_region(problem.space, widening_around(problem.space, theta))
-        width, known = region.upper - region.lower, problem.space.constraints
-        basis = np.diag(width)[:, width > 0]
-        if len(known.f) and basis.size:
-            basis = basis @ linalg.null_space(known.F @ basis, rcond=1e-12)
-        moved = natural_metric(problem, theta) @ basis / kappa
-        strength, rotation = np.linalg.eigh(moved.T @ moved)
-        #: ``box_share @ u²`` is the squared length of a step, in widths of the box.
-        self.box_share = 1 / (1 + np.maximum(strength, 0.0))
-        self.axes = basis @ rotation * np.sqrt(self.box_share)
-        self.rows = problem.size.root_n * problem.gradient(theta) @ self.axes / kappa
-        self._is_equality = np.arange(problem.layout.n_moments) >= problem.layout.n_inequalities
-
-        G, g = problem.space.faces()
-        length = np.linalg.norm(G @ self.axes, axis=1)
-        moves = length > 1e-10 * np.abs(self.axes).max(initial=0.0)
-        self._G = G[moves] / length[moves, None]
-        self._g = np.maximum(g, G @ theta)[moves] / length[moves]
-        self._near = self._g - self._G @ theta < _OUT_OF_REACH
-
-        slopes = [constraint.jacobian(theta) @ self.axes for constraint in known.smooth]
-        curved = np.vstack([self.axes[:0], *slopes])
-        self._curved_length = np.maximum(np.linalg.norm(curved, axis=1), 1e-12)
-        self._curved_equal = np.repeat(
-            np.array([constraint.is_equality for constraint in known.smooth], bool), [len(s) for s in slopes]
-        )
-        self._walls = _WEIGHT * np.vstack(
-            [self._G[self._near] @ self.axes, curved / self._curved_length[:, None]]
-        )
-        self._wall_equal = np.append(np.zeros(self._near.sum(), bool), self._curved_equal)
-
-    def steps(self, points: Array, residuals: Array, damping: Array) -> Array:
-        """Return the u that minimizes the linearized criterion from each point, within the space."""
-        return one_sided_least_squares(
-            np.vstack([self.rows, self._walls]),
-            np.append(self._is_equality, self._wall_equal),
-            np.hstack([residuals, self._wall_offsets(points, self._curved(points))]),
-            _RIDGE + damping[:, None] * self.box_share,
-        )
-
-    def arrive(self, points: Array, steps: Array) -> tuple[Array, Array]:
-        """Take the steps and return to the curved constraints. Also tell which points are in the space."""
-        points, astray = points + steps @ self.axes.T, np.arange(len(points))
-        for _ in range(_MOST_CORRECTIONS):
-            curved = self._curved(points[astray])
-            is_off = np.where(self._curved_equal, np.abs(curved), curved).max(axis=1, initial=0.0)
-            astray, curved = astray[is_off > _SMOOTH_TOLERANCE], curved[is_off > _SMOOTH_TOLERANCE]
-            if not len(astray):
-                break
-            offsets = self._wall_offsets(points[astray], curved)
-            ridge = np.full((len(astray), self.axes.shape[1]), 1e-2)
-            back = one_sided_least_squares(self._walls, self._wall_equal, offsets, ridge)
-            points[astray] += np.clip(back, -_OUT_OF_REACH, _OUT_OF_REACH) @ self.axes.T
-        inside = (points @ self._G.T - self._g).max(axis=1, initial=0.0) <= _LINEAR_TOLERANCE
-        inside[astray] = False
-        return np.clip(points, self._space.lower, self._space.upper), inside
-
-    def _curved(self, points: Array) -> Array:
-        """Return the values of the smooth constraints at each point, as distances."""
-        space = self._space
-        if space.constraints.is_linear:
-            return np.empty((len(points), 0))
-        values = [
-            np.concatenate([constraint.value(theta) for constraint in space.constraints.smooth])
-            for theta in np.clip(points, space.lower, space.upper)
-        ]
-        return np.array(values) / self._curved_length
-
-    def _wall_offsets(self, points: Array, curved: Array) -> Array:
-        return _WEIGHT * np.hstack([points @ self._G[self._near].T - self._g[self._near], curved])
+# The shared Jacobian no longer serves a draw once it mispredicts the violations by this much.
+_BENT = 0.1
 
 
 class PenalizedDraws:
     """Upper bounds on ``PR_b`` from one point of the null, and the means to tighten them.
 
-    Each draw keeps the best point that it has reached, and `bounds` holds its exact value there.
+    Each draw keeps the best point that it has reached, and `bounds` holds its exact value there. Given the
+    draws of a `neighbour`, a null that differs only in a constant, each first tries the move it made there.
     """
 
-    def __init__(self, problem: MomentProblem, theta: Array, process: Array) -> None:
-        self._problem, self._tangent = problem, Tangent(problem, theta)
+    def __init__(
+        self, problem: MomentProblem, theta: Array, process: Array, neighbour: "PenalizedDraws | None" = None
+    ) -> None:
+        self._problem, self._theta, self._tangent = problem, theta, Tangent(problem, theta)
         self._offset = np.zeros(problem.layout.n_moments)
         self._points = np.tile(theta, (len(process), 1))
         self._residuals = process + problem.studentized(theta) / problem.size.kappa
         self.bounds = criterion(self._residuals, problem.layout)
+        self._damping = np.full(len(process), 0.0 if is_polyhedral(problem) else _DAMPING)
+        self._is_bent = np.zeros(len(process), dtype=bool)
+        self._hints = np.zeros_like(self._points)
+        if neighbour is not None:
+            self._hints = neighbour._hints + neighbour._points - neighbour._theta
+            self._is_bent = neighbour._is_bent.copy()
 
     def shifted(self, shift: Array) -> "PenalizedDraws":
         """Return the draws with ``t + shift`` in place of t, starting from the points reached so far."""
         other, change = copy.copy(self), shift / self._problem.size.kappa
+        for name in ("_points", "_damping", "_is_bent", "_hints"):
+            setattr(other, name, getattr(self, name).copy())
         other._offset, other._residuals = self._offset + change, self._residuals + change
-        other._points, other.bounds = self._points.copy(), criterion(other._residuals, self._problem.layout)
+        other.bounds = criterion(other._residuals, self._problem.layout)
         return other
 
     def refine(self, draws: Array, known: Array, floor: float) -> None:
         """Step until each of the draws settles, falls below `floor`, or cannot beat its `known` bound."""
+        draws, known = draws[known >= floor], known[known >= floor]
+        hinted = draws[self._hints[draws].any(axis=1)]
+        if len(hinted):
+            self._try(hinted, self._theta + self._hints[hinted])
+            self._hints[hinted] = 0.0
+        is_open = (self.bounds[draws] >= floor) & ~(self._is_bent[draws] & np.isin(draws, hinted))
+        self._descend(draws[is_open], known[is_open], floor, own_jacobians=False)
+        values = self.bounds[draws]
+        is_open = self._is_bent[draws] & (values >= floor) & (values < _HOPEFUL * known)
+        draws, known = draws[is_open], known[is_open]
+        for block in blocks(len(draws), self._tangent.rows.size):
+            self._descend(draws[block], known[block], floor, own_jacobians=True)
+
+    def _descend(self, draws: Array, known: Array, floor: float, own_jacobians: bool) -> None:
         tangent, layout = self._tangent, self._problem.layout
-        moving = np.flatnonzero(known >= floor)
-        damping = np.full(len(draws), 0.0 if is_polyhedral(self._problem) else _DAMPING)
         for _ in range(_MOST_STEPS):
-            if not len(moving):
+            if not len(draws):
                 return
-            points, residuals, values = (
-                a[draws[moving]] for a in (self._points, self._residuals, self.bounds)
-            )
-            steps = tangent.steps(points, residuals, damping[moving])
-            promised = criterion(residuals + steps @ tangent.rows.T, layout)
+            points, residuals, values = self._points[draws], self._residuals[draws], self.bounds[draws]
+            rows = self._jacobians(draws) if own_jacobians else tangent.rows
+            steps = tangent.steps(points, residuals, rows, self._damping[draws])
+            expected = violations(residuals + times(rows, steps), layout)
+            promised = criterion(expected, layout)
             gain = values - promised
-            pays = (gain > _WORTHWHILE * np.maximum(values, 1.0)) & (promised < _HOPEFUL * known[moving])
+            pays = (gain > _WORTHWHILE * np.maximum(values, 1.0)) & (promised < _HOPEFUL * known)
             if not pays.any():
                 return
-            moving, steps, gain = moving[pays], steps[pays], gain[pays]
-            failed = ~self._move(draws[moving], *tangent.arrive(points[pays], steps))
+            draws, known, steps, gain = draws[pays], known[pays], steps[pays], gain[pays]
+            exact, moved = self._try(draws, points[pays] + steps @ tangent.axes.T)
+            error = np.linalg.norm(violations(exact, layout) - expected[pays], axis=1)
+            self._is_bent[draws] |= error > _BENT
             # Levenberg-Marquardt: make a step that failed cost as much as it promised, and others less.
-            cost = gain[failed] / (steps[failed] ** 2 @ tangent.box_share)
-            damping[moving[failed]] = 4 * damping[moving[failed]] + cost
-            damping[moving[~failed]] /= 10
-            moving = moving[self.bounds[draws[moving]] >= floor]
+            damping, cost = self._damping[draws], gain / (steps**2 @ tangent.box_share)
+            self._damping[draws] = np.where(moved, damping / 10, 4 * damping + cost)
+            # A step that went just as predicted has reached the bottom, unless damping held it back.
+            is_settled = moved & (error**2 < _WORTHWHILE) & (damping < 0.01 * cost)
+            goes_on = (self.bounds[draws] >= floor) & ~is_settled & (own_jacobians | ~self._is_bent[draws])
+            draws, known = draws[goes_on], known[goes_on]
 
-    def _move(self, draws: Array, points: Array, inside: Array) -> Array:
-        """Evaluate the exact moments, move the draws that are lower there, and tell which they were."""
-        t, process = self._problem.process_at(points, draws)
-        residuals = process + t / self._problem.size.kappa + self._offset
+    def _try(self, draws: Array, points: Array) -> tuple[Array, Array]:
+        """Move the draws to those points that are in the space and lower. Return the residuals, and which."""
+        points, inside = self._tangent.settle(points)
+        residuals = self._evaluate(points, draws)
         values = criterion(residuals, self._problem.layout)
-        better = inside & (values < self.bounds[draws])
-        kept = draws[better]
-        self._points[kept], self._residuals[kept] = points[better], residuals[better]
-        self.bounds[kept] = values[better]
-        return better
+        moved = inside & (values < self.bounds[draws])
+        for kept, found in ((self._points, points), (self._residuals, residuals), (self.bounds, values)):
+            kept[draws[moved]] = found[moved]
+        return residuals, moved
+
+    def _evaluate(self, points: Array, draws: Array) -> Array:
+        """Return the exact ``G_b + t / κ`` of each draw at its own point."""
+        t, process = self._problem.process_at(points, draws)
+        return process + t / self._problem.size.kappa + self._offset
+
+    def _jacobians(self, draws: Array) -> Array:
+        """Difference each draw at its own point, towards the inside of the box, for natural steps."""
+        space, axes, points = self._problem.space, self._tangent.axes, self._points[draws]
+        size = np.minimum(1e-6 * np.maximum(1.0, np.abs(points)), 1e-5 * (space.upper - space.lower))
+        size = np.where(points + size <= space.upper, size, -size)
+        free = np.flatnonzero(np.abs(axes).max(axis=1) > 1e-6 * np.abs(size).min(axis=0))
+        beside = points[:, None, :] + size[:, free, None] * np.eye(len(axes))[free]
+        there = self._evaluate(beside.reshape(-1, len(axes)), np.repeat(draws, len(free)))
+        change = there.reshape(len(draws), len(free), -1) - self._residuals[draws, None]
+        return (change / size[:, free, None]).swapaxes(1, 2) @ axes[free]

@@ -16,6 +16,7 @@ from .criterion import Minimum, criterion, local_minima
 from .ends import End
 from .inversion import Inversion, Scan, Trial, invert
 from .level_set import is_polyhedral
+from .penalized import PenalizedDraws
 from .projection import Search
 from .resampling import MinimumResampling
 from .set_estimate import as_end
@@ -65,6 +66,7 @@ class Profile:
         self._minima: dict[float, list[Minimum]] = {}
         self._trials: dict[float, Trial] = {}
         self._searched: set[float] = set()
+        self._trails: dict[bool, PenalizedDraws | None] = {}
 
     def invert(self, *, gaps: bool = False, search: Search = "auto") -> Pieces:
         """Return the accepted pieces; if there are none, one piece of NaN ends whose status says why."""
@@ -90,7 +92,14 @@ class Profile:
         minima = self._minima_at(value)
         if not minima:
             return np.inf, np.nan
-        return minima[0].value, MinimumResampling(self._null(value), minima).critical_value(self._alpha)
+        return minima[0].value, self._critical_value(value)
+
+    def _critical_value(self, value: float, within: tuple[float, float] = (0.0, np.inf)) -> float:
+        side = value > self._survey.anchors[0]
+        test = MinimumResampling(self._null(value), self._minima[value], self._trails.get(side))
+        critical = test.critical_value(self._alpha, within)
+        self._trails[side] = test.trail
+        return critical
 
     def _null(self, value: float) -> MomentProblem:
         target, d = self._target, self._problem.n_params
@@ -124,7 +133,7 @@ class Profile:
             best, critical = minima[0], 0.0
             if best.value > 0:
                 within = (_CLOSE_CALL[0] * best.value, _CLOSE_CALL[1] * best.value)
-                critical = MinimumResampling(self._null(value), minima).critical_value(self._alpha, within)
+                critical = self._critical_value(value, within)
             # A descent that stalls far above any critical value leaves no doubt about the verdict.
             trusted = best.converged or best.value > 4 * self._ceiling
             self._trials[value] = Trial(np.sqrt(best.value), np.sqrt(critical), best.theta, trusted)

@@ -64,10 +64,15 @@ class _Draws:
 
 
 class MinimumResampling:
-    """The statistic T and its critical value, given the local minima of the criterion, the lowest first."""
+    """The statistic T and its critical value, given the local minima of the criterion, the lowest first.
 
-    def __init__(self, problem: MomentProblem, minima: Sequence[Minimum]) -> None:
-        self.statistic = minima[0].value
+    `trail` holds the latest penalized draws. Passed on to the test of a nearby value, it saves most steps.
+    """
+
+    def __init__(
+        self, problem: MomentProblem, minima: Sequence[Minimum], trail: PenalizedDraws | None = None
+    ) -> None:
+        self.statistic, self.trail = minima[0].value, trail
         self._problem, self._minima = problem, minima
         self._process = problem.process(minima[0].theta)
         self._discarded = criterion(self._process + self._selection(minima[0].theta), problem.layout)
@@ -94,7 +99,8 @@ class MinimumResampling:
         problem = self._problem
         # Only 1 / κ² of a valley's height is left in a penalized draw, so higher ones still compete.
         highest = self.statistic + problem.size.kappa**2 * max(problem.layout.n_moments, 4)
-        penalized = [PenalizedDraws(problem, self._minima[0].theta, self._process)]
+        self.trail = PenalizedDraws(problem, self._minima[0].theta, self._process, self.trail)
+        penalized = [self.trail]
         for other in self._minima[1:_MOST_VALLEYS]:
             if other.value <= highest:
                 penalized.append(PenalizedDraws(problem, other.theta, problem.process(other.theta)))

@@ -1,4 +1,4 @@
-"""Many least-squares problems with the same rows, some of which count only when positive.
+"""Many least-squares problems at once, in which some rows count only when positive.
 
 The objective is convex and piecewise quadratic, so Newton's method with an exact line search ends after
 finitely many steps. All problems take their steps together.
@@ -12,30 +12,39 @@ _SPARE_ITERATIONS = 25
 
 
 def one_sided_least_squares(rows: Array, two_sided: Array, offsets: Array, ridge: Array) -> Array:
-    """Minimize ``|r|² + ridge[i] @ u²`` over u for each i, where ``r = offsets[i] + rows @ u``.
+    """Minimize ``|r|² + ridge[i] @ u²`` over u for each i, where ``r = offsets[i] + rows[i] @ u``.
 
-    A negative entry of r counts only if its row is `two_sided`. `ridge` must be positive. A problem that
-    runs out of iterations gets its best point so far.
+    `rows` may be one matrix for all. A negative entry of r counts only if its row is `two_sided`. `ridge`
+    must be positive. A problem that runs out of iterations gets its best point so far.
     """
-    solution = np.zeros((len(offsets), rows.shape[1]))
-    if rows.size:
-        for block in blocks(len(offsets), rows.shape[1] * max(rows.shape)):
-            solution[block] = _newton(rows, two_sided, offsets[block], ridge[block])
+    n_rows, k = rows.shape[-2:]
+    solution = np.zeros((len(offsets), k))
+    for block in blocks(len(offsets), k * max(n_rows, k)) if rows.size else ():
+        solution[block] = _newton(_of(rows, block), two_sided, offsets[block], ridge[block])
     return solution
 
 
+def times(rows: Array, vectors: Array) -> Array:
+    """Multiply each vector by its own matrix, or all by the same one."""
+    return vectors @ rows.T if rows.ndim == 2 else (rows @ vectors[:, :, None])[:, :, 0]
+
+
+def _of(rows: Array, problems: Array | slice) -> Array:
+    return rows if rows.ndim == 2 else rows[problems]
+
+
 def _newton(rows: Array, two_sided: Array, residuals: Array, ridge: Array) -> Array:
-    n_rows, k = rows.shape
+    k = rows.shape[-1]
     solution, unsolved = np.zeros((len(residuals), k)), np.arange(len(residuals))
     for _ in range(_SPARE_ITERATIONS + 3 * k):
-        active = (residuals > 0) | two_sided
-        hessians = ((active[:, None, :] * rows.T).reshape(-1, n_rows) @ rows).reshape(-1, k, k)
+        active, columns = (residuals > 0) | two_sided, rows.swapaxes(-1, -2)
+        hessians = np.multiply(active[:, None, :], columns, order="C") @ rows
         diagonals = hessians.reshape(-1, k * k)[:, :: k + 1]
         # The relative part keeps a ridge that heavy rows would round away.
         diagonals += ridge + 1e-14 * diagonals
-        gradients = (active * residuals) @ rows + ridge * solution[unsolved]
+        gradients = times(columns, active * residuals) + ridge * solution[unsolved]
         steps = -np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
-        change, decrease = steps @ rows.T, -np.einsum("ik,ik->i", gradients, steps)
+        change, decrease = times(rows, steps), -np.einsum("ik,ik->i", gradients, steps)
         crossing = ((residuals + change > 0) | two_sided) != active
         goes_on = crossing.any(axis=1) & (decrease > 1e-12)
         solution[unsolved[~goes_on]] += steps[~goes_on]
@@ -45,6 +54,7 @@ def _newton(rows: Array, two_sided: Array, residuals: Array, ridge: Array) -> Ar
         length = _line_search(residuals, change, crossing[goes_on], decrease[goes_on])
         solution[unsolved] += length * steps[goes_on]
         residuals += length * change
+        rows = _of(rows, goes_on)
     return solution
 
 
