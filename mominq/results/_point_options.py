@@ -111,7 +111,7 @@ class PointOptions:
         if self.statistic == "qlr" and count > 1 and count**1.5 > _MOST_INFLATION * n_clusters:
             doubts.append(
                 f"The statistic inverts the covariance of {count} moments that may bind, estimated from only "
-                f'{n_clusters} independent observations, so it rejects too often. Use method="rsw" or "sn2s".'
+                f'{n_clusters} independent observations, so it may reject too often. Use method="rsw".'
             )
         if self.diagonal and (self.max_binding != 1 or layout.n_equalities):
             correlation = problem.correlation(theta)[np.ix_(near, near)]

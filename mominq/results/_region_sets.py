@@ -11,15 +11,11 @@ from mominq._backend.methods.lattice import cells_of, stray_cells
 from mominq._backend.methods.region import Plane
 from mominq._spec.values import labels_of, per_parameter, require_numbers
 from mominq.results._axes import get_axes
-from mominq.results._drawing import INTERVAL, frame_axes, legend_above
+from mominq.results._drawing import INTERVAL, frame_axes, legend_above, remark
 
 
 def _title(alpha: float, noun: str) -> str:
     return f"{100 * (1 - alpha):.4g}% confidence {noun}"
-
-
-def _remark(ax: Any, text: str) -> None:
-    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes, fontsize="small")
 
 
 class IntervalSet(Sequence[tuple[float, float]]):
@@ -100,7 +96,7 @@ class IntervalSet(Sequence[tuple[float, float]]):
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
         if self.is_empty:
-            _remark(ax, "The confidence set is empty")
+            remark(ax, "The confidence set is empty")
             return ax.figure
         finite = [end for piece in self for end in piece if np.isfinite(end)] or [0.0]
         reach = 0.3 * (np.ptp(finite) or abs(finite[0]) or 1.0)
@@ -195,7 +191,7 @@ class GridRegion:
         ax = get_axes(ax)
         frame_axes(ax, *self.names)
         if self.is_empty:
-            _remark(ax, "The confidence region is empty")
+            remark(ax, "The confidence region is empty")
             return ax.figure
         plane, (x, y) = self._plane, np.moveaxis(self._nodes(), -1, 0)
         if plane.margins.min() < 0:

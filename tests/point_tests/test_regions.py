@@ -5,7 +5,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mominq as mq
+import mominq.formula.api as smf
+from mominq._backend.methods.fibre import Fibres
+from mominq._backend.methods.point_tests import SelfNormalized
+from mominq._backend.methods.set_estimate import upper_bound
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
+from mominq.results._point_options import point_options
 from tests.point_tests.designs import TESTS, exact_sample, missing_data
 
 SE = 0.05
@@ -64,20 +69,38 @@ def test_no_value_of_the_nuisance_parameter_passes_beyond_an_end(options):
     A = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
     results = mq.LinearMomentModel(A, exact_sample([1, 0, 0.4, 0, 1.3])).fit(n_boot=299)
     ((low, high),) = results.confidence_set("theta0", **options)
-    plane = results.confidence_set(n_grid=8, **options)
-    nuisance = np.linspace(-0.12, 0.52, 161)
+    test = point_options(**options).build(results._problem, 0.05)
     for end, outwards in ((low, -1), (high, 1)):
         for shift, expected in ((0.04 * SE, False), (-0.1 * SE, True)):
-            line = np.column_stack([np.full(len(nuisance), end + outwards * shift), nuisance])
-            assert plane.contains(line).any() == expected
-    for point in [(low + 1e-6, 0.0), (0.5, 0.5), (1.07, 0.3), (1.09, 0.1)]:
-        assert plane.contains(point) != results.test_params(point, **options).reject
+            line = (np.array([end + outwards * shift, other]) for other in np.linspace(-0.12, 0.52, 161))
+            assert any(test.statistic(theta) <= test.critical(theta) for theta in line) == expected
+
+
+def test_a_region_of_all_parameters_holds_the_points_that_the_test_accepts():
+    results = box_model([0.3, 0.3]).fit()
+    region = results.confidence_set(method="rcc", n_grid=8)
+    accepted = [
+        not results.test_params(point, "rcc").reject for point in region.grid[region.names].to_numpy()
+    ]
+    assert region.grid["accepted"].tolist() == accepted == region.contains(region.grid[region.names]).tolist()
+    assert 0.3 < np.mean(accepted) < 0.9
 
 
 def test_the_search_finds_the_corner_at_which_every_nuisance_moment_binds():
     # With one bound of each of the five parameters in play, the cutoff is Rosen's for five.
     found = box_model([1.0] * 5).fit().confidence_set("theta0", method="chibar", max_binding="estimate")
     assert_allclose(found[0], [-SE * 10.3710**0.5, 1 + SE * 10.3710**0.5], atol=2e-4)
+
+
+def test_a_descent_never_ends_above_its_start():
+    # With random slopes t is not convex, and linear programs alone leave this fibre's deeper valley.
+    results = smf.interval_ols("lo + hi ~ educ + age", mq.datasets.load_anes_income()).fit(n_boot=99)
+    view = results._view(*results._targets(["educ", "age"]).values())
+    target = view.targets[0].negated()
+    end = upper_bound(view.problem, view.fit, target, 3.3)
+    fibres = Fibres(SelfNormalized(view.problem, 0.05), view.fit, [target], np.ones(1), [end.theta])
+    found = fibres.trial(np.array([end.value - 1e-3]))
+    assert found.converged and 3.29 < found.statistic < 3.3
 
 
 def test_two_targets_with_a_nuisance_parameter():

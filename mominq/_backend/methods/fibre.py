@@ -19,12 +19,13 @@ from ..problems.targets import LinearTarget, Target
 from .acceptance import Rule
 from .best_fit import Fit, far_start, trace_outline
 from .inversion import Trial
-from .level_set import is_polyhedral, peak, widening_around
+from .level_set import peak
 from .raising import raise_critical
-from .statistic_search import judge, lowest_statistic, step_inside
+from .statistic_search import is_convex, judge, lowest_statistic, step_inside
 
 _MOST_BRANCHES = 3
 _MOST_DETOURS = 2
+_MOST_FAR_AXES = 6
 # The level set that holds the region lies this many standard errors above the rule's ceiling.
 _HEADROOM = 0.25
 
@@ -135,13 +136,13 @@ class Fibres:
         yield from followed
         if distance < tried or not minima:
             yield from seeds
-        if is_polyhedral(fibre):
-            yield from (theta for theta in self._far_points if not self._descends(fibre, theta, minima))
+        if is_convex(fibre):
             return
         yield from (mode for mode, low, high in self._valleys if np.all((low <= value) & (value <= high)))
-        outline = trace_outline(self._problem, self._fit)
         detours = 0
-        for theta in sorted(outline, key=lambda at: np.abs((self.values(at) - value) / self._scale).sum()):
+        for theta in sorted(
+            self._outline, key=lambda at: np.abs((self.values(at) - value) / self._scale).sum()
+        ):
             if detours < _MOST_DETOURS and not self._descends(fibre, theta, minima):
                 detours += 1
                 yield theta
@@ -161,13 +162,13 @@ class Fibres:
         return valleys
 
     @cached_property
-    def _far_points(self) -> list[Array]:
-        """Where weakly identified affine moments fit again, far out along the edges of the outline."""
-        space, level = self._problem.space, outer_level(self._rule)
-        axes = np.eye(self._problem.n_params)[:: -(-self._problem.n_params // 6)]
-        far = [far_start(self._problem, LinearTarget(axis), self._fit) for axis in (*axes, *-axes)]
+    def _outline(self) -> list[Array]:
+        """Points all round a generous level set, and far ones where weakly identified moments fit again."""
+        problem, level = self._problem, outer_level(self._rule)
+        axes = np.eye(problem.n_params)[:: -(-problem.n_params // _MOST_FAR_AXES)]
+        far = [far_start(problem, LinearTarget(axis), self._fit) for axis in (*axes, *-axes)]
         fitting = [fit.theta for fit in far if fit is not None and fit.violation <= level]
-        return [theta for theta in fitting if widening_around(space, theta) > 1][:_MOST_DETOURS]
+        return [*trace_outline(problem, self._fit), *fitting]
 
     def _descends(self, fibre: MomentProblem, start: Array, minima: list[Array]) -> bool:
         """Tell whether the moments improve all along a straight path from near `start` to a known minimum."""

@@ -211,10 +211,10 @@ def _frame(
         raise Collinear
     line = accepted_line(rule, fit, across, seeds=_extremes(Line((), witnesses=tuple(seeds)), across))
     seeds += line.witnesses
-    low, high = _window(line, across, fit)
-    if not high - low > 1e-7 * widths[1]:
+    low, high = (end.value for end in line.ends)
+    if high - low <= 1e-7 * widths[1]:
         raise Collinear
-    if high - low >= widths[1]:
+    if not high - low < widths[1]:
         return windows[:, 0], np.diag(widths)
     origin = np.array([windows[0, 0], slope * windows[0, 0] + low])
     return origin, np.array([[widths[0], 0.0], [slope * widths[0], high - low]])

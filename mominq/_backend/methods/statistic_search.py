@@ -13,7 +13,7 @@ from .acceptance import Rule
 from .best_fit import local_fit
 from .criterion import descend, natural_metric
 from .inversion import Trial
-from .level_set import LEVEL_TOLERANCE, search_region, widening_around
+from .level_set import LEVEL_TOLERANCE, is_polyhedral, search_region, widening_around
 
 _MOST_RESTARTS = 6
 _MOST_NEWTON_STEPS = 12
@@ -41,12 +41,10 @@ def step_inside(space: ParameterSpace, start: Array) -> Array | None:
 
 def lowest_statistic(rule: Rule, problem: MomentProblem, start: Array) -> tuple[Array, bool] | None:
     """Descend on the statistic over the problem's space. Return the point and whether the search settled."""
-    if not problem.space.constraints.is_linear:
-        inside = step_inside(problem.space, start)
-        start = start if inside is None else inside
+    if (inside := step_inside(problem.space, start)) is not None:
+        start = inside
     if rule.form == "max":
-        fit = local_fit(problem, start)
-        return None if fit is None else (fit.theta, fit.converged)
+        return _lowest_largest(problem, start)
     found = descend(problem, start)
     if found is None:
         return None
@@ -54,6 +52,27 @@ def lowest_statistic(rule: Rule, problem: MomentProblem, start: Array) -> tuple[
         return found.theta, found.converged
     # The sum of squares is better conditioned than Q, and its minimum is near.
     return _lowest_quadratic(rule, problem, found.theta)
+
+
+def _lowest_largest(problem: MomentProblem, start: Array) -> tuple[Array, bool] | None:
+    fit = local_fit(problem, start)
+    if fit is None:
+        return None
+    if fit.violation > 0 and is_polyhedral(problem) and not is_convex(problem):
+        # Linear programs reach the same valley from any start, and the start's own may be deeper.
+        region = search_region(problem.space, widening_around(problem.space, start))
+        near = smooth.minimize_largest(problem.inequalities, problem.inequality_jacobian, start, region)
+        if problem.space.contains(near.x) and problem.violation(near.x) < fit.violation - 1e-6:
+            return near.x, True
+    return fit.theta, fit.converged
+
+
+def is_convex(problem: MomentProblem) -> bool:
+    """Tell whether t is linear on a polyhedron, so that each statistic has one valley."""
+    return (
+        is_polyhedral(problem)
+        and not problem.derivatives(problem.space.center + problem.space.reach)[1].any()
+    )
 
 
 def _lowest_quadratic(rule: Rule, problem: MomentProblem, theta: Array) -> tuple[Array, bool]:
