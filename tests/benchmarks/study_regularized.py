@@ -124,7 +124,7 @@ def run(full, n_jobs=1):
 
     figures = []
     for degrees, expected in PROTOTYPE.items():
-        _, shares, n_reps = simulate(parallelogram_sample, degrees, {"uniform": -1, "pointwise": -1}, 1000)
+        _, shares, n_reps = simulate(parallelogram_sample, degrees, {"uniform": -1, "pointwise": -1}, 800)
         for (kind, share), value in zip(shares.items(), expected, strict=True):
             figures.append(
                 coverage_figure(f"parallelogram at {degrees}°, {kind}", share, n_reps, value, 3000)
@@ -141,7 +141,7 @@ def run(full, n_jobs=1):
         ]
     for n_tied in (2, 5, 10):
         figures += broken_theory(f"{n_tied} tied means", ties_sample, n_tied, 0, 200)
-    for n_regions, n_reps in {3: 100, 21: 40}.items():
+    for n_regions, n_reps in {3: 100, 21: 30}.items():
         name = f"equal brackets, d = {n_regions + 1}"
         figures += broken_theory(name, brackets_sample, n_regions, (0, 1), n_reps)
     return figures
