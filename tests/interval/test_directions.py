@@ -61,6 +61,14 @@ def test_a_test_rejects_a_corner_that_each_coefficient_alone_allows():
     assert res.test_shape(f"x >= {corner['x']}, w >= {corner['w']}").pvalue < 0.01
 
 
+def test_the_thin_tail_of_a_spline_does_not_drown_the_other_moments():
+    model = smf.interval_ols("lo + hi ~ bs(x, df=6) + w", bracketed(3000))
+    res, restricted = model.fit(n_boot=199), model.fit(restrictions=mq.increasing("x"), n_boot=199)
+    assert_allclose(restricted.conf_int_projection("w"), res.conf_int().loc[["w"]], atol=0.05)
+    assert res.test_shape(mq.decreasing("x")).pvalue < 0.01
+    assert res.test_shape(mq.increasing("x")).pvalue == 1
+
+
 def test_a_far_restriction_is_rejected_and_a_contradictory_one_refused():
     model = smf.interval_ols("lo + hi ~ x", bracketed())
     with pytest.warns(EmptySetWarning):

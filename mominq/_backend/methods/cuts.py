@@ -23,12 +23,14 @@ _FEASIBLE = 1e-9
 class Cut:
     """A program's solution (None if it has none), and the direction that proves it.
 
-    `freedom` counts the multipliers that the data chose in forming the direction.
+    `freedom` counts the multipliers that the data chose in forming the direction. If the constraints miss
+    the set, `gap` is the least that the direction's moment can be on them.
     """
 
     point: Array | None
     direction: Array
     freedom: int = 0
+    gap: float = 0.0
 
 
 class ExactSet:
@@ -74,8 +76,9 @@ class ExactSet:
             finer = self._split(sums, direction)
             if finer.max(initial=0) == sums.max(initial=0):
                 chosen = np.abs(solution.multipliers[used.shape[1] :]) > ROUNDING
-                freedom = int(chosen.sum()) - int(is_elastic)
-                return Cut(None if is_elastic else solution.x[:d], direction, freedom), sums
+                if is_elastic:
+                    return Cut(None, direction, int(chosen.sum()) - 1, solution.value), sums
+                return Cut(solution.x[:d], direction, int(chosen.sum())), sums
             sums = finer
         raise SolverFailure("the cutting planes for an interval regression did not settle")
 

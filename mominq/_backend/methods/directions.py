@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
@@ -28,6 +29,9 @@ from .set_estimate import upper_bound
 _MOST_RESTRICTION_ROWS = 24
 _MOST_ROUNDS = 40
 _FAN = 8
+# A set's width, in standard errors for each fitted multiplier, at which a cut's bias is about 0.2.
+_WIDTH_EACH = 5.0
+_RARE = 1e-4
 # In standard coordinates, a cut that moves a point by less than this is not worth a round.
 _SHALLOW = 2e-5
 
@@ -200,10 +204,11 @@ class Directions:
         return float((normal @ phi - limit) / np.linalg.norm(normal))
 
     def _is_harmless(self, cut: Cut) -> bool:
-        """Tell whether the set is wide enough along a cut for the data's choice of it not to matter.
+        """Tell whether the data's choice of a cut cannot matter.
 
         Tuning q multipliers on a set R standard errors wide raises the statistic by about ``q / R``. On
-        a narrow set the other directions already come within a few standard errors of it.
+        a narrow set the other directions already come within a few standard errors of it. A gap that
+        noise could produce in no direction at all (Scheffé's bound) is real, however the cut was chosen.
         """
         if cut.freedom <= 0 or not cut.direction.any():
             return True
@@ -213,7 +218,8 @@ class Directions:
             return True
         width = 2 * float(sampling.mean(np.abs(h[:, 0]) * outcome.half))
         variance = sampling.variance(h * (outcome.middle - sample.x @ sample.center)[:, None])[0]
-        return bool(sampling.size.root_n * width >= 5 * cut.freedom * np.sqrt(variance))
+        error, beyond_noise = np.sqrt(variance / sampling.nobs), np.sqrt(chdtri(len(cut.direction), _RARE))
+        return bool(width >= _WIDTH_EACH * cut.freedom * error or cut.gap > beyond_noise * error)
 
     def _trusts_fit(self, question: Question) -> bool:
         return question.exact or self._stage is None or not self._stage.is_weak

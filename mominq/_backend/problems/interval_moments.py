@@ -14,6 +14,7 @@ from .cells import Partition
 from .coordinates import Coordinates
 from .interval import IntervalSample, open_sides
 from .interval_noise import Table, TableNoise, cell_totals, largest_product, symmetric_root, without_rounding
+from .interval_support import bound_scores, extremes
 from .noise import FactorNoise
 from .sampling import Bootstrap
 from .space import ParameterSpace
@@ -92,7 +93,9 @@ class IntervalMoments:
         sample, sides = self.sample, self.sides(directions)
         n_statistics = self._n_basis(directions) * sample.n_params + sides.layout.n_moments
         noise: FactorNoise | TableNoise
-        if self._cells is None and n_statistics <= min(_MOST_STATISTICS, sample.sampling.nobs):
+        if sample.z is sample.x and not self.partitions:
+            means, noise = self._from_bounds(directions, sides)
+        elif self._cells is None and n_statistics <= min(_MOST_STATISTICS, sample.sampling.nobs):
             means, loadings = self._from_statistics(directions, sides)
             noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(sample.n_params + 1))
         else:
@@ -106,6 +109,22 @@ class IntervalMoments:
         if isinstance(noise, TableNoise):
             return AffineProblem(means[:, :-1], -means[:, -1], noise, *arguments)
         return AffineProblem.with_exact_moments(means[:, :-1], -means[:, -1], noise, *arguments)
+
+    def _from_bounds(self, directions: Array, sides: Sides) -> tuple[Array, FactorNoise]:
+        """Give each moment of least squares the variance that it has where it binds, whatever phi is.
+
+        The sample means are the same. But a variance that followed phi would let a coefficient that rests
+        on a few rows, such as a spline's last, run off to infinity and drown every other moment in noise.
+        """
+        sample, m = self.sample, len(directions)
+        found, end = extremes(sample, directions), (sides.sign > 0).astype(int)
+        covariance = np.zeros((len(end), len(end)))
+        for scores in bound_scores(sample, found):
+            signed = scores[:, m * end + sides.column] * sides.sign
+            covariance += signed.T @ signed
+        means = np.column_stack([directions[sides.column], -found.values[sides.column, end]])
+        loadings = without_rounding(-symmetric_root(covariance)[:, :, None])
+        return means * sides.sign[:, None], FactorNoise(loadings, np.array([sample.n_params]))
 
     def _from_statistics(self, directions: Array, sides: Sides) -> tuple[Array, Array]:
         """Return the mean coefficients and their loadings, from the products of x with a basis of all h."""

@@ -87,7 +87,7 @@ def largest_product(instruments: Array, middle: Array, half: Array) -> Array:
 def symmetric_root(covariance: Array) -> Array:
     """Return the symmetric root of a matrix in standard units, where rounding must not count as variance."""
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > max(1e-14 * values[-1], _NO_NOISE**2)
+    kept = values > max(1e-14 * values.max(initial=0.0), _NO_NOISE**2)
     return (vectors[:, kept] * np.sqrt(values[kept])) @ vectors[:, kept].T
 
 
