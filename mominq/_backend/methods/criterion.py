@@ -1,7 +1,7 @@
 """The criterion ``S(t(theta))`` of Bugni, Canay and Shi (2017), and its minima over a parameter space."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .level_set import FAR, is_polyhedral, search_region, widening_around
 # A criterion below this is 0: the solver cannot tell them apart.
 _ZERO = 1e-8
 _MOST_RESTARTS = 10
+_MOST_NEWTON_STEPS = 12
 _MOST_FAR_AXES = 12
 # It would take at least this many steps as long as the first to cross the box.
 _FIRST_STEPS = 20
@@ -129,8 +130,21 @@ def descend(
     return Minimum(theta, value if value >= _ZERO else 0.0, settled or value < _ZERO, metric)
 
 
+def step_inside(space: ParameterSpace, start: Array) -> Array | None:
+    """Move to the space by Newton steps on its tangents, which is quick but may fail on a curved space."""
+    region, theta = search_region(space, widening_around(space, start)), start
+    for _ in range(_MOST_NEWTON_STEPS):
+        moved = smooth.project(theta, replace(region, constraints=space.constraints.linearized(theta)))
+        if moved is None or space.constraints.is_linear or np.array_equal(moved, theta):
+            return moved
+        theta = moved
+    return None
+
+
 def _enter(space: ParameterSpace, start: Array) -> Array | None:
     """Return a point of the space near `start`, however far outside our search box that is."""
+    if (theta := step_inside(space, start)) is not None:
+        return theta
     first = widening_around(space, start)
     is_open = not np.isfinite([space.lower, space.upper]).all()
     for widening in (first, FAR * first, FAR**2 * first) if is_open else (first,):

@@ -223,7 +223,7 @@ class _Search:
                 self._try((values[best] + neighbour) / 2)
 
     def _near_misses(self) -> list[float]:
-        """Return the values that were only just rejected, away from any edge: a sliver may lie beside them."""
+        """Return values only just rejected, away from any edge: a sliver may lie beside them."""
         accepted = self._accepted()
 
         def is_apart(value: float) -> bool:
