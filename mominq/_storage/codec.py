@@ -20,7 +20,7 @@ from mominq._spec.shapes import Shape
 from mominq.formula._expressions import Environment
 
 _LEAVES = {type(None), bool, int, float, str, bytes}
-_COLLECTIONS = {list: "list", tuple: "tuple", set: "set"}
+_COLLECTIONS: dict[type, str] = {list: "list", tuple: "tuple", set: "set"}
 
 #: Objects that are rebuilt by passing these attributes to their class as keywords.
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {

@@ -124,7 +124,7 @@ def _published_numbers(content: bytes, name: str) -> Array:
             rows, unread = _rows(cells, decimal)
             if _fingerprint(np.ravel(rows)) == _TABLE_PRINT:
                 return np.array(rows)
-            best = max(best, (rows, unread), key=lambda reading: len(reading[0]))
+            best = max(best, (rows, unread), key=lambda reading: (len(reading[0]), len(reading[1])))
     raise InputError(
         f"{name} is not the published airline data: {_difference(*best, lines)} The file is at {_URL}."
     )

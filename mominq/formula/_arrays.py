@@ -57,6 +57,11 @@ def align(values: Any, argument: str, nobs: int, data: Any = None) -> pd.Series:
         column = column_of(as_frame(data), values, f"For {argument}=, the data")
     else:
         column, labels = as_series(values, argument), labels_of(data)
+        if len(column) == 2 != nobs and argument == "groups" and column.dtype.kind == "O":
+            raise InputError(
+                f"groups={listed([values])} asks for two-way clustering, which is not offered. Name one "
+                "column: if one kind of cluster nests the other, the larger."
+            )
         if labels is not None and labels_of(values) is not None:
             column = column.iloc[positions_of(column.index, labels, argument)]
     if len(column) != nobs:

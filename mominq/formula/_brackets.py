@@ -14,7 +14,7 @@ from mominq._checks import check_choice
 from mominq.exceptions import InputError
 
 from ._frames import as_numbers, as_series, counted, listed, plain, rows_where
-from ._labels import Bracket, Unreadable, read_label, tidy, without_code
+from ._labels import Bracket, Unreadable, code_of, read_label, tidy, without_code
 
 _MOST_LISTED = 100
 
@@ -40,7 +40,7 @@ def parse_brackets(
         The ends of brackets that are open below and above. By default they are infinite.
     nonresponse : str or sequence, optional
         Labels, such as "Refused", that stand for the whole range from `floor` to `cap`. Case, spacing and
-        a leading code such as "-9." do not matter.
+        a leading code do not matter, and the code alone will do: -9 stands for "-9. Refused".
     thousands : {",", ".", " ", "'", ""}
         What groups digits. With ".", the decimal mark is a comma. The default refuses "1.500" as
         ambiguous: "." reads it as 1500, and "" as 1.5.
@@ -75,7 +75,8 @@ def parse_brackets(
     distinct, brackets, faults = found.tolist(), [], []
     for label in distinct:
         try:
-            whole = _key(label) in silent
+            code = code_of(tidy(label)) if isinstance(label, str) else None
+            whole = _key(label) in silent or code in silent
             brackets.append(Bracket(-math.inf, math.inf) if whole else _bracket(label, thousands))
         except Unreadable as reason:
             faults.append(listed([label]) + (f" ({reason})" if reason.args else ""))

@@ -77,6 +77,8 @@ class Expression:
 
     def __init__(self, code: str) -> None:
         self.code = code
+        if code == ".":
+            raise FormulaError("A dot does not stand for the other columns here. List them: 'y ~ x + w'.")
         try:
             self._tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):

@@ -44,6 +44,8 @@ def evaluate(evaluation: Evaluation, rows: pd.DataFrame) -> Any:
 
 def one_per_row(value: Any, code: str, nobs: int) -> pd.Series:
     """Check that an expression gave one column, and make it plain."""
+    if isinstance(value, _MARKED):
+        raise FormulaError(f"The outcome {code} must be a number, not a category. Leave out C().")
     column = as_series(value, f"In the formula, {listed([code])}")
     if len(column) != nobs:
         raise FormulaError(
@@ -141,7 +143,7 @@ class Factor:
             raise FormulaError(f"{listed([self.code])} must give numbers for each of the {nobs:,} rows.")
         return np.asarray(value, dtype=float)
 
-    def _refuse(self, mask: Array, index: pd.Index, fault: str) -> None:
+    def _refuse(self, mask: Any, index: pd.Index, fault: str) -> None:
         if mask.any():
             raise InputError(
                 f"{self.code} {fault} in {rows_where(mask, index)}. Such rows are not dropped silently: "

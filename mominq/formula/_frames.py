@@ -55,6 +55,10 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """View a pandas, polars or Arrow table, a dict or a record array as a DataFrame. Types are kept."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, pd.Series):
+        # One row of a frame has the columns' names as its labels.
+        is_row = data.index.inferred_type == "string"
+        return data.to_frame().T.infer_objects() if is_row else data.to_frame()
     if isinstance(data, Mapping):
         columns = {name: _foreign(value) for name, value in data.items()}
         try:
@@ -82,7 +86,7 @@ def _foreign(column: Any) -> Any:
     if not type(column).__module__.startswith("polars"):
         return column
     categories = getattr(column.dtype, "categories", None)
-    if hasattr(categories, "to_list"):
+    if categories is not None and hasattr(categories, "to_list"):
         return pd.Categorical(column.to_list(), categories=categories.to_list(), ordered=True)
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_list())

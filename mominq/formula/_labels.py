@@ -23,9 +23,9 @@ _PHRASES = {
     "u": "under, below, less",
     "o": "over, above, more",
     # After one only.
-    "L": "or less, and less, or under, and under, or below, and below, or lower, and lower, or fewer",
+    "L": "or less, and less, or under, and under, or below, and below, or lower, and lower, or fewer, or <",
     "M": "or more, and more, or over, and over, or above, and above, or higher, and higher, or greater, "
-    "and greater, and up, or up, and upwards, and upward, upwards, plus",
+    "and greater, and up, or up, and upwards, and upward, upwards, plus, or >",
     "t": "to, through, thru, till, until, ~, .., ...",
     "a": "and",
     "b": "but",
@@ -55,6 +55,7 @@ _PHRASE = re.compile(
 _SCALES = {
     "k": 3,
     "thousand": 3,
+    "thou": 3,
     "thous": 3,
     "lakh": 5,
     "lakhs": 5,
@@ -131,6 +132,12 @@ def without_code(text: str) -> str:
     return text
 
 
+def code_of(text: str) -> str | None:
+    """Return the number that a codebook puts before a tidy label, as in "-9. refused"."""
+    code = re.match(r"[(\[]?(-?\d+)", text)
+    return str(int(code[1])) if code and without_code(text) != text else None
+
+
 def read_label(label: str, thousands: str) -> Bracket:
     """Read a label whole, or raise `Unreadable`."""
     if len(label) > _LONGEST or any(unicodedata.category(mark) == "No" for mark in label):
@@ -155,11 +162,7 @@ def read_label(label: str, thousands: str) -> Bracket:
 
 def _bracket(text: str, thousands: str) -> Bracket:
     if interval := _INTERVAL.fullmatch(text):
-        if (
-            thousands == ","
-            and re.fullmatch(r".[^,\d]*[1-9]\d{0,2},\d{3}.", text)
-            and text[0] + text[-1] in ("()", "[]")
-        ):
+        if thousands == "," and re.fullmatch(r"\([^,\d]*[1-9]\d{0,2},\d{3}\)", text):
             raise Unreadable("it could be one number or two; put a space after the comma")
         text = " to ".join(interval.groups())
     pattern, numbers, units = _tokens(text.removesuffix("."), thousands)

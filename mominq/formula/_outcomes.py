@@ -17,6 +17,8 @@ from ._frames import as_numbers, counted, listed, plain_frame, rows_where
 
 def outcome_values(code: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Array:
     """Evaluate one expression alone. It is n by 1, or n by 2 for intervals, and NaN where data is missing."""
+    if code.isidentifier() and code in frame.columns:
+        return ends_of(frame[code], f"The outcome {code}")
     expression = Expression(code)
     columns = expression.columns(frame.columns)
     tested = [columns[name] for name in expression.tested if name in columns]

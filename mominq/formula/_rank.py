@@ -1,6 +1,7 @@
 """Collinear columns and too few instruments, with the columns named."""
 
 import bisect
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _first_dependence(matrix: Array, size: Array) -> Array | None:
     if np.linalg.eigvalsh(gram / np.outer(length, length))[0] > 1e-9:
         return None
     # Cross products lose half the digits, so a close call is settled by QR.
-    triangle = np.empty((0, width))
+    triangle: Any = np.empty((0, width))
     for block in blocks(len(matrix), width):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[block] / size / length]), mode="r")
 

@@ -50,9 +50,7 @@ def split_formula(formula: Any) -> Formula:
             f"The formula {listed([text])} has no outcome. Put it before a tilde, as in 'y ~ x', or "
             "'lo + hi ~ x' for an interval."
         )
-    outcomes = tuple(_split(left, "+"))
-    if not all(outcomes) or len(_split(left, "|")) > 1:
-        raise FormulaError(f"Cannot read {listed([left])} as the left of a formula. Write 'y' or 'lo + hi'.")
+    outcomes = _outcomes(left)
     _refuse_other_dialects(outcomes, right)
     parts = _split(right[0], "|")
     if len(parts) > 3 or not all(parts):
@@ -67,6 +65,20 @@ def split_formula(formula: Any) -> Formula:
         # In R's ivreg, a dot after the bar stands for the regressors.
         return Formula(outcomes, parts[0], parts[0] + parts[1][1:])
     return Formula(outcomes, parts[0], parts[1] if len(parts) == 2 else None)
+
+
+def _outcomes(left: str) -> tuple[str, ...]:
+    # To patsy, (lo + hi) is two terms. To Python it would be their sum.
+    while left.startswith("(") and len(list(_outermost(left))) == 2:
+        left = left[1:-1].strip()
+    outcomes = tuple(_split(left, "+"))
+    is_marked = any(len(_split(outcome.lstrip("-"), "|,-")) > 1 for outcome in outcomes)
+    if not all(outcomes) or is_marked or left.startswith(("cbind(", "Surv(", "[")):
+        raise FormulaError(
+            f"Cannot read {listed([left])} as the left of a formula. Write 'y', or 'lo + hi' for an "
+            "interval, with any arithmetic inside I(), as in 'I(y - 1) + I(y + 1)'."
+        )
+    return outcomes
 
 
 def right_side(formula: Any, argument: str) -> str:

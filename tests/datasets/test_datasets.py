@@ -108,6 +108,7 @@ def test_a_file_saved_again_gives_the_same_frame(content, load):
         (TEXT.replace("0.308", "#####"), "Line 2 is not five numbers: '0.04,#####"),
         (b"PK\x03\x04...", "save its sheet as CSV"),
         ("", "0 rows"),
+        ("1,2,3,4\n", "Line 1 is not five numbers"),
     ],
 )
 def test_a_file_that_differs_names_the_cause(content, cause, load):

@@ -50,6 +50,8 @@ SPELLINGS = {
     (0, 0): ["None", "No income", "$0", "01. None"],
     (1, 9999): ["$1 to $9,999", "1-9,999"],
     (10, 20000): ["[10, 20,000)", "10 to 20000"],
+    (100, 200): ["[100,200]", "(100,200]"],
+    (25_000, inf): ["25 THOU +", "25k or >"],
     (0, 4999): ["$ 0 to $ 4,999", "0-4,999", "None to $4,999"],
     (500, 1000): ["500-1k", "$500 - $1K", "0.5-1k"],
     (500000, 1500000): ["$500,000 to $1.5 million", "500k-1.5m", "₹5,00,000 - ₹15,00,000", "5-15 lakh"],
@@ -90,6 +92,9 @@ def test_nonresponse_is_the_whole_range_however_it_is_spelt():
     found = ends(labels, nonresponse=["Refused", "don't know", 99], floor=0, cap=9)
     assert_array_equal(found, [[0, 9]] * 5 + [[0, 5], [5, 9]])
     assert_array_equal(ends(["Refused"], nonresponse="Refused"), [[-inf, inf]])
+    assert_array_equal(
+        ends(["-9. Refused", "09. 5-9", "9 to 12"], nonresponse=-9), [[-inf, inf], [5, 9], [9, 12]]
+    )
 
 
 def test_the_index_is_kept_and_missing_labels_give_nan():

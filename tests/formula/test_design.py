@@ -64,6 +64,7 @@ def test_a_new_row_with_a_missing_value_gives_nan(data):
     assert np.isnan(built[:3]).all()
     assert_allclose(built[3], design.matrix[3])
     assert np.isnan(design.build(new.iloc[:1])).all()
+    assert_allclose(design.build(data.iloc[3]), design.matrix[[3]])
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_an_interval_column_stands_alone_on_the_left(dtype, data):
     data["y"] = pd.cut(data.w, [5.0, 20, inf]).astype(dtype)
     expected = [(5, 20) if w <= 20 else (20, inf) for w in data.w if w > 5]
     assert_array_equal(read("y ~ x", data).endog, expected)
-    assert_array_equal(read_arrays(data.y, data.x, interval=True, missing="drop").endog, expected)
+    assert_array_equal(read_arrays(data[["y"]], data.x, interval=True, missing="drop").endog, expected)
     with pytest.raises(InputError, match="must stand alone"):
         read("y + hi ~ x", data)
 
@@ -147,6 +147,7 @@ def test_a_formula_may_fill_the_bounds_itself():
         ("lo ~ x", {"groups": pd.Series(range(120), index=[0, 1] * 60)}, "repeats the labels"),
         ("lo ~ x", {"groups": np.ones(120)}, "single cluster"),
         ("lo ~ x", {"groups": np.ones((120, 2))}, "must be one column"),
+        ("lo ~ x", {"groups": ["school", "g"]}, "two-way clustering"),
         ("lo ~ x", {"subset": "x > 1"}, "mask or a list"),
         ("lo ~ x", {"subset": [1, 2, 999]}, "999"),
         ("lo ~ x", {"subset": [0, 1] * 60}, "repeats the labels"),

@@ -182,6 +182,8 @@ def test_newer_truncated_damaged_and_foreign_files(monkeypatch):
             loaded(content[:length])
     with pytest.raises(StorageError, match="truncated or damaged"):
         loaded(content[:900] + bytes([content[900] ^ 1]) + content[901:])
+    with pytest.raises(StorageError, match="truncated or damaged"):
+        loaded(content.replace(b"\n", b"\r\n"))
     for foreign in (b"lo,hi\n1,2\n", pickle.dumps(DATA), pickle.dumps({"a": 1})):
         with pytest.raises(StorageError, match="not a result that mominq saved"):
             loaded(foreign)
