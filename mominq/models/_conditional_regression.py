@@ -13,15 +13,16 @@ from mominq._backend.problems.quantile import QuantileResiduals
 from mominq._backend.problems.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.whitening import Whitening
-from mominq._checks import check_limit, check_nonnegative
+from mominq._checks import check_limit, check_nonnegative, warn
 from mominq._spec.param_space import resolve_names, resolve_scale
 from mominq._spec.values import brief
-from mominq.exceptions import InputError
+from mominq.exceptions import DataWarning, InputError
 from mominq.formula._design import Design
 from mominq.formula._reading import ModelData
 
 # Beyond this ratio between the sizes of two directions, the smaller would be mistaken for no effect at all.
 _WORST_CONDITION = 1e6
+_MOST_TIED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,9 @@ def regression(
         moments = QuantileResiduals(
             *arrays, float(quantile), None if bandwidth is None else bandwidth / spread
         )
-        _check_continuous(moments, name)
         notes = (
             *read.notes,
+            *_check_continuous(moments, name),
             f"The indicator is smoothed by a normal kernel of width {moments.bandwidth * spread:.3g}.",
         )
         title, assumption = f"Conditional Quantile{kind}", f"P({name} <= fitted{given}) = {quantile:g}"
@@ -118,14 +119,22 @@ def _check_quantile(quantile: Any, bandwidth: Any) -> None:
         check_nonnegative("bandwidth", bandwidth, strict=True)
 
 
-def _check_continuous(moments: QuantileResiduals, name: str) -> None:
-    """Refuse an outcome with an atom at the quantile, where no parameter gives the right probability."""
-    if moments.spread < 1e-8 or moments.tied_share > 0.05:
+def _check_continuous(moments: QuantileResiduals, name: str) -> tuple[str, ...]:
+    """Object to an outcome with an atom at the quantile, where no parameter gives the right probability."""
+    remedy = f"Model its mean, or the mean of an indicator such as I({name} <= c)."
+    if moments.spread < 1e-8:
         raise InputError(
-            f"A quantile model needs a continuous outcome, but near that quantile {name} takes one value in "
-            f"{moments.tied_share:.0%} of the rows. Model its mean, or the "
-            f"mean of an indicator such as I({name} <= c)."
+            f"A quantile model needs a continuous outcome, but the regressors fit {name} exactly in half of "
+            f"the rows or more. {remedy}"
         )
+    if moments.tied_share < _MOST_TIED:
+        return ()
+    message = (
+        f"A quantile model needs a continuous outcome, but near that quantile {moments.tied_share:.0%} "
+        f"of the rows have one value of {name}, so tests may reject too often. {remedy}"
+    )
+    warn(message, DataWarning)
+    return (message,)
 
 
 def _check_condition(regressors: Array, sampling: Sampling, param_scale: Any) -> None:

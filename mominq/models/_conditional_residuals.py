@@ -48,7 +48,8 @@ class _Scaled:
 
     def __call__(self, theta: Array) -> Array:
         try:
-            return self.function(theta) / self.size
+            # Variances square the residuals, and must not overflow.
+            return np.clip(self.function(theta) / self.size, -1e100, 1e100)
         except (ValueError, ArithmeticError) as error:
             raise _UndefinedResiduals(str(error)) from error
 

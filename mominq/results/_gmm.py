@@ -25,6 +25,9 @@ from mominq.results._family import MomentResults
 from mominq.results._intervals import Ends
 from mominq.results._source import Description, Source
 
+# How many standard errors from the estimate a search of nonlinear moments looks at first.
+_REACH = 10.0
+
 
 class ConditionalSource(Source, Protocol):
     """A conditional moment model, as its results see it."""
@@ -75,7 +78,12 @@ class GmmEstimates(MomentResults):
         """The moments as ordinary equalities, with the estimates as the points from which searches begin."""
         problem = self.model._problem(self._bootstrap).restricted(self._restrictions)
         problem.starts = np.array([mode.theta for mode in self._modes])
-        problem.space = replace(problem.space, center=problem.starts[0])
+        reach = problem.space.reach
+        if not self.model._moments.is_linear:
+            # Far away, residuals overflow or go flat. A search that touches this limit widens it.
+            errors = self._gmm.standard_errors(np.eye(len(reach)))
+            reach = np.where(errors > 0, np.minimum(_REACH * errors, reach), reach)
+        problem.space = replace(problem.space, center=problem.starts[0], reach=reach)
         return problem
 
     @cached_property

@@ -160,14 +160,20 @@ class Gmm:
         thorough: bool = True,
         enough: float = 0.0,
     ) -> list[Minimum]:
-        """Return the local minima over a space, best first. `thorough` adds starts around the estimate."""
+        """Return the local minima over a space, best first. Unless `thorough`, the first that is found."""
         known = {theta.tobytes(): theta for theta in [*starts, *(mode.theta for mode in self.modes)]}.values()
         if self.criterion.is_convex(space):
             # One start for all, so that where minimizers tie, the same one is always chosen.
             return self.criterion.minima(space, [self.theta])
-        spread = 3 * self.influence @ self._frame, self.flat @ self.flat.T
-        scattered = _scattered(self.theta, np.hstack(spread), self.moments.domain) if thorough else ()
-        return self.criterion.minima(space, chain(known, scattered), enough)
+        if not thorough:
+            for start in known:
+                if found := self.criterion.minima(space, [start], smoothed=False):
+                    return found
+            return []
+        spread = np.hstack([3 * self.influence @ self._frame, self.flat @ self.flat.T])
+        return self.criterion.minima(
+            space, chain(known, _scattered(self.theta, spread, self.moments.domain)), enough
+        )
 
     def _first_step(self) -> list[Minimum]:
         """Minimize with equal weights on the orthonormal instruments, as two-stage least squares does."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, SolverFailure
 from ..problems.residuals import ResidualMoments, Undefined
 from ..problems.space import ParameterSpace
 from ..problems.tangents import Tangents
@@ -51,7 +51,7 @@ class Criterion:
         return self.moments.is_linear and space.constraints.is_linear
 
     def minima(
-        self, space: ParameterSpace, starts: Iterable[Array], enough: float = -np.inf
+        self, space: ParameterSpace, starts: Iterable[Array], enough: float = -np.inf, smoothed: bool = True
     ) -> list[Minimum]:
         """Return the distinct local minima reached from the starts, best first; none if none is in the space.
 
@@ -59,7 +59,7 @@ class Criterion:
         """
         found: list[Minimum] = []
         failure = None
-        for start in self._with_smoothed(space, starts):
+        for start in self._with_smoothed(space, starts) if smoothed else starts:
             try:
                 minimum = self._descend(space, start)
             except Undefined as undefined:
@@ -175,7 +175,10 @@ def _gauss_newton(
             slope, np.vstack([G, curved.rows[~equal]]), np.vstack([F, curved.rows[equal]]), norm
         )
         room = np.append(np.maximum(g - G @ theta, 0.0), -curved.at_theta[~equal])
-        step = program.solve(current, room, np.append(np.zeros(len(F)), -curved.at_theta[equal]))
+        step = None
+        # Tangents can be all but inconsistent. The caller has other means, and reports if they fail too.
+        with suppress(SolverFailure):
+            step = program.solve(current, room, np.append(np.zeros(len(F)), -curved.at_theta[equal]))
         if step is None:
             break
         value = float(p_norm(current, norm))

@@ -1,14 +1,17 @@
 """The local parameter space of Chernozhukov, Newey and Santos, and the best step in it for each draw."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, special
 
 from ..arrays import Array, blocks, finite_differences, upper_quantile
+from ..problems.constraints import Constraints, SmoothConstraint
 from ..problems.space import ParameterSpace
 from ..problems.tangents import Tangents
-from ..solvers.least_norm import LeastNorm, split_directions
+from ..solvers.least_norm import LeastNorm, norm_and_gradient, split_directions
+from ..solvers.smooth import Region, minimize
 from .gmm import Gmm
 
 #: The paper's gamma: the chance that the estimation error exceeds r.
@@ -19,6 +22,12 @@ _RADIUS = 0.49
 _STRAIGHT = 1e-4
 _EXACT = 1e-4
 _MOST_CORRECTIONS = 12
+# A correction of this share of a step leaves it short of the best by about one percent. Beyond that it is
+# polished, in problems small enough for a solver to take the draws one by one.
+_SHARP = 0.06
+_MOST_PARAMS_TO_POLISH = 12
+# The smooth norm that stands for the largest entry while a step is polished.
+_NEARLY_LARGEST = 50.0
 
 
 class LocalSpace:
@@ -56,6 +65,7 @@ class LocalSpace:
         self._metric = np.vstack([slope, gmm.root_n * gmm.flat.T])
         self._bend, self._radius = self._curvature(unit[len(g) :], automatic)
         self._tolerance = _EXACT * np.array([gmm.natural_change(row) for row in self._curved.rows])
+        self._at_rest = self._curved.at_theta - self._limits(np.zeros(1))[0]
         self._program = LeastNorm(
             slope,
             np.vstack([self._G, rows[len(g) :]]),
@@ -75,6 +85,20 @@ class LocalSpace:
                 found = self._curved_steps(share * draws[pending])
                 failed = np.isnan(found).any(axis=1)
                 steps[pending[~failed]], pending = found[~failed], pending[failed]
+        return steps
+
+    def polished(self, draws: Array, steps: Array) -> Array:
+        """Return `steps`, improved one by one where the constraints bend sharply within their length."""
+        is_small = len(self._theta) <= _MOST_PARAMS_TO_POLISH
+        if self._space.constraints.is_linear or self._radius < np.inf or not is_small:
+            return steps
+        straight = np.nan_to_num(self._program.solve_all(draws, *self._sides(self._at_rest[None])))
+        moved, length = (
+            np.linalg.norm(each @ self._metric.T, axis=1) for each in (steps - straight, straight)
+        )
+        steps = steps.copy()
+        for i in np.flatnonzero(moved > _SHARP * np.maximum(length, 1.0)):
+            steps[i] = self._polished(draws[i], steps[i])
         return steps
 
     def shortened(self, steps: Array) -> Array:
@@ -120,13 +144,11 @@ class LocalSpace:
         steps = np.full((len(draws), len(self._theta)), np.nan)
         pending, aims = np.arange(len(draws)), draws
         # What the constraints add to their tangents, less the limit that they must meet.
-        offsets = np.tile(curved.at_theta - self._limits(np.zeros(1))[0], (len(draws), 1))
+        offsets = np.tile(self._at_rest, (len(draws), 1))
         for _ in range(_MOST_CORRECTIONS):
             if not len(pending):
                 break
-            room = np.hstack([np.tile(self._room, (len(pending), 1)), -offsets[:, ~equal]])
-            level = np.hstack([np.zeros((len(pending), len(self._F))), -offsets[:, equal]])
-            found = self._program.solve_all(aims, room, level)
+            found = self._program.solve_all(aims, *self._sides(offsets))
             solved = ~np.isnan(found).any(axis=1)
             pending, aims, found, offsets = pending[solved], aims[solved], found[solved], offsets[solved]
             length = np.linalg.norm(found @ self._metric.T, axis=1)
@@ -143,6 +165,44 @@ class LocalSpace:
             done &= ~(bound & (missed < -100 * self._tolerance)).any(axis=1)
             pending, aims, offsets = pending[~done], aims[~done], updated[~done]
         return steps
+
+    def _sides(self, offsets: Array) -> tuple[Array, Array]:
+        """Return the right sides of the programs in which the tangents are moved by each row of offsets."""
+        room = np.hstack([np.tile(self._room, (len(offsets), 1)), -offsets[:, ~self._is_equality]])
+        return room, np.hstack([np.zeros((len(offsets), len(self._F))), -offsets[:, self._is_equality]])
+
+    def _polished(self, draw: Array, step: Array) -> Array:
+        """Improve an allowed step by SLSQP, which also follows the turning of the constraints."""
+        theta, curved, limits = self._theta, self._curved, self._limits(np.zeros(1))[0]
+        norm = min(self._gmm.criterion.norm, _NEARLY_LARGEST)
+
+        def part(rows: Array, is_equality: bool) -> SmoothConstraint:
+            return SmoothConstraint(
+                lambda at: (curved.values(at) - limits)[rows],
+                lambda at: curved.jacobian(at)[rows],
+                is_equality,
+            )
+
+        def objective(at: Array) -> tuple[float, Array]:
+            value, weights = norm_and_gradient(draw + self._slope @ (at - theta), norm)
+            return value**2 / 2, value * weights @ self._slope
+
+        kinds = np.unique(self._is_equality)
+        smooth = tuple(part(self._is_equality == kind, bool(kind)) for kind in kinds)
+        known = Constraints(self._G, self._G @ theta + self._room, self._F, self._F @ theta, smooth)
+        box = replace(self._space, center=theta, reach=10 * (1 + np.abs(theta))).search_box()
+        region = Region(*box, known)
+        found = minimize(
+            lambda at: objective(at)[0],
+            lambda at: objective(at)[1],
+            theta + step,
+            region,
+            metric=self._metric,
+            unit=1.0,
+        ).x
+        holds = (np.abs(curved.excess(curved.values(found) - limits)) <= self._tolerance).all()
+        holds &= replace(known, smooth=()).violation(found) <= 1e-9
+        return found - theta if holds and objective(found)[0] < objective(theta + step)[0] else step
 
     def _limits(self, lengths: Array) -> Array:
         """Return the most that each smooth constraint may reach, after steps of these lengths."""

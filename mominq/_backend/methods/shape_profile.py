@@ -22,6 +22,7 @@ Pieces = tuple[tuple[End, End], ...]
 
 # A criterion this close to its minimum is at it, as far as a search along a target can tell.
 _TIED = 10 * NEGLIGIBLE
+_MOST_VERTICES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +61,21 @@ class ShapeProfile:
         if slack == 0 and self._is_convex:
             return self._extremes(self._space.restricted(self._same_fit()))
 
+        level, outside = np.sqrt((best.value + slack + _TIED) ** 2 - best.value**2), {}
+
         def trial(value: float) -> Trial:
             minima = self._minima(value)
             if not minima:
-                return Trial(np.inf, slack + _TIED)
-            return Trial(minima[0].value - best.value, slack + _TIED, minima[0].theta)
+                return Trial(np.inf, level)
+            excess = np.sqrt(max(minima[0].value ** 2 - best.value**2, 0.0))
+            if excess > level:
+                outside[value] = excess
+            elif slack == 0:
+                # Inside the set the criterion is flat, which says nothing of how far the edge is.
+                excess = min(_extrapolated(outside, value), excess)
+            return Trial(excess, level, minima[0].theta)
 
-        pieces = self._checked(trial, [], replace(self._scan(), tolerance=1e-5))
+        pieces = self._checked(trial, replace(self._scan(), tolerance=1e-5))
         return replace(pieces[0][0], strain=0.0), replace(pieces[-1][1], strain=0.0)
 
     def accepted(self, tuning: ShapeTuning, alpha: float, *, gaps: bool) -> Pieces:
@@ -89,9 +98,7 @@ class ShapeProfile:
                 level = exact[value] = test.critical_value(alpha)
             return Trial(test.statistic, level, test.best.theta)
 
-        has_width = self._is_convex and self._gmm.flat.shape[1]
-        anchors = [end.value for end in self.bounds(0.0)] if has_width else []
-        pieces = self._checked(trial, anchors, replace(self._scan(), gaps=gaps))
+        pieces = self._checked(trial, replace(self._scan(), gaps=gaps))
         return tuple(
             (
                 replace(low, critical=critical(low.value)) if low.status == "at_bound" else low,
@@ -118,6 +125,8 @@ class ShapeProfile:
         return self._space.restricted(Constraints.of(d, smooth=(curved,)))
 
     def _minima(self, value: float) -> list[Minimum]:
+        if value not in self._found and self._is_out_of_range(value):
+            return []
         if value not in self._found:
             solved = [other for other, minima in self._found.items() if minima]
             nearest = sorted(solved, key=lambda other: abs(other - value))[:1]
@@ -130,6 +139,35 @@ class ShapeProfile:
                 self._found[value], self._undefined[value] = [], undefined
         return self._found[value]
 
+    def _is_out_of_range(self, value: float) -> bool:
+        """Tell whether a nearer value was out of reach. Over a polyhedron a target's range has no gaps."""
+        center = self._target.value(self._modes[0].theta)
+        missed = [
+            other for other, minima in self._found.items() if not minima and other not in self._undefined
+        ]
+        return self._space.constraints.is_linear and any(
+            (other - center) * (value - other) > 0 for other in missed
+        )
+
+    def _edges(self) -> list[float]:
+        """Return values at or near the ends of the estimated set, where linear programs can find them."""
+        best, values = self._modes[0], []
+        if not (self._gmm.flat.shape[1] and self._gmm.criterion.is_convex(self._space)):
+            return []
+        program = _program(self._space.restricted(self._same_fit()), best.theta)
+        for sign in (-1, 1):
+            theta = best.theta
+            for _ in range(_MOST_VERTICES):
+                vertex = best.theta + np.nan_to_num(program.minimize(-sign * self._target.gradient(theta)).x)
+                vertex = np.clip(vertex, self._space.lower, self._space.upper)
+                if sign * (self._target.value(vertex) - self._target.value(theta)) <= 1e-6 * self._step:
+                    break
+                theta = vertex
+            values.append(self._target.value(theta))
+            if not self._is_convex:
+                self._found.setdefault(values[-1], [replace(best, theta=theta)])
+        return values
+
     def _scan(self) -> Scan:
         limits = (-np.inf, np.inf)
         if isinstance(self._target, LinearTarget):
@@ -139,14 +177,14 @@ class ShapeProfile:
         far = Scan.far if self._gmm.moments.is_linear else Scan.far[:1]
         return Scan(self._step, limits, jumps=not self._space.constraints.is_linear, far=far)
 
-    def _checked(self, trial: Callable[[float], Trial], anchors: list[float], scan: Scan) -> Pieces:
+    def _checked(self, trial: Callable[[float], Trial], scan: Scan) -> Pieces:
         """Invert. If more starts overturn a rejection that decides an end, use them for every value."""
-        anchors = [*(self._target.value(mode.theta) for mode in self._modes), *anchors]
+        anchors = [*(self._target.value(mode.theta) for mode in self._modes), *self._edges()]
         found = invert(trial, anchors, scan)
         if not self._is_convex:
             self._thorough = True
             deciding = {value for sign in (-1, 1) for value in _deciding(found, sign)}
-            before = {value: self._found.pop(value) for value in sorted(deciding)}
+            before = {value: self._found.pop(value, []) for value in sorted(deciding)}
             for value, minima in before.items():
                 self._found[value] = sorted([*minima, *self._minima(value)], key=lambda m: m.value)
             improved = [v for v, old in before.items() if _least(self._found[v]) < _least(old) - 1e-3]
@@ -155,6 +193,8 @@ class ShapeProfile:
                     v: m for v, m in self._found.items() if v in before or found.trials[v].accepted
                 }
                 found = invert(trial, [*anchors, *improved], scan)
+            for sign in (-1, 1) if found.pieces else ():
+                found = _with_round_end(found, sign, trial)
         pieces = [list(piece) for piece in found.pieces or ((found.lower, found.upper),)]
         pieces[0][0], pieces[-1][1] = self._vetted(found, -1), self._vetted(found, 1)
         return tuple((low, high) for low, high in pieces)
@@ -165,7 +205,7 @@ class ShapeProfile:
         for value in _deciding(found, sign):
             if value in self._undefined:
                 raise self._undefined[value]
-            minima = self._found[value]
+            minima = self._minima(value)
             if minima and not minima[0].converged:
                 return replace(end, status="not_converged")
             if not minima and end.theta is not None:
@@ -224,6 +264,32 @@ def _deciding(found: Inversion, sign: int) -> list[float]:
     return sorted(
         (value for value in found.trials if sign * (value - end.value) > 0), key=lambda v: sign * v
     )[:1]
+
+
+def _with_round_end(found: Inversion, sign: int, trial: Callable[[float], Trial]) -> Inversion:
+    """Move an outer end to the whole number just past it, if that is accepted.
+
+    A restriction often ends a nonlinear target's range at 0 or 1. A search only comes near such a limit,
+    and an upper end of -1e-7 would read as proof of a negative sign.
+    """
+    end = found.upper if sign > 0 else found.lower
+    whole = float(np.round(end.value)) + 0.0
+    if not any(sign * end.value < sign * whole <= sign * past for past in _deciding(found, sign)):
+        return found
+    tried = trial(whole)
+    if not tried.accepted:
+        return found
+    moved = replace(end, value=whole, theta=tried.theta, critical=tried.critical)
+    return replace(found, upper=moved) if sign > 0 else replace(found, lower=moved)
+
+
+def _extrapolated(known: dict[float, float], value: float) -> float:
+    """Follow the line through the two known points nearest to a value, if they are on one side of it."""
+    nearest = sorted(known, key=lambda other: abs(other - value))[:2]
+    if len(nearest) < 2 or (nearest[0] - value) * (nearest[1] - value) <= 0:
+        return 0.0
+    a, b = nearest
+    return known[a] + (known[b] - known[a]) * (value - a) / (b - a)
 
 
 def _least(minima: list[Minimum]) -> float:

@@ -40,7 +40,8 @@ class ShapeTest:
     ) -> None:
         self._gmm, self._space, self._minima, self._tuning = gmm, space, minima, tuning
         self._hints = hints
-        self._solved = np.zeros(gmm.bootstrap.n_draws, dtype=bool)
+        self._solved, self._polished = np.zeros((2, gmm.bootstrap.n_draws), dtype=bool)
+        self._steps: dict[int, Array] = {}
         self.best = minima[0]
         excess = self.best.value - (gmm.modes[0].value if tuning.recenter else 0.0)
         self.statistic = excess if excess > NEGLIGIBLE * max(1.0, np.abs(self.best.theta).max()) else 0.0
@@ -63,13 +64,18 @@ class ShapeTest:
         count = len(self._solved) - upper_rank(len(self._solved), alpha)
         while True:
             order = np.argsort(-self._values, kind="stable")
-            if self._solved[order[:count]].all():
-                return float(self._values[order[count - 1]])
-            self._solve(order[~self._solved[order]][: max(count, self._solved.sum() // 2)])
+            top = order[:count]
+            if not self._solved[top].all():
+                self._solve(order[~self._solved[order]][: max(count, self._solved.sum() // 2)])
+            elif not self._polished[top].all():
+                self._solve(top[~self._polished[top]], polish=True)
+            else:
+                return float(self._values[top[-1]])
 
     def pvalue(self) -> float:
         if self.statistic > 0:
             self._solve(np.flatnonzero(~self._solved & (self._values >= self.statistic)))
+            self._solve(np.flatnonzero(~self._polished & (self._values >= self.statistic)), polish=True)
             return float(np.mean(self._values >= self.statistic))
         return 1.0
 
@@ -101,14 +107,17 @@ class ShapeTest:
             return values
         return np.minimum(values, self._value(draws + local.shortened(self._hints) @ slope.T, slice(None)))
 
-    def _solve(self, index: Array) -> None:
+    def _solve(self, index: Array, polish: bool = False) -> None:
         for number, (local, slope, draws) in enumerate(self._locals):
-            steps = local.steps(draws[index])
-            found = self._value(draws[index] + steps @ slope.T, index)
+            if number not in self._steps:
+                self._steps[number] = np.zeros((len(draws), slope.shape[1]))
+            steps = self._steps[number]
+            steps[index] = local.polished(draws[index], steps[index]) if polish else local.steps(draws[index])
+            found = self._value(draws[index] + steps[index] @ slope.T, index)
             self._values[index] = np.minimum(self._values[index], found)
-            if number == 0 and self._hints is not None:
-                self._hints[index] = steps
-        self._solved[index] = True
+        if self._hints is not None:
+            self._hints[index] = self._steps[0][index]
+        (self._polished if polish else self._solved)[index] = True
 
     def _value(self, residuals: Array, index: Array | slice) -> Array:
         values = p_norm(residuals, self._gmm.criterion.norm)

@@ -39,10 +39,11 @@ class QuantileResiduals(RegressionResiduals):
 
     @property
     def tied_share(self) -> float:
-        """The largest share of the rows that have one outcome and lie on the ordinary quantile regression."""
-        on_it = np.abs(self._outcome - self._regressors @ self.starts[0]) <= 0.05 * self.spread + 1e-8
-        count = int(np.unique(self._outcome[on_it], return_counts=True)[1].max(initial=0))
-        return count / len(on_it) if count > len(self.starts[0]) + 1 else 0.0
+        """The share of all rows that have the commonest outcome in the tenth nearest to the pilot fit."""
+        distance = np.abs(self._outcome - self._regressors @ self.starts[0])
+        near = self._outcome[distance <= np.quantile(distance, 0.1)]
+        count = int(np.unique(near, return_counts=True)[1].max())
+        return count / len(distance) if count > len(self.starts[0]) + 1 else 0.0
 
     def residuals(self, theta: Array) -> Array:
         gap = (self._regressors @ theta - self._outcome) / self.bandwidth
