@@ -27,6 +27,11 @@ PUBLISHED = {
     "corr": ((0.1855, 0.85), (0.1855, 0.85)),
 }
 
+PROFILE = """
+Do not read the profile intervals as more precise. They use the sum of squared violations, by which the
+model is close to being rejected (specification test: p = {pvalue:.3f}), so they are short or empty, and
+warn. Projection uses the largest violation."""
+
 SECOND_MODE = """\
 It gives the upper ends of the rival effects and the lower end of corr. With gms="smooth" and
 n_boot=1001, as in the authors' code, it is only just feasible, and those ends jump by about 0.3
@@ -58,6 +63,8 @@ def main():
     cells = {title: [f"[{low:6.3f}, {high:6.3f}]" for low, high in ends] for title, ends in columns.items()}
     print(f"95% intervals from {res.nobs:,} markets:\n")
     print(pd.DataFrame(cells, index=names).to_string())
+    if not arguments.quick:
+        print(PROFILE.format(pvalue=res.test_specification().pvalue))
 
     second = model.fit(restrictions="corr <= 0.3")
     print(
