@@ -125,5 +125,5 @@ def test_what_cannot_be_drawn_says_why(monkeypatch):
     with pytest.raises(InputError, match="two different"):
         res.plot_set("a", "a")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(MissingDependencyError, match=r"mominq\[plot\]"):
+    with pytest.raises(MissingDependencyError, match="pip install matplotlib"):
         res.plot_bounds()

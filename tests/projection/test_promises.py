@@ -169,3 +169,17 @@ def test_both_pieces_of_a_disconnected_set_count():
     )
     edge = np.sqrt(1.44 + 1.645 / 200)
     assert_allclose(model.fit().conf_int_projection().iloc[0], [-edge, edge], atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [2, 7, 33])
+def test_a_model_is_not_rejected_for_the_fit_of_its_nearest_valley(seed):
+    """In these samples the violation has a second, deeper minimum away from the centre."""
+    rng = np.random.default_rng(seed)
+    n_moments = rng.integers(3, 7)
+    A = rng.normal(size=(n_moments, 2)) * rng.choice([0.1, 0.3, 1])
+    A = A + rng.normal(size=(200, n_moments, 2)) * rng.uniform(0.2, 2, (n_moments, 2))
+    b = rng.normal(size=(200, n_moments)) - rng.uniform(0, 0.5, n_moments)
+    axis = np.linspace(-5, 5, 41)
+    values = A @ np.stack(np.meshgrid(axis, axis)).reshape(2, -1) - b[:, :, None]
+    on_grid = (np.sqrt(200) * values.mean(axis=0) / values.std(axis=0)).max(axis=0).min()
+    assert mq.LinearMomentModel(A, b, param_bounds=[(-5, 5)] * 2).fit().relaxation <= on_grid + 1e-6

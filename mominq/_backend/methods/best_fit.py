@@ -26,6 +26,9 @@ from .selection import critical_ceiling
 
 # Where the moments can be made as slack as one likes, this is slack enough.
 _SLACK_ENOUGH = -5.0
+
+# From this violation on, it matters to the verdict on an affine model whether a distant point fits better.
+_POOR_FIT = 1.0
 _SOBOL_POINTS = 512
 _MOST_MODES = 24
 _MOST_OUTLINE_AXES = 12
@@ -60,7 +63,11 @@ def best_fit(problem: MomentProblem) -> Fit | None:
         return None
     fit = _distinct(problem, found)
     if is_polyhedral(problem):
-        return fit
+        # With estimated slopes, a point can fit better merely because the moments vary more there.
+        is_convex = not problem.derivatives(fit.theta)[1].any()
+        if is_convex or fit.violation < _POOR_FIT or problem.n_params > _MOST_OUTLINE_AXES:
+            return fit
+        return _distinct(problem, found + _local_fits(problem, scattered_starts(problem)))
     # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
     edge = trace_outline(problem, fit)
     fit = _distinct(problem, found + _local_fits(problem, edge))
@@ -70,7 +77,13 @@ def best_fit(problem: MomentProblem) -> Fit | None:
 def local_fit(problem: MomentProblem, start: Array) -> Fit | None:
     """Minimize the largest studentized moment from one start. Return None if the space seems empty."""
     if isinstance(problem, AffineProblem) and is_polyhedral(problem):
-        return _fit_by_tangents(problem, start)
+        fit = _fit_by_tangents(problem, start, 0.0)
+        if fit is None or fit.violation <= 0 or not problem.derivatives(start)[1].any():
+            return fit
+        # From level 0 the start hardly matters, yet the valley in which it lies may be deeper.
+        level = problem.violation(start)
+        own = _fit_by_tangents(problem, start, level) if problem.space.contains(start) else None
+        return own if own is not None and own.violation < fit.violation - 1e-6 else fit
     return _fit_by_slsqp(problem, start)
 
 
@@ -110,10 +123,10 @@ def _single(problem: MomentProblem, theta: Array, converged: bool) -> Fit:
     return Fit(theta[None], np.array([0.0 if 0 < violation < LEVEL_TOLERANCE else violation]), converged)
 
 
-def _fit_by_tangents(problem: AffineProblem, start: Array) -> Fit | None:
+def _fit_by_tangents(problem: AffineProblem, start: Array, level: float) -> Fit | None:
     """Dinkelbach's method: lower all rows of the current level set together, as far as they go."""
     space, cost = problem.space, np.eye(problem.n_params + 1)[-1]
-    best, theta, level, floor = None, start, 0.0, -np.inf
+    best, theta, floor = None, start, -np.inf
     for _ in range(50):
         G, g = tangent_rows(problem, level, theta)
         G = np.column_stack([G, -np.ones(len(g))])

@@ -6,7 +6,7 @@ is about 1 for a natural step, and works in coordinates where that is the ordina
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from .least_distance import least_distance
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 150
+_MOST_NEWTON_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +115,20 @@ def project(point: Array, region: Region) -> Array | None:
     x = np.clip(point, region.lower, region.upper)
     if region.constraints.violation(x) <= _TOLERANCE:
         return x
-    rows = region.linear_rows()
-    step = least_distance(rows.G, rows.g - rows.G @ x, rows.F, rows.f - rows.F @ x)
-    if step is None:
-        return None
-    origin = x = np.clip(x + step.x, region.lower, region.upper)
+    origin = _nearest_on_rows(x, region)
+    if origin is None or region.constraints.is_linear:
+        return origin
+    # Newton steps on the tangents are quick where they work; SLSQP is slow on curved equalities.
+    near: Array | None = origin
+    for _ in range(_MOST_NEWTON_STEPS):
+        if near is None:
+            break
+        if region.constraints.violation(near) <= _TOLERANCE:
+            return near
+        near = _nearest_on_rows(near, replace(region, constraints=region.constraints.linearized(near)))
+    x = origin
     for _ in range(3):
-        gap = 0.0 if region.constraints.is_linear else region.constraints.violation(x)
+        gap = region.constraints.violation(x)
         if gap <= 10 * _TOLERANCE:
             return x
         metric = np.eye(len(x)) / gap
@@ -133,6 +141,12 @@ def project(point: Array, region: Region) -> Array | None:
             unit=gap**2,
         ).x
     return x if region.constraints.violation(x) <= 10 * _TOLERANCE else None
+
+
+def _nearest_on_rows(x: Array, region: Region) -> Array | None:
+    rows = region.linear_rows()
+    step = least_distance(rows.G, rows.g - rows.G @ x, rows.F, rows.f - rows.F @ x)
+    return None if step is None else np.clip(x + step.x, region.lower, region.upper)
 
 
 class _Chart:
