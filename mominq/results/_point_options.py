@@ -82,9 +82,9 @@ class PointOptions:
             return MomentSelection(problem, alpha, self.statistic, kappa)
         if self.method == "chibar":
             return ChiBar(problem, alpha, self.statistic, *self._weights(problem), kappa)
-        return {"sn2s": SelfNormalized, "rsw": TwoStep, "rcc": ConditionalChiSquare}[self.method](
-            problem, alpha
-        )
+        if self.method == "sn2s":
+            return SelfNormalized(problem, alpha)
+        return TwoStep(problem, alpha) if self.method == "rsw" else ConditionalChiSquare(problem, alpha)
 
     def describe(self, test: PointTest, theta: Array) -> list[str]:
         """Return sentences on the statistic, and on what the critical value takes to bind."""

@@ -118,7 +118,8 @@ class Regions(ResultsCore):
                 f"confidence_set takes one or two targets, but got {len(resolved)}. Name two, such as "
                 f"{list(resolved)[:2]}, or use conf_int_projection(joint=True) for a box around them all."
             )
-        options = {"statistic": statistic, "max_binding": max_binding, "diagonal": diagonal or None}
+        options: dict[str, Any] = {"statistic": statistic, "max_binding": max_binding}
+        options |= {"diagonal": diagonal or None}
         options |= {"covariance": covariance, "kappa": kappa, "calibrate": None if calibrate else False}
         options |= {"rho": rho, "critical": critical, "directions": directions, "n_grid": n_grid}
         given = _applicable(options, method, len(resolved))

@@ -9,6 +9,7 @@ import mominq.formula.api as smf
 from mominq._backend.methods.fibre import Fibres
 from mominq._backend.methods.point_tests import SelfNormalized
 from mominq._backend.methods.set_estimate import upper_bound
+from mominq._backend.methods.statistic_search import judge
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
 from mominq.results._point_options import point_options
 from tests.point_tests.designs import TESTS, exact_sample, missing_data
@@ -132,6 +133,17 @@ def test_a_thin_slanted_region_is_drawn_whole():
 def test_a_smooth_target():
     found = ring_model(2).fit().confidence_set(lambda theta: theta @ theta, **ROSEN, n_grid=8)
     assert_allclose(list(found), [(1 - Z * SE, 2 + Z * SE)], atol=2e-4)
+
+
+def test_a_ratio_whose_denominator_may_be_zero_gives_two_half_lines():
+    results = mq.LinearMomentModel([[1.0], [-1.0]], exact_sample([1.0, 0.5])).fit()
+    found = results.confidence_set(lambda theta: 1 / theta[0], **ROSEN, n_grid=8)
+    assert_allclose(list(found), [(-np.inf, -1 / (0.5 + Z * SE)), (1 / (1 + Z * SE), np.inf)], atol=2e-4)
+
+
+def test_a_point_just_above_the_screen_is_not_let_through_by_rounding():
+    test = point_options("gms").build(box_model([1.0]).fit()._problem, 0.05)
+    assert not judge(test, np.array([1 + SE * (test.ceiling() + 1e-8)])).accepted
 
 
 def test_projection_reaches_the_ends_of_its_interval():

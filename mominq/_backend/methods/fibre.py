@@ -16,16 +16,20 @@ from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints, SmoothConstraint
 from ..problems.targets import LinearTarget, Target
+from ..solvers import smooth
 from .acceptance import Rule
 from .best_fit import Fit, far_start, trace_outline
 from .inversion import Trial
-from .level_set import peak
+from .level_set import peak, search_region, widening_around
 from .raising import raise_critical
-from .statistic_search import is_convex, judge, lowest_statistic, step_inside
+from .statistic_search import is_convex, judge, lowest_statistic
 
 _MOST_BRANCHES = 3
 _MOST_DETOURS = 2
 _MOST_FAR_AXES = 6
+_MOST_NEWTON_STEPS = 30
+# A start may move this many search boxes away to reach a value.
+_FARTHEST = 1e3
 # The level set that holds the region lies this many standard errors above the rule's ceiling.
 _HEADROOM = 0.25
 
@@ -116,7 +120,8 @@ class Fibres:
             yield replace(judge(rule, seed), converged=False)
         models = [seed, *self._accepted.nearest(place)[1]]
         for start in self._starts(fibre, value, minima):
-            found = lowest_statistic(rule, fibre, start)
+            near = self._approach(start, value)
+            found = None if near is None else lowest_statistic(rule, fibre, near)
             if found is None:
                 continue
             theta, converged = found
@@ -143,7 +148,7 @@ class Fibres:
         for theta in sorted(
             self._outline, key=lambda at: np.abs((self.values(at) - value) / self._scale).sum()
         ):
-            if detours < _MOST_DETOURS and not self._descends(fibre, theta, minima):
+            if detours < _MOST_DETOURS and not self._descends(fibre, self._approach(theta, value), minima):
                 detours += 1
                 yield theta
 
@@ -170,9 +175,36 @@ class Fibres:
         fitting = [fit.theta for fit in far if fit is not None and fit.violation <= level]
         return [*trace_outline(problem, self._fit), *fitting]
 
-    def _descends(self, fibre: MomentProblem, start: Array, minima: list[Array]) -> bool:
+    def _approach(self, start: Array, value: Array) -> Array | None:
+        """Bring curved targets near their values by damped Newton steps, which cannot jump across a pole.
+
+        Return None if they lead away to infinity: the value then lies on another branch.
+        """
+        if self._is_linear:
+            return start
+        space, theta = self._problem.space, start
+        lower, upper = space.search_box(_FARTHEST * widening_around(space, start))
+        miss = (value - self.values(theta)) / self._scale
+        for _ in range(_MOST_NEWTON_STEPS):
+            if np.linalg.norm(miss) < 1e-6:
+                break
+            slopes = np.array([target.gradient(theta) for target in self._targets]) / self._scale[:, None]
+            step = np.linalg.lstsq(slopes, miss, rcond=1e-10)[0]
+            for share in 0.5 ** np.arange(_MOST_NEWTON_STEPS):
+                moved = np.clip(theta + share * step, lower, upper)
+                left = (value - self.values(moved)) / self._scale
+                if left @ left < miss @ miss:
+                    break
+            else:
+                break
+            theta, miss = moved, left
+        return None if space.touches_search_box(theta, _FARTHEST * widening_around(space, start)) else theta
+
+    def _descends(self, fibre: MomentProblem, start: Array | None, minima: list[Array]) -> bool:
         """Tell whether the moments improve all along a straight path from near `start` to a known minimum."""
-        theta = step_inside(fibre.space, start)
+        if start is None:
+            return True
+        theta = smooth.project(start, search_region(fibre.space, widening_around(fibre.space, start)))
         if theta is None:
             return True
         for end in minima:

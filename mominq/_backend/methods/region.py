@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..problems.targets import LinearTarget, SmoothTarget, Target
 from .acceptance import CalibratedRule, Rule
-from .best_fit import Fit, far_start
+from .best_fit import Fit, far_start, trace_outline
 from .ends import End
 from .fibre import Fibres, outer_level
 from .inversion import Scan, invert
@@ -25,6 +25,8 @@ Pieces = tuple[tuple[End, End], ...]
 _THIN = 0.9
 # On an open side, a picture reaches at least this many standard errors past the best fit.
 _OPEN_STEPS = 20.0
+# Nearer to a pole than this many standard errors out, differences of the target lose their digits.
+_POLE_STEPS = 1e3
 
 
 class Collinear(Exception):
@@ -72,16 +74,24 @@ def accepted_line(
     edges, step = _edges_and_step(rule, fit, target)
     best = _best_points(rule, fit)
     anchors = [*seeds, *edges, *best, *_likely_points(rule, fit, target)]
-    distant = [end.theta for end in outer if end.theta is not None]
-    fibres = Fibres(rule, fit, [target], np.array([step]), [*anchors, *distant])
     limits = -outer[0].value, outer[1].value
+    has_pole = isinstance(target, SmoothTarget) and not np.isfinite(limits).all()
+    if has_pole:
+        # Climbs run into the pole, so the outline has to show the scale and where each branch begins.
+        outline = trace_outline(problem, fit)
+        anchors += outline
+        step = min([step, *(_error(rule, target, theta) or step for theta in outline)])
+    distant = [end.theta for end in outer if end.theta is not None and not has_pole]
+    fibres = Fibres(rule, fit, [target], np.array([step]), [*anchors, *distant])
     scan = Scan(step, limits, rule.in_errors(rule.ceiling()), gaps=n_inner > 0, n_inner=n_inner or 8)
     if np.isfinite(limits).all():
         scan = replace(scan, far=())
-    values = [
-        value for value in map(target.value, anchors) if abs(value - target.value(fit.theta)) < 1e4 * step
-    ]
-    found = invert(lambda value: fibres.trial(np.array([value])), values, scan)
+    elif has_pole:
+        scan = replace(scan, far=(), infinity=_POLE_STEPS)
+    values = np.array([target.value(theta) for theta in anchors])
+    distance = np.abs(values - np.median(values))
+    values = values[distance <= max(_POLE_STEPS * step, np.median(distance))] if has_pole else values
+    found = invert(lambda value: fibres.trial(np.array([value])), values.tolist(), scan)
     # The scan may have tried only values near the edge, which all use up their critical value.
     passing = [trial for theta in best if (trial := judge(rule, theta)).accepted]
     strain = min((max(t.statistic, 0.0) / max(t.critical, 1e-12) for t in passing), default=1.0)
@@ -139,10 +149,15 @@ def _edges_and_step(rule: Rule, fit: Fit, target: Target) -> tuple[list[Array], 
         further = peak(problem, side, level + 1, near.theta)
         moves += [] if further is None or further.escapes else [further.value - near.value]
     width = np.ptp([base, *map(target.value, edges)])
-    usual = float(np.linalg.norm(target.gradient(fit.theta))) / problem.size.root_n
+    usual = _error(rule, target, fit.theta)
     moves = [move for move in moves if move > 1e-6 * max(width, usual)]
     # A side that barely moves has met a bound, and one that moves very far is weakly identified.
     return edges, float(min(max(moves), 10 * min(moves)) if moves else width / 20 or usual or 1.0)
+
+
+def _error(rule: Rule, target: Target, theta: Array) -> float:
+    """Return the target's standard error if theta's were ``1 / √n`` in each coordinate."""
+    return float(np.linalg.norm(target.gradient(theta))) / rule.problem.size.root_n
 
 
 def _best_points(rule: Rule, fit: Fit) -> list[Array]:

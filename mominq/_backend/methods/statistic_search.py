@@ -1,13 +1,10 @@
 """A rule's verdict at one point, and the descent on its statistic."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import Array, finite_differences
 from ..problems.base import MomentProblem
 from ..problems.separable import SeparableProblem
-from ..problems.space import ParameterSpace
 from ..solvers import smooth
 from .acceptance import Rule
 from .best_fit import local_fit
@@ -16,33 +13,20 @@ from .inversion import Trial
 from .level_set import LEVEL_TOLERANCE, is_polyhedral, search_region, widening_around
 
 _MOST_RESTARTS = 6
-_MOST_NEWTON_STEPS = 12
+_ROUNDING = LEVEL_TOLERANCE / 10
 
 
 def judge(rule: Rule, theta: Array) -> Trial:
     """Test one point, in standard errors. Above the rule's ceiling the critical value is not computed."""
-    statistic, ceiling = rule.statistic(theta), rule.ceiling()
+    # A solver's point may be a little above the level that it aimed for.
+    statistic, ceiling = rule.in_errors(rule.statistic(theta)) - _ROUNDING, rule.in_errors(rule.ceiling())
     # Where nothing is violated, a sum of squares says nothing of how far the edge is, so nor need this.
-    is_decided = statistic > ceiling or (statistic == 0 and rule.form != "max")
-    critical = ceiling if is_decided else rule.critical(theta)
-    return Trial(rule.in_errors(statistic) - LEVEL_TOLERANCE / 10, rule.in_errors(critical), theta)
-
-
-def step_inside(space: ParameterSpace, start: Array) -> Array | None:
-    """Move to the space by Newton steps on its tangents, which is quick but may fail on a curved space."""
-    region, theta = search_region(space, widening_around(space, start)), start
-    for _ in range(_MOST_NEWTON_STEPS):
-        moved = smooth.project(theta, replace(region, constraints=space.constraints.linearized(theta)))
-        if moved is None or space.constraints.is_linear or np.array_equal(moved, theta):
-            return moved
-        theta = moved
-    return None
+    is_decided = statistic > ceiling or (statistic < 0 and rule.form != "max")
+    return Trial(statistic, ceiling if is_decided else rule.in_errors(rule.critical(theta)), theta)
 
 
 def lowest_statistic(rule: Rule, problem: MomentProblem, start: Array) -> tuple[Array, bool] | None:
     """Descend on the statistic over the problem's space. Return the point and whether the search settled."""
-    if (inside := step_inside(problem.space, start)) is not None:
-        start = inside
     if rule.form == "max":
         return _lowest_largest(problem, start)
     found = descend(problem, start)
@@ -61,7 +45,10 @@ def _lowest_largest(problem: MomentProblem, start: Array) -> tuple[Array, bool] 
     if fit.violation > 0 and is_polyhedral(problem) and not is_convex(problem):
         # Linear programs reach the same valley from any start, and the start's own may be deeper.
         region = search_region(problem.space, widening_around(problem.space, start))
-        near = smooth.minimize_largest(problem.inequalities, problem.inequality_jacobian, start, region)
+        inside = smooth.project(start, region)
+        near = smooth.minimize_largest(
+            problem.inequalities, problem.inequality_jacobian, fit.theta if inside is None else inside, region
+        )
         if problem.space.contains(near.x) and problem.violation(near.x) < fit.violation - 1e-6:
             return near.x, True
     return fit.theta, fit.converged

@@ -32,7 +32,7 @@ class Descent:
     def run(self, draws: Array, y: Array, level: float, n_steps: int) -> tuple[Array, Array]:
         """Aim for `level` from the feasible points y; return the lowest values met, and their points."""
         gradient = self._gradient
-        lowest, best, step = np.full(y.shape[1], np.inf), y.copy(), 0.0
+        lowest, best, step = np.full(y.shape[1], np.inf), y.copy(), np.zeros_like(y)
         rows = gradient @ y
         rows += draws
         for _ in range(n_steps):
