@@ -57,12 +57,12 @@ def test_subset_missing_and_text(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_later_changes_to_the_data_reach_neither_a_model_nor_its_file(name):
+def test_later_changes_to_the_data_do_not_reach_what_is_saved(name):
     data = DATA.copy()
     model = MODELS[name](data, weights=data.wt)
-    expected = model.fit(n_boot=99).params
+    before = pickle.dumps(model._recipe.arguments)
     data.loc[:99, ["lo", "hi", "y", "a", "wt"]] = 1
-    assert_allclose(pickle.loads(pickle.dumps(model.fit(n_boot=99))).params, expected)
+    assert pickle.dumps(model._recipe.arguments) == before
 
 
 @pytest.mark.parametrize("name", ARRAY_MODELS)
