@@ -9,6 +9,7 @@ which follows the ± sign.
 """
 
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,9 @@ from tests.benchmarks.harness import Figure, coverage_figure, quietly, table
 
 N_BOOT = 999
 PUBLISHED_REPS = 1000
+
+# With fewer samples the simulation error is so large that anything would agree.
+FEWEST_FOR_VERDICT = 20
 
 # For each target: its identified set, the published median interval, and the published coverage of each end.
 BCS_MAIN = {"delta1": ((0.3872, 0.4239), (0.333, 0.478), (0.988, 0.982))}
@@ -93,7 +97,7 @@ def study(label, results, published, n_reps, tolerance, n_jobs, calibrate=True):
                 f"{label}, {name}, median interval",
                 "[{:.3f}, {:.3f}] ± {:.3f}".format(*ends.median(), error),
                 "[{:.3f}, {:.3f}]".format(*median),
-                bool(np.abs(ends.median() - median).max() <= tolerance + 2 * error),
+                bool(np.abs(ends.median().to_numpy() - median).max() <= tolerance + 2 * error),
             )
         )
         share = found.table.loc[name, "coverage"]
@@ -102,6 +106,8 @@ def study(label, results, published, n_reps, tolerance, n_jobs, calibrate=True):
                 f"{label}, {name}, coverage of the worse end", share, n_reps, min(covered), PUBLISHED_REPS
             )
         )
+    if n_reps < FEWEST_FOR_VERDICT:
+        figures = [replace(figure, met=None) for figure in figures]
     status = found.replications[["status_lower", "status_upper"]]
     n_empty, n_found = (int(status.isin(kinds).to_numpy().sum()) for kinds in (["empty"], ["ok", "at_bound"]))
     n_lost = status.size - n_found - n_empty
