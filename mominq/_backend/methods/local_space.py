@@ -10,7 +10,7 @@ from ..arrays import Array, blocks, finite_differences, upper_quantile
 from ..problems.constraints import Constraints, SmoothConstraint
 from ..problems.space import ParameterSpace
 from ..problems.tangents import Tangents
-from ..solvers.least_norm import LeastNorm, norm_and_gradient, split_directions
+from ..solvers.least_norm import RANK_TOLERANCE, LeastNorm, norm_and_gradient, split_directions
 from ..solvers.smooth import Region, minimize
 from .gmm import Gmm
 
@@ -97,8 +97,31 @@ class LocalSpace:
             np.linalg.norm(each @ self._metric.T, axis=1) for each in (steps - straight, straight)
         )
         steps = steps.copy()
-        for i in np.flatnonzero(moved > _SHARP * np.maximum(length, 1.0)):
+        for i in np.flatnonzero(moved > _SHARP * np.maximum(length, 0.05)):
             steps[i] = self._polished(draws[i], steps[i])
+        return steps
+
+    def floors(self, draws: Array) -> Array:
+        """Return a lower bound on the norm that each draw's best step leaves."""
+        if self._space.constraints.is_linear and self._gmm.criterion.norm == 2:
+            return self._program.floors(draws, self._room)
+        return np.zeros(len(draws))
+
+    def borrowed(self, draws: Array, known: Array) -> Array:
+        """Return for each draw the best allowed step along one of some `known` ones, which needs no solve."""
+        if not self._space.constraints.is_linear:
+            return np.zeros((len(draws), len(self._theta)))
+        # Directions that no constraint sees are fitted exactly, so the known steps need to cover fewer.
+        free = split_directions(np.vstack([self._G, self._F]))[1]
+        fit = -split_directions(self._slope @ free, RANK_TOLERANCE)[0].T @ free.T
+        steps, known = draws @ fit, known + known @ self._slope.T @ fit
+        images = known @ self._slope.T
+        sizes = np.einsum("kj,kj->k", images, images) + 1e-12
+        for block in blocks(len(draws), 4 * len(known)):
+            pull = -draws[block] @ images.T
+            shares = np.clip(pull / sizes, 0.0, 1.0)
+            best = (shares * (2 * pull - shares * sizes)).argmax(axis=1)
+            steps[block] += np.take_along_axis(shares, best[:, None], 1) * known[best]
         return steps
 
     def shortened(self, steps: Array) -> Array:

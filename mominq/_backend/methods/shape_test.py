@@ -13,6 +13,9 @@ from .gmm_search import NEGLIGIBLE, Minimum
 from .local_space import LocalSpace
 from .near_minimizers import near_minimizers
 
+# How many solved draws lend their steps to bound the others.
+_MOST_LENT = 128
+
 
 @dataclass(frozen=True)
 class ShapeTuning:
@@ -74,8 +77,12 @@ class ShapeTest:
 
     def pvalue(self) -> float:
         if self.statistic > 0:
-            self._solve(np.flatnonzero(~self._solved & (self._values >= self.statistic)))
-            self._solve(np.flatnonzero(~self._polished & (self._values >= self.statistic)), polish=True)
+            floors = [local.floors(draws) for local, _, draws in self._locals]
+            is_open = self._excess(np.min(floors, axis=0), slice(None)) < self.statistic
+            self._solve(np.flatnonzero(is_open & ~self._solved & (self._values >= self.statistic)))
+            self._solve(
+                np.flatnonzero(self._solved & ~self._polished & (self._values >= self.statistic)), polish=True
+            )
             return float(np.mean(self._values >= self.statistic))
         return 1.0
 
@@ -117,10 +124,16 @@ class ShapeTest:
             self._values[index] = np.minimum(self._values[index], found)
         if self._hints is not None:
             self._hints[index] = self._steps[0][index]
+        if len(index) and not self._solved.any():
+            local, slope, draws = self._locals[0]
+            borrowed = local.borrowed(draws, self._steps[0][index[:_MOST_LENT]])
+            np.minimum(self._values, self._value(draws + borrowed @ slope.T, slice(None)), out=self._values)
         (self._polished if polish else self._solved)[index] = True
 
     def _value(self, residuals: Array, index: Array | slice) -> Array:
-        values = p_norm(residuals, self._gmm.criterion.norm)
+        return self._excess(p_norm(residuals, self._gmm.criterion.norm), index)
+
+    def _excess(self, values: Array, index: Array | slice) -> Array:
         if self._tuning.recenter:
             values = values - self._gmm.unrestricted_draws[index]
         return np.where(values > NEGLIGIBLE, values, 0.0)

@@ -66,6 +66,14 @@ class LeastNorm:
             x[block] = self._solve(offsets[block], g[block], f[block], is_alone=False)
         return x
 
+    def floors(self, offsets: Array, g: Array) -> Array:
+        """Bound each minimum with ``f == 0`` from below, in the 2-norm, by the row that is broken most."""
+        z, room = -offsets @ self._range, g[self._moves] / self._length
+        broken = np.zeros(len(z))
+        for block in blocks(len(z), len(room)):
+            broken[block] = (z[block] @ self._rows.T - room).max(axis=1, initial=0.0)
+        return np.hypot(np.linalg.norm(offsets + z @ self._range.T, axis=1), broken)
+
     def _solve(self, offsets: Array, g: Array, f: Array, is_alone: bool) -> Array:
         origins = f @ self._inverse.T
         residuals = offsets + origins @ self._A.T
@@ -120,7 +128,7 @@ def _all_nearest(rows: Array, sides: Array, reach: float) -> Array:
     size = np.maximum(-sides.min(axis=1, keepdims=True), 1.0)
     last = -sides[:, near] / size
     normals = rows[near].T
-    columns = np.vstack([-np.linalg.qr(normals, mode="r"), last[0]])
+    columns = np.vstack([-np.asarray(np.linalg.qr(normals, mode="r")), last[0]])
     target = np.eye(len(columns))[-1]
     weights = np.zeros_like(last)
     for i in range(len(sides)):
@@ -131,7 +139,8 @@ def _all_nearest(rows: Array, sides: Array, reach: float) -> Array:
     points = -multipliers @ normals.T
     slack = sides - points @ rows.T
     gap = np.abs((multipliers * slack[:, near]).sum(axis=1))
-    for i in np.flatnonzero((slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)):
+    failed = (slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)
+    for i in np.flatnonzero(failed).tolist():
         points[i] = np.nan
         with suppress(SolverFailure):
             points[i] = _nearest(rows, sides[i])
