@@ -29,7 +29,7 @@ PUBLISHED = {
 
 PROFILE = """
 Do not read the profile intervals as more precise. They use the sum of squared violations, by which the
-model is close to being rejected (specification test: p = {pvalue:.3f}), so they are short or empty, and
+model is on the edge of rejection (specification test: p = {pvalue:.3f}), so they are short or empty, and
 warn. Projection uses the largest violation."""
 
 SECOND_MODE = """\

@@ -22,6 +22,7 @@ from mominq.models._entry_inputs import GameData, check_discrete, from_arrays, f
 from mominq.models._entry_markets import Markets
 from mominq.models._entry_moments import GameMoments, signed_space
 from mominq.models._entry_shares import read_shares, shares_of_cells
+from mominq.models._user_moments import own_copy
 from mominq.results._entry import EntryGameResults, Forecast
 from mominq.results._source import Description, Recipe
 
@@ -169,8 +170,8 @@ class EntryGame(MomentModel):
         options = {
             "corr": self._corr,
             "cell_shares": self._shares,
-            "param_bounds": bounds,
-            "param_scale": scale,
+            "param_bounds": own_copy(bounds),
+            "param_scale": own_copy(scale),
         }
         super().__init__(
             names,

@@ -103,15 +103,15 @@ class MomentInequalityModel(MomentModel):
         arguments = {
             "moments": moments,
             "data": data,
-            "param_bounds": param_bounds,
+            "param_bounds": own_copy(param_bounds),
             "n_equalities": n_equalities,
-            "param_names": param_names,
+            "param_names": own_copy(param_names),
             "jacobian": jacobian,
-            "start_params": start_params,
+            "start_params": own_copy(start_params),
             "pairs": pairs,
-            "groups": groups,
-            "weights": weights,
-            "param_scale": param_scale,
+            "groups": own_copy(groups),
+            "weights": own_copy(weights),
+            "param_scale": own_copy(param_scale),
         }
         params = self._read_parameters(arguments)
         with np.errstate(all="ignore"):
@@ -179,16 +179,16 @@ class MomentInequalityModel(MomentModel):
         arguments = {
             "data_moments": own_copy(data_moments),
             "model_moments": model_moments,
-            "param_bounds": param_bounds,
+            "param_bounds": own_copy(param_bounds),
             "n_equalities": n_equalities,
-            "param_names": param_names,
+            "param_names": own_copy(param_names),
             "jacobian": jacobian,
-            "start_params": start_params,
+            "start_params": own_copy(start_params),
             "pairs": pairs,
             "vectorized": vectorized,
-            "groups": groups,
-            "weights": weights,
-            "param_scale": param_scale,
+            "groups": own_copy(groups),
+            "weights": own_copy(weights),
+            "param_scale": own_copy(param_scale),
         }
         model = cls.__new__(cls)
         params = model._read_parameters(arguments)
@@ -228,6 +228,7 @@ class MomentInequalityModel(MomentModel):
         given = recipe.arguments
         self._names_of_moments = moment_names
         self._layout = resolve_layout(len(moment_names), given["n_equalities"], given["pairs"])
+        given["pairs"] = self._layout.pairs
         sampling = align_sampling(nobs, groups=given["groups"], weights=given["weights"], data=data)
         super().__init__(
             self.param_names,

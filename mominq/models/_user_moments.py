@@ -1,5 +1,6 @@
 """Moments that users write themselves: called in their units, and checked on every call."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from mominq._backend.arrays import Array, finite_differences
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.space import ParameterSpace
+from mominq._checks import check_limit
 from mominq._spec.values import as_numbers, brief, call_user_function
 from mominq.exceptions import InputError
 
@@ -92,11 +94,17 @@ def own_copy(data: Any) -> Any:
     """Copy tables and arrays. Intervals are computed later, by when the user may have changed them."""
     if type(data) is dict:
         return {name: own_copy(column) for name, column in data.items()}
-    return data.copy() if isinstance(data, np.ndarray | pd.DataFrame | pd.Series) else data
+    if type(data) is list:
+        return [own_copy(item) for item in data]
+    copied = np.ndarray | pd.DataFrame | pd.Series | pd.api.extensions.ExtensionArray
+    return data.copy() if isinstance(data, copied) else data
 
 
 def first_rows(returned: Any, nobs: int | None, what: str, place: str = "") -> tuple[Array, list[str]]:
     """Read the n by J values that fix the moments' number and names. `place` says where they were taken."""
+    check_limit(
+        "numbers in one array", math.prod(getattr(returned, "shape", ())), "Use fewer moments or rows."
+    )
     values = as_numbers(returned)
     if values is None:
         raise InputError(f"{what} must be a table of numbers, but is {brief(returned)}{place}.")

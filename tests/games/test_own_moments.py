@@ -113,6 +113,16 @@ def test_later_changes_to_the_data_do_not_reach_the_model():
     assert model.fit().bounds.iloc[0, 0] == pytest.approx(DATA.lo.mean(), abs=1e-5)
 
 
+def test_later_changes_to_the_options_do_not_reach_the_recipe():
+    weights, box = np.ones(N), {"log_mean": [-2, 3]}
+    arguments = separable(
+        weights=weights, param_bounds=box, pairs=zip([0], [1], strict=True)
+    )._recipe.arguments
+    weights[0], box["log_mean"][1] = 9, 0
+    assert (arguments["weights"].max(), arguments["param_bounds"]) == (1, {"log_mean": [-2, 3]})
+    assert arguments["pairs"].tolist() == [[0, 1]]
+
+
 def test_names_come_from_the_bounds_and_the_columns(two_means):
     assert (two_means.param_names, two_means._moment_names()) == (["x", "y"], ["lo", "hi"])
     assert general(param_bounds=(-2, 3)).param_names == ["theta0"]
@@ -131,6 +141,7 @@ def test_names_come_from_the_bounds_and_the_columns(two_means):
             r"\(400, 2\).*\(400, 1\) at params",
         ),
         (lambda: general(lambda p, d: moments(p, d) + np.random.default_rng().random()), "different values"),
+        (lambda: separable(rows=np.broadcast_to(1.0, (10**6, 10**6))), "the limit is"),
         (lambda: general(ROWS), "must be a function"),
         (lambda: general(jacobian=lambda p, d: np.ones(3)), r"\(400, 2, 1\) or \(2, 1\).*\(3,\)"),
         (
