@@ -19,12 +19,15 @@ from ..problems.constraints import Constraints
 from ..problems.targets import Target
 from ..solvers.highs import LinearProgram
 from .critical import Calibration
-from .level_set import LEVEL_TOLERANCE, Floors, widening_around
+from .level_set import LEVEL_TOLERANCE, Floors, peak, widening_around
 from .selection import critical_ceiling, selection_threshold
 
 _MOST_SCREENED = 60
 _MOST_TRIED = 6
 _MOST_PAIRS = 2
+
+# Where the tangents miss the moments by this many standard errors, c there says nothing about the set.
+_FAR_OFF = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Forecast:
     def __init__(self, calibration: Calibration, target: Target, theta: Array) -> None:
         problem = calibration.problem
         space, root_n = problem.space, problem.size.root_n
-        self._calibration, self._theta = calibration, theta
+        self._calibration, self._target, self._theta = calibration, target, theta
         self._solved: dict[tuple[Pins, float], tuple[float, Array]] = {}
         self._value, self._slope = target.value(theta), target.gradient(theta) / root_n
         self._t, self._rows = problem.inequalities(theta), problem.inequality_jacobian(theta) / root_n
@@ -93,7 +96,7 @@ class Forecast:
         )
 
     def promising(self, pins: Pins, to_beat: Callable[[], float]) -> Iterator[Step]:
-        """Yield steps that add one pin or two, and may pass the best value so far."""
+        """Yield steps that add pins, and may pass the best value so far."""
         calibration = self._calibration
         level = critical_ceiling(calibration.problem.layout, calibration.tuning.alpha)
         value, step = self._solve(pins, level)
@@ -106,6 +109,13 @@ class Forecast:
         level = self._level(self._theta, reduce(or_, candidates))
         candidates = self._passing(candidates, level, to_beat())
         at_first, steps = to_beat(), []
+        if len(candidates) > 2 * _MOST_TRIED:
+            # Among many moments, each pin adds little, and one at a time would take too long.
+            bundle = self._step(self._bundle(candidates, level, at_first), level, at_first)
+            if bundle.value > at_first:
+                yield bundle
+            if to_beat() > at_first:
+                return
         for candidate in candidates[:_MOST_TRIED]:
             if self._solve(candidate, level)[0] > to_beat():
                 steps.append(self._step(candidate, level, to_beat()))
@@ -120,19 +130,32 @@ class Forecast:
             if (both := self._step(pair, level, to_beat())).value > to_beat():
                 yield both
 
+    def _bundle(self, candidates: list[Pins], level: float, to_beat: float) -> Pins:
+        """Gather pins, the cheapest first, for as long as they cost little of what the level could gain."""
+        bundle = candidates[0]
+        enough = 0.8 * self._solve(bundle, level)[0] + 0.2 * to_beat
+        for candidate in candidates[1:]:
+            if self._solve(bundle | candidate, level)[0] >= enough:
+                bundle |= candidate
+        return bundle
+
     def _step(self, pins: Pins, highest_level: float, to_beat: float) -> Step:
         """Foresee where some pins lead. If it costs little, what is selected now is held there too."""
         free, held = self._solve(pins, highest_level)[0], pins | self._selected
         if not self._solve(held, highest_level)[0] >= (free + to_beat) / 2:
             held = pins
-        root_n = self._calibration.problem.size.root_n
-        level = self._level(self._theta + self._solve(held, highest_level)[1] / root_n, held)
+        calibration, problem = self._calibration, self._calibration.problem
+        there = self._theta + self._solve(held, highest_level)[1] / problem.size.root_n
+        there = np.clip(there, problem.space.lower, problem.space.upper)
+        if problem.violation(there) > highest_level + _FAR_OFF:
+            floors = held.floors(calibration)
+            found = peak(held.on_faces(problem), self._target, highest_level, there, floors)
+            there = there if found is None else found.theta
+        level = self._level(there, held)
         return Step(pins, held, level, self._solve(held, level)[0])
 
     def _level(self, theta: Array, pins: Pins) -> float:
-        space = self._calibration.problem.space
-        inside = np.clip(theta, space.lower, space.upper)
-        return self._calibration.level(inside, sorted(pins.moments), sorted(pins.faces))
+        return self._calibration.level(theta, sorted(pins.moments), sorted(pins.faces))
 
     def _candidates(self, pins: Pins, step: Array) -> list[Pins]:
         """List the inequalities that are dropped here or after the step, and the faces not touched."""
