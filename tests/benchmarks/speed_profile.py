@@ -1,9 +1,10 @@
 """The speed of profile intervals.
 
-One sample of the Bugni-Canay-Shi game, n = 4,000, the interval for delta1. The baseline runs SLSQP, with exact
-gradients, for the statistic and for every draw at each value that our search tested; it uses the paper's 301
-draws, and so does our side of that ratio. Its ends are where its own statistic crosses its own critical value.
-The other figures use the default 1,999 draws. Times are processor time, and leave out `fit`.
+One sample of the Bugni-Canay-Shi game, n = 4,000, the interval for delta1. The baseline runs SLSQP, with
+exact gradients, for the statistic and for every draw at each value that our search tested. It uses the
+paper's 301 draws, and so does our side of that ratio. Its ends are where its statistic crosses its critical
+value. The other figures use 1,999 draws. Times are processor time, and leave out `fit`. The airline model is
+on the edge of rejection by this test, so a search that finishes may find no value accepted.
 """
 
 import time
@@ -53,7 +54,9 @@ def against_slsqp(model):
             "at least 10",
             slow >= 10 * fast,
         ),
-        Figure("largest difference from the baseline's ends", f"{gap:.5f}", "at most 0.005", gap <= 0.005),
+        Figure(
+            "largest difference from the baseline's ends", f"{gap:.5f}", "at most 0.005", bool(gap <= 0.005)
+        ),
     ]
 
 
@@ -77,9 +80,12 @@ def airline():
     formulas = ["lcc ~ size + presence_lcc", "oa ~ size + presence_oa"]
     results = smf.entry_game(formulas, mq.datasets.load_airline(path), corr=(0, 0.85)).fit()
     spent, found = timed(quietly, results.conf_int_profile, full_output=True)
-    finished = int(found[["status_lower", "status_upper"]].isin(["ok", "at_bound"]).all(axis=1).sum())
-    measured = f"{finished} finish, in {spent:.1f} s"
-    return [Figure("the nine airline profile intervals", measured, "all finish", finished == len(found))]
+    statuses = found[["status_lower", "status_upper"]]
+    finished, empty = (statuses != "not_converged").all(axis=1).sum(), (statuses == "empty").all(axis=1).sum()
+    measured = f"{finished} finish ({empty} empty), in {spent:.1f} s"
+    return [
+        Figure("the nine airline profile intervals", measured, "all finish", bool(finished == len(found)))
+    ]
 
 
 def run():

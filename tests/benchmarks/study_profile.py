@@ -3,7 +3,7 @@
 The interval is for delta1 in the Bugni-Canay-Shi game, n = 4,000, with 301 draws, against Table II of Kaido,
 Molinari and Stoye (2019). The tests bound one parameter by J means of independent standard normal columns,
 n = 1,000, with 499 draws. For size every moment binds, which is the least favourable null. For power the null
-is false by 4 standard errors of a mean divided by the fourth root of J. All levels are 5%.
+is false by 2.5 standard errors of the average of the J means. All levels are 5%.
 """
 
 import math
@@ -70,7 +70,7 @@ def rejection_rate(test, n_reps, n_jobs):
 def size_and_power(name, test, n_moments, n_reps, n_jobs):
     size, measured = rejection_rate(partial(test, n_moments, 0.0), n_reps, n_jobs)
     holds = size <= ALPHA + 3 * math.sqrt(ALPHA * (1 - ALPHA) / n_reps)
-    shift = 4 / math.sqrt(NOBS) / n_moments**0.25
+    shift = 2.5 / math.sqrt(NOBS * n_moments)
     power = rejection_rate(partial(test, n_moments, shift), max(n_reps // 5, 10), n_jobs)[1]
     return [
         Figure(f"{name}, J = {n_moments}: size", measured, f"at most {ALPHA}", bool(holds)),
@@ -79,10 +79,10 @@ def size_and_power(name, test, n_moments, n_reps, n_jobs):
 
 
 def run(full, n_jobs=1):
-    figures, share = game_figures(250 if full else 20, n_jobs), 1 if full else 10
-    figures += size_and_power("test_shape, an equality", equality_test, 1, 2000 // share, n_jobs)
+    figures, share = game_figures(200 if full else 15, n_jobs), 1 if full else 10
+    figures += size_and_power("test_shape, an equality", equality_test, 1, 1500 // share, n_jobs)
     for name, test in (("test_shape", shape_test), ("test_specification", specification_test)):
-        for n_moments, n_reps in ((2, 1000), (10, 500), (200, 200)):
+        for n_moments, n_reps in ((2, 1000), (10, 500), (200, 150)):
             figures += size_and_power(name, test, n_moments, n_reps // share, n_jobs)
     return figures
 

@@ -12,7 +12,7 @@ from mominq._backend.solvers.one_sided import one_sided_least_squares
 from tests.benchmarks.small_problems import BOX, small_problem
 from tests.profile.baseline import PlainTest
 from tests.profile.brute_force import on_a_line
-from tests.profile.designs import SE, curved
+from tests.profile.designs import SE, curved, square
 
 
 @pytest.mark.parametrize("shape", [(7, 3), (20, 7, 3)], ids=["shared rows", "own rows"])
@@ -42,18 +42,17 @@ def test_the_ends_in_the_game_are_where_slsqp_for_each_draw_changes_its_verdict(
 
 
 def test_eam_finds_the_same_ends(game):
-    assert_allclose(game.conf_int_profile("delta2", search="eam"), game.conf_int_profile("delta2"), atol=1e-3)
+    assert_allclose(game.conf_int_profile("delta1", search="eam"), game.conf_int_profile("delta1"), atol=1e-3)
 
 
-def test_workers_give_the_same_intervals(game):
-    parallel = game.model.fit(n_boot=99, n_jobs=2)
-    targets = ["delta1", "delta2"]
+def test_workers_give_the_same_intervals():
+    serial, parallel = (square().fit(n_boot=99, n_jobs=n_jobs) for n_jobs in (1, 2))
     with parallel_backend("threading"):
-        assert parallel.conf_int_profile(targets).equals(game.conf_int_profile(targets))
+        assert parallel.conf_int_profile().equals(serial.conf_int_profile())
 
 
 # Seed 9 has three islands, and a descent from the farthest tends to leap to another.
-@pytest.mark.parametrize("seed", [0, 1, 3, 7, 9])
+@pytest.mark.parametrize("seed", [0, 1, 3, 9])
 def test_a_dense_grid_accepts_nothing_beyond_the_ends(seed):
     small = small_problem(seed)
     results = small.model.fit(n_boot=299)

@@ -144,7 +144,7 @@ class Profile:
         return trial.critical**2 < _CLOSE_CALL[1] * trial.statistic**2
 
     def _search_again(self, value: float) -> bool:
-        """Look for a lower minimum from all over the space, and tell whether the rejection falls."""
+        """Look for a lower minimum from all over the space, and tell whether one was found."""
         if value in self._searched:
             return False
         self._searched.add(value)
@@ -166,9 +166,8 @@ class Profile:
             end = replace(end, critical=self.test(end.value)[1])
         summit = self._survey.summits.get(sign)
         if summit is not None and end.value == sign * summit.value:
-            status = as_end(
-                self._problem, self._target if sign > 0 else self._target.negated(), summit
-            ).status
+            signed = self._target if sign > 0 else self._target.negated()
+            status = as_end(self._problem, signed, summit).status
             end = replace(end, status=status, value=sign * np.inf if summit.escapes else end.value)
         if end.status == "unbounded":
             return replace(end, strain=0.0)
@@ -181,8 +180,8 @@ class Profile:
         ends = []
         for sign in (-1.0, 1.0) if upper[0] - lower[0] > scan.tolerance * scan.step else ():
             found = eam.maximize(
-                lambda x, sign=sign: sign * float(x[0]),
-                lambda x: np.zeros(1),
+                LinearTarget(np.array([sign])).value,
+                None,
                 lambda x: -min(self._trial(float(x[0])).margin, _EAM_MARGIN),
                 lower,
                 upper,

@@ -114,10 +114,8 @@ class MinimumResampling:
         """The draws in a sample moved just enough for the minimizer to satisfy the moments."""
         t = self._problem.studentized(self._minima[0].theta)
         is_violated = self._is_violated(t)
-        violated = self._process[:, is_violated]
-        gram = violated.T @ violated + _RIDGE * len(violated) * np.eye(violated.shape[1])
         # A moment whose slack only mirrors a violation, as with two bounds on the same data, moves with it.
-        explained = (violated @ np.linalg.solve(gram, t[is_violated])) @ self._process
+        explained = _draw_weights(self._process[:, is_violated], t[is_violated]) @ self._process
         shift = np.where(is_violated, -t, np.minimum(np.maximum(-explained, 0.0), -t))
         penalized = [valley.shifted(shift) for valley in self._published.penalized]
         return _Draws(self._discarded, penalized)
@@ -164,3 +162,12 @@ class MinimumResampling:
             return np.full(len(moments), -np.inf)
         self._discard(found.theta)
         return self._selection(found.theta)
+
+
+def _draw_weights(draws: Array, values: Array) -> Array:
+    """Return the smallest weights with ``weights @ draws`` near `values`, by the smaller of two systems."""
+    n_draws, width = draws.shape
+    ridge = _RIDGE * n_draws * np.eye(min(n_draws, width))
+    if width <= n_draws:
+        return draws @ np.linalg.solve(draws.T @ draws + ridge, values)
+    return np.linalg.solve(draws @ draws.T + ridge, draws @ values)
