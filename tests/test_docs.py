@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from . import reference
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = sorted((ROOT / "docs" / "examples").glob("*.py"))
@@ -62,3 +64,8 @@ def test_links_lead_somewhere(page):
     links = [link.partition("#") for link in re.findall(r"\]\(([^)\s]+)\)", prose) if "://" not in link]
     places = [(page.parent / path if path else page, anchor) for path, _, anchor in links]
     assert not [(p, a) for p, a in places if not p.exists() or (a and a not in anchors(p))]
+
+
+def test_the_reference_shows_the_public_names_as_they_are():
+    """A change here is a change to what users rely on. If it is meant, run ``python -m tests.reference``."""
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page()

@@ -15,6 +15,7 @@ from mominq._checks import check_count, check_limit, resolve_seed
 from mominq._running import check_running_options
 from mominq._spec.context import Context
 from mominq._spec.param_space import resolve_bounds, resolve_scale
+from mominq.exceptions import NotAvailableError
 from mominq.formula._design import Design
 from mominq.results._family import MomentResults, MomentResultsWrapper
 from mominq.results._source import Description, FitOptions, Recipe
@@ -71,6 +72,14 @@ class MomentModel(Model, ABC):
         self._param_box = resolve_bounds(param_bounds, names)
         lower, upper, self._oblique_sides = coordinates.box(*self._param_box)
         self._context = Context(self.param_names, coordinates, design, lower, upper)
+
+    @classmethod
+    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+        """Not available: this model's moments are not given by a formula."""
+        raise NotAvailableError(
+            f"{cls.__name__} takes its moments directly, not a formula. For formulas see interval_ols, "
+            "interval_iv, entry_game and conditional_moment in mominq.formula.api."
+        )
 
     @abstractmethod
     def _problem(self, bootstrap: Bootstrap) -> MomentProblem:

@@ -1,7 +1,7 @@
 """Any model that is stated as moment inequalities and equalities."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from mominq._checks import check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
 from mominq._spec.values import brief, labels_of, per_parameter
-from mominq.exceptions import InputError, NotAvailableError
+from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
 from mominq.models._user_moments import (
@@ -205,14 +205,6 @@ class MomentInequalityModel(MomentModel):
         model._is_vectorized = bool(vectorized)
         model._try_functions(params)
         return model
-
-    @classmethod
-    def from_formula(cls, formula: Any = None, data: Any = None) -> NoReturn:
-        """Not available: the moments are a function, not a formula."""
-        raise NotAvailableError(
-            "MomentInequalityModel takes a function, not a formula. For formulas see interval_ols, "
-            "interval_iv, entry_game and conditional_moment in mominq.formula.api."
-        )
 
     def _read_parameters(self, arguments: dict[str, Any]) -> Array:
         """Set the names and the starts, and return a point at which to try the user's function."""
