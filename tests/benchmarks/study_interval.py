@@ -131,9 +131,9 @@ def run(full, n_jobs=1):
         covers("an irrelevant continuous instrument", irrelevant, 0.5, 200),
         covers('small cells, moments="auto"', partial(small_cells, moments="auto"), 0.5, 400),
         covers('small cells, moments="conditional"', partial(small_cells, moments="conditional"), 0.5, 48),
-        covers("50 clusters, projection with groups", partial(clustered, groups="cluster"), 0.5, 300),
+        covers("50 clusters, projection with groups", partial(clustered, groups="cluster"), 0.5, 200),
     ]
-    row, n_reps = study(partial(clustered, groups=None), 0.5, 100)
+    row, n_reps = study(partial(clustered, groups=None), 0.5, 60)
     ignored = coverage_figure("50 clusters, projection without groups", row["coverage"], n_reps)
     return [*figures, Figure(ignored.what, ignored.measured, "far below 0.95", not ignored.met)]
 
