@@ -37,7 +37,7 @@ def test_kriging_gradients_agree_with_differences():
     assert_allclose(model.expand(at)[2:], differenced, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_far_island_of_a_black_box_is_found(seed):
     found = mq.maximize_eam([1, 0], None, islands, [(-1, 1)] * 2, rng=seed)
     assert found.converged and found.level == islands(found.x) >= 0

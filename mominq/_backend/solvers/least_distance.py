@@ -149,4 +149,5 @@ def nonnegative_fit(columns: Array, target: Array) -> Array:
 def _bvls(columns: Array, target: Array) -> Array:
     with np.errstate(all="ignore"):
         fit = optimize.lsq_linear(columns, target, bounds=(0.0, np.inf), method="bvls", tol=1e-15)
-    return np.maximum(np.nan_to_num(fit.x), 0.0)
+    # A variable that it has moved back to its bound keeps a trace of rounding, and would count as active.
+    return np.where(fit.active_mask == 0, np.maximum(np.nan_to_num(fit.x), 0.0), 0.0)
