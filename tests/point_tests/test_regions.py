@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -27,12 +29,15 @@ def box_model(widths, **options):
     )
 
 
-def ring_model(d):
+@cache
+def ring_results(d):
     """``1 <= |theta|² <= 2``."""
-    rows = exact_sample([1.0, -2.0])
     return mq.MomentInequalityModel.from_separable(
-        rows, lambda theta: np.array([-1, 1]) * (theta @ theta), param_bounds=[(-2, 2)] * d
-    )
+        exact_sample([1.0, -2.0]),
+        lambda theta: np.array([-1, 1]) * (theta @ theta),
+        jacobian=lambda theta: np.outer([-2, 2], theta),
+        param_bounds=[(-2, 2)] * d,
+    ).fit(n_boot=4999)
 
 
 def drawn(region, points):
@@ -56,7 +61,7 @@ def test_rosens_closed_form_for_a_mean_with_missing_data(diagonal):
 
 @pytest.mark.parametrize("method", ["gms", "projection", "profile"])
 def test_a_gap_shows(method):
-    found = ring_model(1).fit(n_boot=4999).confidence_set(method=method)
+    found = ring_results(1).confidence_set(method=method)
     inner, outer = np.sqrt([1 - Z * SE, 2 + Z * SE])
     assert_allclose(found.intervals, [(-outer, -inner), (inner, outer)], atol=0.003)
     assert found.contains([-1.2, 0, 1.2, 2]).tolist() == [True, False, True, False]
@@ -113,7 +118,7 @@ def test_two_targets_with_a_nuisance_parameter():
 
 
 def test_a_ring_keeps_its_hole_and_the_grid_follows_its_edges():
-    region = ring_model(2).fit().confidence_set(**ROSEN)
+    region = ring_results(2).confidence_set(**ROSEN)
     points = np.random.default_rng(0).uniform(-1.6, 1.6, (2000, 2))
     beyond = np.abs((points**2).sum(axis=1) - 1.5) - 0.5 - Z * SE
     clear = np.abs(beyond) > 0.01
@@ -131,7 +136,7 @@ def test_a_thin_slanted_region_is_drawn_whole():
 
 
 def test_a_smooth_target():
-    found = ring_model(2).fit().confidence_set(lambda theta: theta @ theta, **ROSEN, n_grid=8)
+    found = ring_results(2).confidence_set(lambda theta: theta @ theta, **ROSEN, n_grid=8)
     assert_allclose(list(found), [(1 - Z * SE, 2 + Z * SE)], atol=2e-4)
 
 
