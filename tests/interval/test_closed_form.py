@@ -111,6 +111,10 @@ def test_cells_of_two_rows_do_not_look_strong():
     assert smf.interval_iv("lo + hi ~ x | C(pair)", data).fit().first_stage_f < 2
 
 
+def test_dummies_for_the_clusters_do_not_look_strong():
+    assert smf.interval_iv("lo + hi ~ x | C(cluster)", bracketed(), groups="cluster").fit().first_stage_f < 10
+
+
 @pytest.mark.parametrize("instrument", ["noise", "coin", "noise + coin"])
 def test_an_irrelevant_instrument_gives_an_unbounded_interval_and_a_note(instrument):
     rng = np.random.default_rng(1)

@@ -15,6 +15,8 @@ WEAK_BELOW = 10.0
 _EXACT = 1e-6
 # Estimating the first stage may shift a studentized moment by this much before that counts.
 _HARMLESS_BIAS = 0.2
+# A clustered variance below this share of the unclustered one is taken for an artefact.
+_LEAST_DESIGN_EFFECT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,5 +108,10 @@ def _effective_f(sample: IntervalSample, regressors: Array, j: int, excluded: Ar
             lambda index: (sample.z[index] @ free) * residual[index, None], np.zeros(free.shape[1])
         )
     )
+    if sampling.groups is not None:
+        # Dummies for the clusters themselves force every cluster's residuals to sum to zero.
+        weighted = residual if sampling.weights is None else residual * sampling.weights
+        by_row = np.mean(weighted**2 * np.sum((sample.z @ free) ** 2, axis=1))
+        noise = max(noise, _LEAST_DESIGN_EFFECT * float(by_row))
     freedom = sampling.nobs - sample.z.shape[1]
     return float(freedom * (signal @ signal) / noise) if noise > 0 else np.inf
