@@ -29,8 +29,9 @@ _CLOSE_CALL = (0.75, 1.6)
 _MOST_BRANCHES = 4
 _MOST_REVISIONS = 4
 # E-A-M's box reaches this many standard errors past the anchors, and its tolerance is this share of one.
+# It can be coarse, since each end is bracketed afterwards.
 _EAM_MARGIN = 6.0
-_EAM_TOLERANCE = 0.02
+_EAM_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +188,7 @@ class Profile:
                 upper,
                 starts=np.clip(np.array(anchors)[:, None], lower, upper),
                 rng=self._problem.bootstrap.generator(2),
-                tuning=eam.EamTuning(tolerance=_EAM_TOLERANCE * scan.step),
+                tuning=eam.EamTuning(tolerance=_EAM_TOLERANCE * scan.step, patience=4),
             )
             ends += [] if found.x is None else [float(found.x[0])]
         return ends
