@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._checks import check_choice
-from mominq.exceptions import InputError
+from mominq._checks import check_choice, warn
+from mominq.exceptions import DataWarning, InputError
 
 from ._frames import as_numbers, as_series, counted, listed, plain, rows_where
 from ._labels import Bracket, Unreadable, code_of, read_label, tidy, without_code
@@ -90,6 +90,7 @@ def parse_brackets(
     brackets = _unclipped(distinct, brackets)
     _refuse_mixed_units(distinct, brackets)
     _refuse_missing_codes(distinct, brackets, low)
+    _warn_of_codes(distinct, brackets)
     ends = np.array([(bracket.lower, bracket.upper) for bracket in brackets]).reshape(-1, 2)
     ends = np.where(np.isinf(ends), (low, high), ends)
     if (crossed := ends[:, 0] > ends[:, 1]).any():
@@ -234,3 +235,15 @@ def _refuse_missing_codes(labels: list[Any], brackets: list[Bracket], floor: flo
                 f"Among brackets with no negative end, {listed(codes)} looks like a code for no answer. If "
                 "it is, list it in nonresponse=[...]. If it is an amount, pass a negative floor."
             )
+
+
+def _warn_of_codes(labels: list[Any], brackets: list[Bracket]) -> None:
+    """Notice a column of a codebook's codes, which would pass for exact amounts and give no bounds."""
+    pairs = zip(labels, brackets, strict=True)
+    answers = [(label, b) for label, b in pairs if math.isfinite(b.lower) or math.isfinite(b.upper)]
+    if len(answers) > 1 and all(b.lower == b.upper and b.lower in range(-99, 100) for _, b in answers):
+        warn(
+            f"The labels are all small whole numbers, such as {listed([label for label, _ in answers[:3]])}, "
+            "and were read as exact amounts. If they are codes for brackets, use brackets_from_codes.",
+            DataWarning,
+        )

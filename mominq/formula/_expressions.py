@@ -7,6 +7,7 @@ import importlib
 import inspect
 import numbers
 import os
+import re
 import types
 import unicodedata
 from collections import ChainMap
@@ -32,6 +33,15 @@ _STANDARD = {
 }
 _READS_MISSING = {"fillna", "nan_to_num", "isna", "isnull", "isnan", "notna", "notnull", "combine_first"}
 _MULTIPLIES = {"power", "pow", "square", "multiply", "prod", "vander"}
+# Functions of R and Stata. NumPy has a poly too, but it does something else.
+_FOREIGN = {
+    "factor": "Write C(g) for a category.",
+    "ln": "Write np.log.",
+    "poly": "Write x + I(x**2), or a spline such as bs(x, df=4).",
+    "ns": 'For a natural spline write cr(x, df=4, constraints="center").',
+    "ifelse": "Write np.where.",
+    "relevel": "Write C(g, Treatment('base level')).",
+}
 
 
 class Environment(dict[str, Any]):
@@ -79,6 +89,8 @@ class Expression:
         self.code = code
         if code == ".":
             raise FormulaError("A dot does not stand for the other columns here. List them: 'y ~ x + w'.")
+        if re.fullmatch(r"as\s*\.\s*factor\s*\(.*", code):
+            raise FormulaError(f"Cannot read {listed([code])} in the formula. {_FOREIGN['factor']}")
         try:
             self._tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -95,12 +107,17 @@ class Expression:
         self.called = [node.id for node in names if id(node) in self._functions and node.id != "Q"]
         self._words = {node.attr for node in nodes if isinstance(node, ast.Attribute)} | set(self.called)
         self._operators = {type(node.op) for node in nodes if isinstance(node, ast.BinOp)}
-        top = self._tree.body
-        if isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr | ast.BitXor | ast.BitAnd):
+        if ast.BitXor in self._operators:
+            # On a column of integers it would run, and give numbers that look like a regressor.
             raise FormulaError(
-                f"In {listed([code])}, the operator would act on bits. For a power write I(x**2), for an "
-                "interaction a:b, and for logic I(a | b). A bar before instruments stands outside all "
-                "brackets."
+                f"In {listed([code])}, ^ is not a power: Python would act on the bits. For a power write "
+                "I(x**2), and for an exclusive or I(a != b)."
+            )
+        top = self._tree.body
+        if isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr | ast.BitAnd):
+            raise FormulaError(
+                f"In {listed([code])}, the operator would act on bits. For an interaction write a:b, and "
+                "for logic I(a | b). A bar before instruments stands outside all brackets."
             )
 
     @property
@@ -153,8 +170,12 @@ class Expression:
                     found[name] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
             elif name in self.called and name not in _STANDARD:
                 hint = f"Write np.{name}." if name in dir(np) else "Define or import it first."
+                hint = _FOREIGN.get(name, hint)
                 raise FormulaError(f"The formula calls {name!r}, which is not a known function. {hint}")
             elif name not in _STANDARD or self.name_at(self._tree.body) is not None:
+                if stata := re.fullmatch(r"(i|c|ib\d+)\s*\.\s*(\w+)", self.code):
+                    ours = stata[2] if stata[1] == "c" else f"C({stata[2]})"
+                    raise FormulaError(f"{listed([self.code])} is Stata's notation. Here write {ours}.")
                 raise FormulaError(f"The data has no column {name!r}. {suggestion(name, columns)}")
         return found
 
@@ -216,6 +237,8 @@ class Evaluation:
         new = type(node)(
             **{key: self._learn(value, columns, nobs, free=free) for key, value in ast.iter_fields(node)}
         )
+        if isinstance(new, ast.BinOp) and isinstance(new.op, ast.Add | ast.Sub):
+            new.left, new.right = (ast.Call(self._kept(_countable), [n], []) for n in (new.left, new.right))
         if not (free and isinstance(new, ast.Call)):
             return new
         function = self._run(new.func, columns)
@@ -246,3 +269,8 @@ class Evaluation:
         name = f"_kept_{len(self._scope)}"
         self._scope[name] = value
         return ast.Name(name, ast.Load())
+
+
+def _countable(value: Any) -> Any:
+    """Turn booleans into 0 and 1. NumPy would take their sum for a logical or."""
+    return value * 1 if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value

@@ -1,6 +1,7 @@
 """Collinear columns and too few instruments, with the columns named."""
 
 import bisect
+import re
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ def check_rank(design: Design, role: str) -> None:
         return
     cells = "".join(f" No row has {cell}." for cell in design.empty_cells()[:3])
     remedy = "Merge levels, or leave the interaction out." if cells else "Leave out a term that is redundant."
+    if re.search(r"\b(cr|cc|te)\(", fault) and "constraints" not in fault:
+        remedy += ' The columns of cr, cc and te add up to a constant: give them constraints="center".'
     raise InputError(f"The {role} are collinear: {fault}.{cells} {remedy}")
 
 

@@ -56,6 +56,8 @@ def read_formulas(
     left, right = [Expression(code) for code in outcomes], [Expression(code) for code in codes]
     whole, environment = _gather(data, [*left, *right], namespace_of(eval_env))
     chosen = _subset(subset, whole, data)
+    if subset is not None and not len(chosen):
+        raise InputError(f"subset chooses none of the {len(whole):,} rows. A model needs at least 2.")
     frame = plain_frame(whole, _variables([*left, *right], whole), chosen)
     selection = Selection(frame.index, missing, interval, outcome_range)
     selection.add_sampling(groups, weights, data, len(whole), chosen)

@@ -109,6 +109,8 @@ def _outermost(text: str) -> Iterator[tuple[int, str]]:
             raise FormulaError(f"In {listed([text])}, the {mark} at position {piece.start()} has no partner.")
         if mark == "#":
             raise FormulaError(f"{listed([text])} has a #. For an interaction write a:b or a*b.")
+        if mark == "`":
+            raise FormulaError(f'{listed([text])} has a backtick. Quote a column\'s name as Q("its name").')
         if mark in _CLOSERS.values():
             awaited.pop()
         if not awaited and len(mark) == 1:
@@ -160,7 +162,7 @@ def terms_of(text: str) -> tuple[Term, ...]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SyntaxWarning)
             expanded = _Expander().eval(parse_formula(text), require_evalexpr=False)
-    except LimitError:
+    except (LimitError, FormulaError):
         raise
     except (
         PatsyError,
@@ -171,6 +173,8 @@ def terms_of(text: str) -> tuple[Term, ...]:
         RecursionError,
     ) as error:
         reason = getattr(error, "message", "it is not a sum of terms")
+        if reason.startswith("numbers besides"):
+            reason = "a number is not a term. Put arithmetic inside I(), as in I(x / 10)"
         raise FormulaError(f"Cannot read {listed([text])}: {reason}.") from None
     if expanded.lhs_termlist:
         raise FormulaError(f"{listed([text])} has a tilde that does not belong there.")
@@ -191,8 +195,27 @@ class _Expander(Evaluator):  # type: ignore[misc]
         for node in reversed(spine):
             if id(node) not in self._done:
                 self._check_size(node)
+                self._refuse_lost_power(node)
                 self._done[id(node)] = super().eval(node, require_evalexpr or node is not tree)
         return self._done[id(tree)]
+
+    def _refuse_lost_power(self, node: Any) -> None:
+        """Refuse ``x**2`` and ``x*x``, which patsy's algebra reduces to ``x`` without a word."""
+        if len(node.args) != 2 or node.type not in ("**", "*", ":"):
+            return
+        terms, right = self.eval(node.args[0]).terms, node.args[1]
+        if len(terms) != 1 or len(terms[0].factors) != 1:
+            return
+        if node.type == "**":
+            power = right.token.extra if right.type == "NUMBER" else "1"
+        else:
+            power = "2" if self.eval(right).terms == terms else "1"
+        if power != "1":
+            code = terms[0].factors[0].code
+            raise FormulaError(
+                f"In a formula, {node.type} builds interactions, so it does not raise {listed([code])} to a "
+                f"power. Write I({code}**{power})."
+            )
 
     def _check_size(self, node: Any) -> None:
         if len(node.args) != 2 or node.type == "~":

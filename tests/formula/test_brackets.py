@@ -8,7 +8,7 @@ from numpy import inf, nan
 from numpy.testing import assert_array_equal
 
 import mominq as mq
-from mominq.exceptions import InputError
+from mominq.exceptions import DataWarning, InputError
 
 SPELLINGS = {
     (10000, 14999): [
@@ -211,3 +211,9 @@ def test_codes_take_their_edges():
 def test_faults_in_codes_are_named(codes, edges, message):
     with pytest.raises(InputError, match=message):
         mq.brackets_from_codes(codes, edges)
+
+
+def test_codes_do_not_pass_for_amounts_in_silence():
+    with pytest.warns(DataWarning, match="brackets_from_codes"):
+        mq.parse_brackets([1, 2, 3, 99, None], cap=250_000, nonresponse=[99])
+    assert mq.parse_brackets(["1", "2", "3 or more"])["upper"].tolist() == [1, 2, inf]

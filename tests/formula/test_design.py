@@ -130,3 +130,16 @@ def test_badly_scaled_columns_are_not_collinear(data):
 def test_a_category_with_too_many_levels_is_refused():
     with pytest.raises(LimitError, match=r"49,999 parameters.*C\(id\)"):
         design_of("C(id)", {"id": np.arange(50_000)})
+
+
+def test_booleans_add_up_like_zeros_and_ones():
+    flags = pd.DataFrame({"a": [True, True, False, False], "b": [True, False, True, False]})
+    for frame in (flags, flags.astype("boolean"), flags.astype(float)):
+        design = design_of("0 + I(a + b) + I((a > 0) - (b > 0))", frame)
+        assert_array_equal(design.matrix, [[2, 0], [1, 1], [1, -1], [0, 0]])
+        assert_array_equal(design.build(frame[:1]), [[2, 0]])
+
+
+def test_an_empty_subset_is_named(data):
+    with pytest.raises(InputError, match="subset chooses none"):
+        design_of("x", data, subset=np.zeros(len(data), dtype=bool))
