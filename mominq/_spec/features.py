@@ -49,6 +49,25 @@ class Feature:
             rows = np.where(np.isclose(rows, subtracted, rtol=1e-13, atol=0), 0.0, rows - subtracted)
         return function.padded(rows)
 
+    def averaged(self, context: Context) -> list[str]:
+        """Return the labels whose weights depend on the sample's values of variables that are left out."""
+        function = FittedFunction.of(context, f"The target {str(self)!r}")
+        found = []
+        for number, (label, setting) in enumerate(zip(self.labels(), self.settings, strict=True)):
+            fixed = dict(setting)
+            if self.variable is not None:
+                depends = function.slope_varies(fixed, self.variable)
+            elif self.bases:
+                base = self.bases[number]
+                # Terms in which nothing changes cancel.
+                moved = {name for name, _ in set(setting) ^ set(base)}
+                depends = bool({*moved, *function.partners(moved)} - (fixed.keys() & dict(base).keys()))
+            else:
+                depends = bool({*function.design.variables} - {*fixed})
+            if depends:
+                found.append(label)
+        return found
+
 
 def value_at(values: Mapping[str, Any]) -> Feature:
     """

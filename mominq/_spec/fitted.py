@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _STEP = 1e-5
 # Over so short a step, a smooth column bends far less than this share of its range.
 _JUMP = 1e-3
+# Numerical slopes of a straight line agree far better than this.
+_SAME_SLOPE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,10 +136,7 @@ class FittedFunction:
         if slope_in is not None:
             self.check_variable(slope_in)
         moved = list(setting) if slope_in is None else [slope_in]
-        # Only the terms that move are evaluated, and only once for each value of their other variables.
-        points, shares = self.observed(sorted({*moved, *self.partners(moved)} - {*setting}))
-        for variable, value in setting.items():
-            points = points.assign(**{variable: [value] * len(points)})
+        points, shares = self._points(setting, moved)
         result = self._means.copy() if slope_in is None else np.zeros_like(self._means)
         if moved:
             total = np.zeros_like(result)
@@ -150,9 +149,25 @@ class FittedFunction:
                 result[self.design.terms[term]] = total[self.design.terms[term]]
         return result
 
+    def slope_varies(self, setting: Mapping[str, Any], variable: str) -> bool:
+        """Tell whether the slope differs between rows of the sample, once `setting` is fixed."""
+        points = self._points(setting, [variable])[0]
+        first = self.slopes(points.iloc[:1], variable)
+        return not all(
+            np.allclose(self.slopes(points.iloc[block], variable), first, rtol=_SAME_SLOPE, atol=0)
+            for block in blocks(len(points), first.size)
+        )
+
     def padded(self, rows: Array) -> Array:
         """Give zero weight to the parameters that are not coefficients of the function."""
         return np.pad(rows, ((0, 0), (0, self.n_params - rows.shape[1])))
+
+    def _points(self, setting: Mapping[str, Any], moved: list[str]) -> tuple[pd.DataFrame, Array]:
+        # Only the terms that move are evaluated, and only once for each value of their other variables.
+        points, shares = self.observed(sorted({*moved, *self.partners(moved)} - {*setting}))
+        for variable, value in setting.items():
+            points = points.assign(**{variable: [value] * len(points)})
+        return points, shares
 
     @cached_property
     def _means(self) -> Array:

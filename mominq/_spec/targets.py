@@ -48,6 +48,17 @@ def resolve_target(target: Any, context: Context) -> tuple[str, Target]:
     return next(iter(targets.items()))
 
 
+def averaged_targets(target: Any, context: Context) -> list[str]:
+    """Among targets that `resolve_targets` has accepted, name those that are averages over the sample."""
+    if isinstance(target, Feature):
+        return target.averaged(context)
+    if isinstance(target, Mapping):
+        return [str(label) for label, item in target.items() if averaged_targets(item, context)]
+    if isinstance(target, str | pd.DataFrame) or not isinstance(target, Iterable):
+        return []
+    return [label for item in target for label in averaged_targets(item, context)]
+
+
 def resolve_params(params: Any, context: Context) -> Array:
     """Convert a point in the user's units, given in order or by name, to theta."""
     point = per_parameter(params, context.names, "params")

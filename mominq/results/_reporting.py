@@ -1,6 +1,6 @@
 """The estimates, intervals and doubts that tables and plots report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ import pandas as pd
 from mominq._backend.problems.targets import Target
 from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.restrictions import describe_restrictions
+from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
 from mominq.results._estimate import SetEstimates
@@ -83,6 +84,7 @@ class Reporting(SetEstimates):
         check_alpha(alpha)
         check_choice("method", method, Method)
         check_choice("cover", cover, Cover)
+        target = list(target) if isinstance(target, Iterator) else target
         targets = self._targets(target)
         with recorded_warnings() as heard:
             chosen, reason = self._automatic_method(targets) if method == "auto" else (method, "")
@@ -93,6 +95,12 @@ class Reporting(SetEstimates):
         for side in ("lower", "upper"):
             frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
         doubts = self._sample_doubts(frame)
+        if averaged := averaged_targets(target, self._context):
+            doubts.append(
+                f"Averaged over the sample: {listed(averaged)}. Intervals take these rows as given, and "
+                "leave out the sampling error of the averaging, so they may be too short for the "
+                "population's average."
+            )
         warned = {category for category, _ in heard}
         doubts += _status_notes(frame, warned)
         doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]

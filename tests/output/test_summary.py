@@ -125,3 +125,29 @@ def test_rounding_hides_neither_a_small_number_nor_a_short_interval(estimate, in
 def test_a_bad_option_is_named(option):
     with pytest.raises(exceptions.InputError, match=next(iter(option))):
         regression().summary(**option)
+
+
+@pytest.mark.parametrize(
+    ("formula", "target", "is_averaged"),
+    [
+        ("x + w", mq.derivative("x"), False),
+        ("x + I(x**2) + w", mq.derivative("x"), True),
+        ("x + I(x**2) + w", mq.derivative("x", at=1), False),
+        ("x * g", mq.derivative("x", at=1), True),
+        ("x * g", mq.derivative("x", at={"g": "b"}), False),
+        ("x + w", mq.value_at({"x": 1}), True),
+        ("x + w", mq.value_at({"x": 1, "w": 0}), False),
+        ("x + w", mq.difference({"x": 2}, {"x": 1}), False),
+        ("x + w", mq.difference({"x": 2}, {}), True),
+        ("x * w", mq.difference({"x": 2}, {"x": 1}), True),
+        ("x * w + g", mq.difference({"x": 2, "w": 1}, {"x": 1, "w": 1}), False),
+    ],
+)
+def test_a_note_names_the_rows_that_take_the_sample_as_given(formula, target, is_averaged):
+    res = regression(f"lo + hi ~ {formula}")
+    for table in (
+        res.summary(target=iter(["x", {"mine": target}])),
+        mq.summary_col(res, target={"mine": target}),
+    ):
+        assert ("Averaged over the sample: mine." in notes_of(table)) == is_averaged
+        assert ("Averaged" in notes_of(table)) == is_averaged
