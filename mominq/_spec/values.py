@@ -101,7 +101,15 @@ def call_user_function(
 ) -> Array:
     """Evaluate a user's function, and insist on finite numbers at `params` or else at `nearby`."""
     with np.errstate(all="ignore"):
-        returned = function(params.copy())
+        try:
+            returned = function(params.copy())
+        except IndexError as error:
+            if not str(error).startswith("only integers"):
+                raise
+            raise InputError(
+                f"{what} indexed an array by something other than a position. The parameters come as an "
+                "array, in the model's order: write params[1], not params['x']."
+            ) from error
         array = as_numbers(returned)
         if nearby is not None and array is not None and not np.isfinite(array).all():
             array = as_numbers(returned := function(nearby))

@@ -1,14 +1,17 @@
 """Several results side by side."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.regression.linear_model import WLS
 
 from mominq._checks import check_alpha, check_choice, check_count, suggestion
+from mominq._spec.expressions import parse_expressions
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import Number, format_row, interval_cells
@@ -88,6 +91,7 @@ def summary_col(
         target = list(target)
     names = [_parameters(fit) for fit in fits]
     known = {name for own in names for name in own}
+    target = _respelt(target, known)
     columns = [
         _column(fit, _rows_for(target, own, known), alpha, chosen, cover)
         for fit, own, chosen in zip(fits, names, methods, strict=True)
@@ -144,6 +148,25 @@ def _parameters(fit: Any) -> list[str]:
     return [str(names[i]) if i < len(names) else f"param {i}" for i in range(len(fit.params))]
 
 
+def _respelt(target: Any, known: set[str]) -> Any:
+    """Write the parameters in a target exactly as results name them, so that every column finds its own."""
+
+    def named(item: Any) -> list[Any]:
+        if isinstance(item, str) and item not in known:
+            # What is not a list of names is left to each result, which reads it or says why it cannot.
+            with suppress(InputError):
+                labels = [label for label, *_ in parse_expressions(item, sorted(known))]
+                if labels and set(labels) <= known:
+                    return labels
+        return [item]
+
+    if isinstance(target, Mapping):
+        return {label: found[0] if len(found := named(item)) == 1 else item for label, item in target.items()}
+    if isinstance(target, str | list | tuple):
+        return [name for item in ([target] if isinstance(target, str) else target) for name in named(item)]
+    return target
+
+
 def _rows_for(target: Any, own: list[str], known: set[str]) -> Any:
     """Leave out of a target the parameters that only other columns have."""
 
@@ -152,8 +175,8 @@ def _rows_for(target: Any, own: list[str], known: set[str]) -> Any:
 
     if isinstance(target, Mapping):
         return {label: item for label, item in target.items() if not is_foreign(item)}
-    if isinstance(target, str | list | tuple):
-        return [item for item in ([target] if isinstance(target, str) else target) if not is_foreign(item)]
+    if isinstance(target, list):
+        return [item for item in target if not is_foreign(item)]
     return target
 
 
@@ -190,6 +213,11 @@ def _ordinary_column(fit: Any, target: Any, alpha: float) -> _Column:
         frame = frame.loc[list(rows.values())].set_axis(list(rows))
     nobs = getattr(fit, "nobs", None)
     facts = {"Observations": "" if nobs is None else f"{nobs:,.0f}", "Interval": "Wald"}
+    # Beside our own columns, a blank would say that these were not used.
+    if np.ndim(n_groups := getattr(fit, "n_groups", [])) == 0:
+        facts["Clusters"] = f"{n_groups:,}"
+    if isinstance(fit.model, WLS) and np.ptp(fit.model.weights) > 0:
+        facts["Weighted"] = "yes"
     covariance = f", with {fit.cov_type} standard errors" if hasattr(fit, "cov_type") else ""
     outcome = getattr(fit.model, "endog_names", "")
     note = f"{type(fit.model).__name__} point estimates{covariance}."

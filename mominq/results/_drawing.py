@@ -36,6 +36,11 @@ def frame_axes(ax: Any, x: object = "", y: object = "") -> None:
         if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
             formatter.set_useOffset(False)
             formatter.set_powerlimits((-5, 9))
+    # matplotlib spaces ticks for labels of about five characters, and dollars have more.
+    if hasattr(ax.xaxis.get_major_formatter(), "set_useOffset"):
+        longest = max((len(f"{tick:.10g}") for tick in ax.get_xticks()), default=0)
+        if longest > 5:
+            ax.locator_params(axis="x", nbins=max(2, 7 * ax.xaxis.get_tick_space() // (2 * longest)))
 
 
 def label_rows(ax: Any, labels: Sequence[object]) -> None:

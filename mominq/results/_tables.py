@@ -165,7 +165,7 @@ class Summary:
             return rf"\multicolumn{{{len(self.align)}}}{{@{{}}l}}{{\rlap{{{text}}}}} \\"
 
         def paragraph(width: str, text: str) -> str:
-            return rf"\parbox[t]{{{width}\linewidth}}{{\raggedright {text}\strut}}"
+            return rf"\parbox[t]{{{width}\linewidth}}{{\raggedright\strut {text}\strut}}"
 
         facts = [across(paragraph("0.23", latex(k)) + paragraph("0.77", latex(v))) for k, v in self.facts]
         header = [*map(line, self.header), r"\midrule"]

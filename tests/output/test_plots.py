@@ -1,6 +1,7 @@
 """Plots draw the numbers that the results report."""
 
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -127,3 +128,13 @@ def test_what_cannot_be_drawn_says_why(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(MissingDependencyError, match="pip install matplotlib"):
         res.plot_bounds()
+
+
+@pytest.mark.parametrize("unit", [1e-4, 2e4, 1e7])
+def test_long_numbers_on_the_axis_do_not_touch(unit):
+    data = brackets().assign(lo=lambda d: unit * (d.lo - 6), hi=lambda d: unit * (d.hi - 6))
+    figure = regression("lo + hi ~ x + C(g, Treatment('b'))", data).plot_bounds()
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    plt.close(figure)
+    assert all(left.x1 + 2 < right.x0 for left, right in pairwise(boxes))

@@ -162,3 +162,18 @@ def test_maketables_prints_both_bounds_and_no_stars(cell, expected, ols):
     maketables = pytest.importorskip("maketables")
     frame = maketables.ETable([ols, box([0, 2], [1, 3])], coef_fmt=cell).df
     assert " ".join(frame.loc[("coef", "b")].iloc[1].split()) == expected
+
+
+def test_an_ordinary_column_shows_its_design_and_a_name_however_spaced():
+    data = brackets().assign(cluster=lambda d: d.index % 40)
+    ordinary = smf.wls("y ~ x + I(x**2)", data, weights=1 + data.x).fit(
+        cov_type="cluster", cov_kwds={"groups": data.cluster}
+    )
+    fits = [ordinary, regression("lo + hi ~ x + I(x**2)"), regression()]
+    (row, _, linear, _), foot = mq.summary_col(fits, target="I(x**2), x").sections
+    assert all(linear)
+    assert float(row[1]) == pytest.approx(ordinary.params["I(x ** 2)"], abs=1e-3)
+    assert row[2].startswith("[")
+    assert not row[3]
+    assert ["Clusters", "40", "", ""] in foot
+    assert ["Weighted", "yes", "", ""] in foot

@@ -146,3 +146,8 @@ def test_a_feature_that_has_no_value_says_why(target, message):
 def test_a_model_without_a_formula_has_no_features():
     with pytest.raises(NotAvailableError, match="formula"):
         resolve_targets(mq.value_at({"a": 1}), named("ab"))
+
+
+def test_a_function_that_looks_parameters_up_by_name_is_told_to_use_positions():
+    with pytest.raises(InputError, match=r"write params\[1\]"):
+        evaluate(lambda params: params["a"], named("ab"), [1, 2])
