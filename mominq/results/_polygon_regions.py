@@ -16,7 +16,7 @@ from mominq._backend.methods.joint_region import (
     edge_normals,
     evenly_spaced,
 )
-from mominq._backend.methods.regularized import Bound, Tuning, lower_bound
+from mominq._backend.methods.regularized import Bound, Tuning, lower_bound, solution_bound
 from mominq._backend.methods.sample_set import SampleSet
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.coordinates import Coordinates
@@ -66,7 +66,7 @@ def solution_region(
     names, coordinates = results._context.names, results._context.coordinates
     p = target.weights / np.linalg.norm(target.weights)
     view = affine_view(results, LinearTarget(p))
-    inner = lower_bound(SampleSet(view.problem), view.targets[0], Tuning(uniform=False))[0]
+    inner = solution_bound(SampleSet(view.problem), view.targets[0])
     if inner.estimate.status == "unbounded":
         raise NotAvailableError(
             f"{label!r} has no least value on the estimated set, so there are no solutions to cover. "

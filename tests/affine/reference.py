@@ -41,6 +41,18 @@ def largest_coordinates(p, ceiling, A, b, n_equalities=0):
     )
 
 
+def rival_solution(p, A, b, n_equalities):
+    """Solve again, with every multiplier that noise could turn negative lowered by that much."""
+    n, rows, sides = len(b), A.mean(axis=0), b.mean(axis=0)
+    plain, multipliers = linear_program(p, rows, sides, n_equalities)
+    binding, cost = np.flatnonzero(sides - rows @ plain < 1e-9), p.copy()
+    for j, edge in zip(binding, np.linalg.inv(rows[binding]).T, strict=True):
+        tilt = np.sqrt(np.log(n) / n) * np.std(A @ edge, axis=0) @ np.abs(multipliers)
+        if j < len(sides) - n_equalities and multipliers[j] < tilt:
+            cost += tilt * rows[j]
+    return linear_program(cost, rows, sides, n_equalities)[0]
+
+
 def lower_bound(p, A, b, n_equalities=0, *, uniform=True, mu=None, k=None):
     """Return the estimate, its standard error and the penalty, for a p of length 1 and a noisy A."""
     n, means = len(b), (A.mean(axis=0), b.mean(axis=0), n_equalities)
@@ -50,4 +62,6 @@ def lower_bound(p, A, b, n_equalities=0, *, uniform=True, mu=None, k=None):
     theta, multipliers = quadratic_program(p, mu, *means)
     far = largest_coordinates(p, p @ plain + mu, *means) if uniform else quadratic_program(p, k, *means)[0]
     sd = max(np.std((A @ theta - b) @ multipliers), np.std((A @ plain - b) @ plain_multipliers))
+    if uniform:
+        sd = max(sd, np.std((A @ rival_solution(p, A, b, n_equalities) - b) @ plain_multipliers))
     return p @ theta + mu * (theta @ theta - far @ far), sd / np.sqrt(n), mu

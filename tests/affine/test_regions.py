@@ -113,6 +113,14 @@ def test_the_solution_set_keeps_to_the_restrictions():
     assert found.contains([-1, 0.2, 0])
 
 
+def test_a_solution_on_a_known_limit_warns_if_a_moment_could_push_it_off():
+    noise = np.resize([-1.0, 1.0], 400)
+    near, far = (mq.IntersectionBounds(noise - gap, noise + 1, param_bounds=(0, 2)) for gap in (0.01, 0.5))
+    with pytest.warns(RegularityWarning, match="the least theta"):
+        near.fit().solution_set("theta")
+    assert_allclose(far.fit().solution_set("theta").bounds, 0, atol=1e-12)
+
+
 def test_a_target_without_a_least_value_has_no_solution_set():
     res = mq.LinearMomentModel([[1]], np.arange(10.0)[:, None]).fit()
     with pytest.raises(NotAvailableError, match="no least value"):

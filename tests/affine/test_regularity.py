@@ -64,6 +64,46 @@ def test_an_endless_face_warns_only_if_noise_could_tilt_it():
     assert mq.LinearMomentModel(A * [1, 0], b).fit()._regularity_obstacle("theta0") == ""
 
 
+def estimated_cost(t_statistic, most):
+    """The least of ``cost * x + fee`` over x from 0 to `most`. The cost is far noisier than the fee."""
+    cost, fee = np.random.default_rng(0).standard_normal((2, 400))
+    cost, fee = (cost - cost.mean()) / cost.std() + t_statistic / 20, 0.1 * (fee - fee.mean())
+    A = np.column_stack([-np.ones(400), cost])[:, None, :]
+    model = mq.LinearMomentModel(A, -fee[:, None], param_bounds=[(None, None), (0, most)])
+    return model.fit(), cost, fee
+
+
+@pytest.mark.parametrize(("t_statistic", "x"), [(0.5, 1), (2.0, 1), (4.0, 0)])
+def test_the_error_is_that_of_the_noisiest_plausible_solution(t_statistic, x):
+    res, cost, fee = estimated_cost(t_statistic, 1)
+    found = res.conf_int_regularized("theta0", alternative="larger", full_output=True)
+    assert found["se_lower"].item() == pytest.approx(np.std(cost * x + fee) / 20)
+    # The value at x = 1 is an ordinary mean, and the least value cannot be above it.
+    assert found["lower"].item() < np.mean(cost + fee) - 1.645 * np.std(cost + fee) / 20
+
+
+def test_a_program_that_could_well_be_unbounded_warns():
+    with pytest.warns(RegularityWarning, match="unbounded"):
+        estimated_cost(1.0, None)[0].conf_int_regularized("theta0")
+    assert estimated_cost(4.0, None)[0]._regularity_obstacle("theta0") == ""
+
+
+def test_a_precise_but_nearly_parallel_pair_does_not_hide_a_weak_moment():
+    A, b = np.zeros((400, 4, 4)), np.random.default_rng(0).standard_normal((400, 4))
+    A[:] = [[1, -1, 0, 0], [0, 0, 0, 0], [0, 0, 1, 1], [0, 0, 1, 1.2]]
+    A[:, 1, 1] = np.resize([1.1, -0.9], 400)
+    with pytest.warns(RegularityWarning, match="own slope is 2.0 standard errors"):
+        mq.LinearMomentModel(A, b, n_equalities=4).fit().conf_int_regularized("theta0")
+
+
+def test_a_tiny_target_warns_until_it_is_scaled():
+    A, b = noisy(*parallelogram(20), 400, 0)
+    with pytest.warns(RegularityWarning, match="bias correction.*param_scale"):
+        mq.LinearMomentModel(A * [1, 1e6], b).fit().conf_int_regularized("theta1")
+    scaled = mq.LinearMomentModel(A * [1, 1e6], b, param_scale=[1, 1e-6]).fit()
+    np.testing.assert_allclose(1e6 * scaled.conf_int_regularized("theta1"), [[-1, 1]], atol=0.03)
+
+
 def test_a_weak_instrument_warns():
     z, v = np.random.default_rng(0).standard_normal((2, 500))
     instruments, x = np.column_stack([np.ones(500), z]), np.column_stack([np.ones(500), 0.03 * z + v])

@@ -1,6 +1,7 @@
 """Whether the sample supports what the regularized bound assumes: unique multipliers of moderate size.
 
-Each check returns a sentence that says what is wrong, or an empty string.
+Each check returns a sentence that says what is wrong, or an empty string. `rival_solution` asks the same
+of the solution itself: whether it could well lie elsewhere.
 """
 
 import numpy as np
@@ -12,6 +13,7 @@ from .sample_set import Optimum, SampleSet
 # The t statistic of a first-stage F of 10, the usual line between weak and strong instruments.
 _STRONG = np.sqrt(10.0)
 _DEPENDENT = 1e-7
+_ENDLESS = "the other parameters are unbounded there, and the theory needs them bounded"
 
 
 def solution_obstacle(polyhedron: SampleSet, plain: Optimum, regularized: Optimum) -> str:
@@ -52,6 +54,16 @@ def _constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
             f"the gradients of the {len(near)} constraints near binding may be linearly dependent, as with a "
             f"weak instrument: their least singular value is {singular[-1] / se:.1f} standard errors from 0"
         )
+    # A precise but nearly parallel pair can own the least singular value, and hide a row that is all noise.
+    carrying = np.abs(optimum.multipliers[near]) > 1e-9
+    # Each step moves one row by 1 and leaves the others as they are.
+    steps = left[carrying] / singular @ right
+    own_se = polyhedron.row_slope_sds(steps)[:, near[carrying]].diagonal().max(initial=0.0) / size.root_n
+    if own_se * max(size.kappa, _STRONG) > 1:
+        return (
+            "a binding moment adds little to the others, as with a weak instrument: its own slope is "
+            f"{1 / own_se:.1f} standard errors from 0"
+        )
     return ""
 
 
@@ -77,13 +89,42 @@ def scale_obstacle(mu: float, theta: Array) -> str:
     )
 
 
+def correction_obstacle(mu: float, correction: float, se: float) -> str:
+    """Check that the target is not tiny next to other parameters, whose penalty then swamps its bound."""
+    # Where the moments have no noise at the solution, any correction is many standard errors.
+    if correction <= max(100 * se, mu / 100):
+        return ""
+    return (
+        f"the penalty outweighs the target, with mu={mu:.2g} and a bias correction of {correction / se:,.0f} "
+        "standard errors, as when parameters differ greatly in size (see param_scale)"
+    )
+
+
 def endless_face_obstacle(polyhedron: SampleSet, plain: Optimum, unbounded: Array) -> str:
     """Check that noise cannot tilt the binding moments along coordinates in which the solutions never end."""
     # Unequal weights keep the noise of two such coordinates from cancelling.
     direction = unbounded * np.sqrt(np.arange(len(unbounded)) + 2)
     if not unbounded.any() or not polyhedron.slope_sd(plain.multipliers, direction):
         return ""
-    return "the other parameters are unbounded there, and the theory needs them bounded"
+    return _ENDLESS
+
+
+def rival_solution(polyhedron: SampleSet, p: Array, plain: Optimum) -> tuple[Array, str]:
+    """Return the solution if each multiplier that could well be negative were so, or why there is none.
+
+    Noise in the binding moments tilts the target along each edge by that edge's own standard error, which
+    the penalty knows nothing of. The true solution may then lie at the far end.
+    """
+    basis, size = _independent_binding(polyhedron, plain), polyhedron.problem.size
+    can_leave = ~polyhedron.is_equality[basis]
+    edges = -np.linalg.pinv(polyhedron.rows[basis]).T[can_leave]
+    # Adding standard deviations bounds that of the sum, and spares a pass over the data for each edge.
+    tilt = size.kappa / size.root_n * polyhedron.row_slope_sds(edges) @ np.abs(plain.multipliers)
+    in_doubt = tilt > np.abs(edges @ p) + 1e-9
+    if not in_doubt.any():
+        return plain.theta, ""
+    rival = polyhedron.minimize(p + (tilt * in_doubt) @ polyhedron.rows[basis[can_leave]])
+    return (rival.theta, "") if np.isfinite(rival.value) else (plain.theta, _ENDLESS)
 
 
 def _near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:

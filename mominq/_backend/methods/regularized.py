@@ -18,7 +18,14 @@ from .closed_form import imbens_manski
 from .ends import End
 from .intersection import Means, is_intersection
 from .level_set import program_over
-from .regularity import endless_face_obstacle, scale_obstacle, slope_obstacle, solution_obstacle
+from .regularity import (
+    correction_obstacle,
+    endless_face_obstacle,
+    rival_solution,
+    scale_obstacle,
+    slope_obstacle,
+    solution_obstacle,
+)
 from .sample_set import TIGHT, Optimum, SampleSet
 
 # With a known slope s is 0, yet a flat face still needs a penalty: s is at least this share of σ(0).
@@ -90,6 +97,19 @@ def lower_bound(polyhedron: SampleSet, target: LinearTarget, tuning: Tuning) -> 
     return Bound(estimate, value, se, found.mu, in_units(limit), found.obstacle), length * found.influence
 
 
+def solution_bound(polyhedron: SampleSet, target: LinearTarget) -> Bound:
+    """Return the inner estimate of the least value, from which to bound that value from above.
+
+    The edge of the parameter space is always safe as a lower bound, but as an upper one only if no moment
+    could push the solution off it.
+    """
+    bound = lower_bound(polyhedron, target, Tuning(uniform=False))[0]
+    if bound.estimate.status != "at_bound":
+        return bound
+    plain = polyhedron.minimize(target.weights / np.linalg.norm(target.weights))
+    return bound._replace(obstacle=solution_obstacle(polyhedron, plain, plain))
+
+
 @dataclass(frozen=True, eq=False)
 class _Estimate:
     """A bias-corrected estimate of the least ``p'θ``, for a p of length 1."""
@@ -114,15 +134,19 @@ def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Tuning) 
         or solution_obstacle(polyhedron, plain, optimum)
         or scale_obstacle(mu, plain.theta)
     )
-    if tuning.uniform:
-        correction, unbounded = polyhedron.largest_coordinates(p, mu, plain)
-        obstacle = obstacle or endless_face_obstacle(polyhedron, plain, unbounded)
-    else:
-        correction = polyhedron.regularize(p, k, plain).theta
     influence = polyhedron.influence(optimum)
     # Near a flat face the penalty spreads the multipliers, and σ(μ) alone is too small.
     sd = max(float(np.linalg.norm(influence)), plain_sd)
+    if tuning.uniform:
+        correction, unbounded = polyhedron.largest_coordinates(p, mu, plain)
+        rival, endless = rival_solution(polyhedron, p, plain)
+        obstacle = obstacle or endless or endless_face_obstacle(polyhedron, plain, unbounded)
+        # What counts is the noise at the true solution, which can be far greater than at the sample's.
+        sd = max(sd, float(np.linalg.norm(polyhedron.influence(replace(plain, theta=rival)))))
+    else:
+        correction = polyhedron.regularize(p, k, plain).theta
     value = float(optimum.value - mu * correction @ correction)
+    obstacle = obstacle or correction_obstacle(mu, plain.value - value, sd / polyhedron.problem.size.root_n)
     return _Estimate(value, optimum.theta, influence, sd, mu, obstacle)
 
 

@@ -81,6 +81,14 @@ class SampleSet:
         """Return the standard deviation of ``λ' A_i direction``."""
         return self.problem.noise.combination_sd(self._on_moments(multipliers), np.append(direction, 0.0))
 
+    def row_slope_sds(self, directions: Array) -> Array:
+        """Return the standard deviation of each row's slope (columns) along each direction (rows)."""
+        noise = self.problem.noise
+        sd = np.sqrt(noise.variances(np.pad(directions, ((0, 0), (0, 1)))))
+        # The root of a variance that is 0 up to rounding is far above rounding.
+        sd[sd < 1e-6 * np.outer(np.linalg.norm(directions, axis=1), noise.typical_sd)] = 0.0
+        return np.pad(sd / self._length, ((0, 0), (0, len(self.sides) - len(self._length))))
+
     def typical_sd(self, multipliers: Array) -> float:
         """Return the size of σ for these multipliers when theta is of order one."""
         return float(np.abs(self._on_moments(multipliers)) @ self.problem.noise.typical_sd)
