@@ -113,8 +113,12 @@ class Expression:
                 f"In {listed([code])}, ^ is not a power: Python would act on the bits. For a power write "
                 "I(x**2), and for an exclusive or I(a != b)."
             )
-        top = self._tree.body
-        if isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr | ast.BitAnd):
+        if any(isinstance(node, ast.Compare) and _lacks_brackets(node) for node in nodes):
+            raise FormulaError(
+                f"In {listed([code])}, Python would apply & or | before it compares. Put each comparison in "
+                "brackets, as in I((x > 40) | (w == 1))."
+            )
+        if _is_bitwise(self._tree.body):
             raise FormulaError(
                 f"In {listed([code])}, the operator would act on bits. For an interaction write a:b, and "
                 "for logic I(a | b). A bar before instruments stands outside all brackets."
@@ -274,3 +278,17 @@ class Evaluation:
 def _countable(value: Any) -> Any:
     """Turn booleans into 0 and 1. NumPy would take their sum for a logical or."""
     return value * 1 if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
+
+
+def _is_bitwise(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd)
+
+
+def _lacks_brackets(node: ast.Compare) -> bool:
+    """Tell ``x > 40 | w``, which compares x with ``40 | w``, from ``(a | b) > 0``."""
+    *middle, last = node.comparators
+    return (
+        (_is_bitwise(node.left) and node.left.col_offset == node.col_offset)
+        or (_is_bitwise(last) and last.end_col_offset == node.end_col_offset)
+        or any(map(_is_bitwise, middle))
+    )

@@ -37,8 +37,10 @@ def evaluate(evaluation: Evaluation, rows: pd.DataFrame) -> Any:
             ) from None
         text = [name for name in evaluation.variables if rows[name].dtype == object]
         hint = f" {listed(text)} holds text: if it should be numbers, use pandas.to_numeric." if text else ""
+        if "truth value" in str(error):
+            hint = " On columns, write (a) & (b) for and, (a) | (b) for or, and np.where for if."
         raise FormulaError(
-            f"Cannot evaluate {listed([code])}. {type(error).__name__}: {error}.{hint}"
+            f"Cannot evaluate {listed([code])}. {type(error).__name__}: {str(error).rstrip('.')}.{hint}"
         ) from error
 
 

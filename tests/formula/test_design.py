@@ -143,3 +143,8 @@ def test_booleans_add_up_like_zeros_and_ones():
 def test_an_empty_subset_is_named(data):
     with pytest.raises(InputError, match="subset chooses none"):
         design_of("x", data, subset=np.zeros(len(data), dtype=bool))
+
+
+def test_bits_may_be_compared_once_they_are_in_brackets():
+    design = design_of("I((k & 2) > 0) + I(0 < (k & 1))", pd.DataFrame({"k": [0, 1, 2, 3]}))
+    assert_array_equal(design.matrix[:, 1:], [[0, 0], [0, 1], [1, 0], [1, 1]])
