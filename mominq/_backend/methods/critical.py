@@ -50,22 +50,26 @@ class Calibration:
         self._targets = targets
         self._hint: Any = None
 
-    def level(self, theta: Array, selected: Sequence[int] = (), on_faces: Sequence[int] = ()) -> float:
-        """Return c(theta).
+    def level(
+        self, theta: Array, selected: Sequence[int] = (), on_faces: Sequence[int] = (), floor: float = 0.0
+    ) -> float:
+        """Return c(theta), or `floor` if that is higher, which takes less work to show.
 
         To foresee c at points nearby, the inequalities in `selected` count in full, and the faces of the
         parameter space in `on_faces` count as touched.
         """
         draws, gradient = self._selected_moments(theta, selected)
         if not len(gradient):
-            return 0.0
+            return floor
         normals = np.array([target.gradient(theta) for target in self._targets])
         length = np.linalg.norm(normals, axis=1, keepdims=True)
         # A target with no gradient gives no direction to calibrate along; the uncalibrated level is safe.
         if self.rho == 0 or not np.all((length > 0) & (length < np.inf)):
-            return max(0.0, upper_quantile(draws.max(axis=1), self.tuning.alpha))
+            return max(floor, upper_quantile(draws.max(axis=1), self.tuning.alpha))
         program = self._program(theta, gradient, normals / length, on_faces)
-        found = program.quantile(draws, upper_rank(len(draws), self.tuning.alpha), floor=0.0, hint=self._hint)
+        found = program.quantile(
+            draws, upper_rank(len(draws), self.tuning.alpha), floor=floor, hint=self._hint
+        )
         self._hint = found.hint
         return float(found.value)
 

@@ -22,9 +22,12 @@ from .critical import Calibration
 from .level_set import LEVEL_TOLERANCE, Floors, peak, widening_around
 from .selection import critical_ceiling, selection_threshold
 
-_MOST_SCREENED = 60
+_MOST_SCREENED = 30
 _MOST_TRIED = 6
 _MOST_PAIRS = 2
+
+# A pin whose level falls short by more than this is not worth a partner.
+_NEAR_MISS = 0.02
 
 # Where the tangents miss the moments by this many standard errors, c there says nothing about the set.
 _FAR_OFF = 3.0
@@ -95,6 +98,14 @@ class Forecast:
             root_n * (upper - theta),
         )
 
+    def standard_error(self) -> float:
+        """Return how far the end moves for each unit of the level, or infinity if it does not follow."""
+        level = float(self._t.max(initial=0.0))
+        low, high = (self._solve(Pins(), at)[0] for at in (level, level + 1))
+        # The least that a standard error can be, unless the parameter space stops the end.
+        least = np.linalg.norm(self._slope) / max(np.linalg.norm(self._rows, axis=1).max(initial=0.0), 1e-300)
+        return high - low if low > -np.inf and high - low > 1e-3 * least else np.inf
+
     def promising(self, pins: Pins, to_beat: Callable[[], float]) -> Iterator[Step]:
         """Yield steps that add pins, and may pass the best value so far."""
         calibration = self._calibration
@@ -121,10 +132,11 @@ class Forecast:
                 steps.append(self._step(candidate, level, to_beat()))
                 if steps[-1].value > to_beat():
                     yield steps[-1]
-        if to_beat() > at_first or not steps:
+        near_misses = [tried for tried in steps if tried.value > -np.inf]
+        if to_beat() > at_first or not near_misses:
             return
         # Two pins may pay together where neither does alone.
-        best = max(steps, key=lambda tried: tried.value).pins
+        best = max(near_misses, key=lambda tried: tried.value).pins
         pairs = self._passing([best | other for other in candidates if other != best], level, to_beat())
         for pair in pairs[:_MOST_PAIRS]:
             if (both := self._step(pair, level, to_beat())).value > to_beat():
@@ -151,11 +163,17 @@ class Forecast:
             floors = held.floors(calibration)
             found = peak(held.on_faces(problem), self._target, highest_level, there, floors)
             there = there if found is None else found.theta
-        level = self._level(there, held)
+        # The value is concave in the level, so below this floor it cannot come near the one to beat.
+        top, higher = (self._solve(held, highest_level + rise)[0] for rise in (0.0, 0.1))
+        needed = highest_level - 0.1 * (top - to_beat) / (higher - top) if higher > top else 0.0
+        floor = max(needed - _NEAR_MISS, 0.0)
+        level = self._level(there, held, floor)
+        if level <= floor:
+            return Step(pins, held, level, -np.inf)
         return Step(pins, held, level, self._solve(held, level)[0])
 
-    def _level(self, theta: Array, pins: Pins) -> float:
-        return self._calibration.level(theta, sorted(pins.moments), sorted(pins.faces))
+    def _level(self, theta: Array, pins: Pins, floor: float = 0.0) -> float:
+        return self._calibration.level(theta, sorted(pins.moments), sorted(pins.faces), floor)
 
     def _candidates(self, pins: Pins, step: Array) -> list[Pins]:
         """List the inequalities that are dropped here or after the step, and the faces not touched."""
