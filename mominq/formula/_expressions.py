@@ -5,6 +5,7 @@ import builtins
 import copy
 import importlib
 import inspect
+import math
 import numbers
 import os
 import re
@@ -247,7 +248,7 @@ class Evaluation:
             return new
         function = self._run(new.func, columns)
         if hasattr(function, "__patsy_stateful_transform__"):
-            self._check_spline(new, columns, nobs)
+            self._check_spline(function, new, columns, nobs)
             transform = function.__patsy_stateful_transform__()
             self._run(ast.Call(self._kept(transform.memorize_chunk), new.args, new.keywords), columns)
             transform.memorize_finish()
@@ -258,13 +259,18 @@ class Evaluation:
         summary = np.isscalar(value) or (hasattr(value, "shape") and np.shape(value)[:1] != (nobs,))
         return self._kept(value) if summary and not hasattr(value, "ngroups") else new
 
-    def _check_spline(self, call: ast.Call, columns: dict[str, Any], nobs: int) -> None:
-        """Refuse a huge basis before patsy makes it. Its splines all take df second, and knots third."""
-        given = dict(zip(("df", "knots"), call.args[1:], strict=False))
-        given |= {word.arg: word.value for word in call.keywords if word.arg in ("df", "knots", "degree")}
-        for node in given.values():
-            value = self._run(node, columns)
-            width = float(value) if isinstance(value, numbers.Real) else np.size(value)
+    def _check_spline(self, function: Any, call: ast.Call, columns: dict[str, Any], nobs: int) -> None:
+        """Refuse a huge basis before patsy makes it."""
+        widths: list[float] = []
+        if function is patsy.te:
+            margins = self._run(ast.List(call.args, ast.Load()), columns)
+            widths = [math.prod(math.prod(np.shape(margin)[1:]) for margin in margins)]
+        elif function in (patsy.bs, patsy.cr, patsy.cc):
+            given = dict(zip(("df", "knots"), call.args[1:], strict=False))
+            given |= {word.arg: word.value for word in call.keywords if word.arg in ("df", "knots", "degree")}
+            values = [self._run(node, columns) for node in given.values()]
+            widths = [float(value) if isinstance(value, numbers.Real) else np.size(value) for value in values]
+        for width in widths:
             remedy = f"Give {self.expression.code} fewer degrees of freedom."
             check_limit("moments", width, remedy)
             check_limit("numbers in one array", width * max(width, nobs), remedy)

@@ -148,3 +148,11 @@ def test_an_empty_subset_is_named(data):
 def test_bits_may_be_compared_once_they_are_in_brackets():
     design = design_of("I((k & 2) > 0) + I(0 < (k & 1))", pd.DataFrame({"k": [0, 1, 2, 3]}))
     assert_array_equal(design.matrix[:, 1:], [[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+def test_a_tensor_product_is_limited_by_its_columns_and_not_by_its_rows():
+    rows = pd.DataFrame(np.random.default_rng(0).uniform(size=(6000, 2)), columns=["x", "w"])
+    side = "te(cr(x, df=4), cr(w, df=4), constraints='center')"
+    assert_allclose(design_of(side, rows).matrix, patsy.dmatrix(side, rows))
+    with pytest.raises(LimitError, match="27,000"):
+        design_of("te(bs(x, df=30), bs(w, df=30), bs(x * w, df=30))", rows[:100])
