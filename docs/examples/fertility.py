@@ -5,6 +5,8 @@ The instrument is whether the first two children have the same sex (Angrist and 
 twelfth of the paper's sample, so the intervals are wider than the paper's.
 
     python fertility.py [--quick]
+
+The full run takes minutes. --quick uses two groups, few draws, and only the logical bounds on the average.
 """
 
 import sys
@@ -101,7 +103,7 @@ def overall_effect(data):
     target = {"all mothers": lambda params: sizes @ average_effects(params)}
     rows = {
         label: model.fit(restrictions=restrictions, n_boot=N_BOOT).summary_frame(target=target).iloc[0]
-        for label, restrictions in restriction_sets.items()
+        for label, restrictions in list(restriction_sets.items())[: 1 if QUICK else None]
     }
     print("The average effect: estimated bounds and 95% intervals, by restriction")
     print(pd.DataFrame(rows).T.infer_objects().round(3))

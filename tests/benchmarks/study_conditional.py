@@ -107,7 +107,7 @@ def engel95():
 
 
 def run(full, n_jobs=1):
-    unit = 100 if full else 8
+    unit = 64 if full else 6
     figures = size_and_power(
         "Monotone mean", partial(rejects_increasing, None), (0.25, 0.6), 8 * unit, n_jobs
     )

@@ -17,8 +17,12 @@ from ..solvers.least_norm import LeastNorm, norm_and_gradient, p_norm
 NEGLIGIBLE = 1e-6
 
 _FEASIBLE = 1e-9
+# Over a move this short, in standard coordinates, tangents are not worth differencing again.
+_SAME_TANGENTS = 2e-4
 _MOST_STEPS = 30
 _MOST_HALVINGS = 12
+# A search that has not settled, and is this far above another, is given up.
+_HOPELESS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,10 @@ class Criterion:
         for start in self._with_smoothed(space, starts) if smoothed else starts:
             try:
                 minimum = self._descend(space, start)
+                if minimum is not None and not minimum.converged and not self.is_convex(space):
+                    if any(minimum.value > other.value + _HOPELESS for other in found):
+                        continue
+                    minimum = self._quasi_newton(space, minimum)
             except Undefined as undefined:
                 failure = failure or undefined
                 continue
@@ -102,8 +110,7 @@ class Criterion:
             origin = theta
             theta, settled = _gauss_newton(self.residual, self.jacobian, self.norm, space, origin, precision)
             theta = theta if space.contains(theta) else origin
-        reached = Minimum(theta, self.value(theta), settled)
-        return reached if settled or precision > NEGLIGIBLE else self._quasi_newton(space, reached)
+        return Minimum(theta, self.value(theta), settled)
 
     def _step_into(self, space: ParameterSpace, theta: Array) -> Array | None:
         """Return the best point of a polyhedron for the moments as linearized at theta."""
@@ -168,22 +175,26 @@ def _gauss_newton(
     """
     (G, g), F = space.faces(), space.constraints.F
     current, penalty = residual(theta), 0.0
+    curved, touched = Tangents(space.constraints.smooth, theta), theta
+    at_theta = curved.at_theta
     for _ in range(_MOST_STEPS):
-        slope, curved = jacobian(theta), Tangents(space.constraints.smooth, theta)
-        equal = curved.is_equality
+        if np.abs(theta - touched).max() > _SAME_TANGENTS:
+            curved, touched = Tangents(space.constraints.smooth, theta), theta
+            at_theta = curved.at_theta
+        slope, equal = jacobian(theta), curved.is_equality
         program = LeastNorm(
             slope, np.vstack([G, curved.rows[~equal]]), np.vstack([F, curved.rows[equal]]), norm
         )
-        room = np.append(np.maximum(g - G @ theta, 0.0), -curved.at_theta[~equal])
+        room = np.append(np.maximum(g - G @ theta, 0.0), -at_theta[~equal])
         step = None
         # Tangents can be all but inconsistent. The caller has other means, and reports if they fail too.
         with suppress(SolverFailure):
-            step = program.solve(current, room, np.append(np.zeros(len(F)), -curved.at_theta[equal]))
+            step = program.solve(current, room, np.append(np.zeros(len(F)), -at_theta[equal]))
         if step is None:
             break
         value = float(p_norm(current, norm))
         gain = value - float(p_norm(current + slope @ step, norm))
-        gap = float(np.abs(curved.excess(curved.at_theta)).max(initial=0.0))
+        gap = float(np.abs(curved.excess(at_theta)).max(initial=0.0))
         if gap <= _FEASIBLE * max(1.0, 1e-3 * np.abs(theta).max()) and gain <= precision * max(1.0, value):
             return theta, True
         if gap > _FEASIBLE:
@@ -191,11 +202,11 @@ def _gauss_newton(
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             point = np.clip(theta + share * step, space.lower, space.upper)
             with suppress(Undefined):
-                tried = residual(point)
-                left = np.abs(curved.excess(curved.values(point))).max(initial=0.0)
+                tried, values = residual(point), curved.values(point)
+                left = np.abs(curved.excess(values)).max(initial=0.0)
                 fall = value - p_norm(tried, norm) + penalty * (gap - left)
                 if fall >= 0.1 * share * (gain + penalty * gap):
-                    theta, current = point, tried
+                    theta, current, at_theta = point, tried, values
                     break
         else:
             break

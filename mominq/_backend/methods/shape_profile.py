@@ -75,7 +75,7 @@ class ShapeProfile:
                 excess = min(_extrapolated(outside, value), excess)
             return Trial(excess, level, minima[0].theta)
 
-        pieces = self._checked(trial, replace(self._scan(), tolerance=1e-5))
+        pieces = self._checked(trial, replace(self._scan(), jumps=False))
         return replace(pieces[0][0], strain=0.0), replace(pieces[-1][1], strain=0.0)
 
     def accepted(self, tuning: ShapeTuning, alpha: float, *, gaps: bool) -> Pieces:
