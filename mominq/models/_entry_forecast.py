@@ -1,7 +1,7 @@
 """From new markets to the probabilities that an entry game predicts there, as targets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -43,9 +43,6 @@ class _ProbabilityTarget(SmoothTarget):
 
     def gradient(self, theta: Array) -> Array:
         return self.sign * self.function.equilibria.jacobian(theta)[0]
-
-    def negated(self) -> "_ProbabilityTarget":
-        return replace(self, sign=-self.sign)
 
 
 def forecast(

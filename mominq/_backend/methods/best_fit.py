@@ -14,6 +14,7 @@ from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from .level_set import (
     FAR,
+    FARTHEST,
     LEVEL_TOLERANCE,
     is_polyhedral,
     peak,
@@ -45,6 +46,7 @@ class Fit:
     violations: Array
     converged: bool = True
     outline: list[Array] = field(default_factory=list)
+    _traced: dict[MomentProblem, list[Array]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def theta(self) -> Array:
@@ -91,10 +93,12 @@ def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
     """Return the extreme points, along each axis, of a level set that holds any usual confidence set."""
     if fit.outline:
         return fit.outline
-    level = max(critical_ceiling(problem.layout, 0.05), fit.violation + 1)
-    axes = np.eye(problem.n_params)[:: -(-problem.n_params // _MOST_OUTLINE_AXES)]
-    peaks = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
-    return [found.theta for found in peaks if found is not None]
+    if problem not in fit._traced:
+        level = max(critical_ceiling(problem.layout, 0.05), fit.violation + 1)
+        axes = np.eye(problem.n_params)[:: -(-problem.n_params // _MOST_OUTLINE_AXES)]
+        peaks = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
+        fit._traced[problem] = [found.theta for found in peaks if found is not None]
+    return fit._traced[problem]
 
 
 def far_start(problem: MomentProblem, target: Target, fit: Fit) -> Fit | None:
@@ -157,7 +161,9 @@ def _fit_by_slsqp(problem: MomentProblem, start: Array) -> Fit | None:
     if not problem.layout.n_moments:
         return _single(problem, theta, True)
     violation, floor, settled = problem.violation(theta), -np.inf, False
-    for _ in range(8):
+    gain, n_tries = 0.0, 0
+    while n_tries < 8:
+        n_tries += 1
         region, unit = search_region(space, widening), max(1.0, abs(violation))
         local = smooth.minimize_largest(
             problem.inequalities, problem.inequality_jacobian, theta, region, unit=unit, floor=floor
@@ -167,11 +173,14 @@ def _fit_by_slsqp(problem: MomentProblem, start: Array) -> Fit | None:
         if at_edge and reached < _SLACK_ENOUGH and floor == -np.inf:
             floor = _SLACK_ENOUGH
             continue
-        gain = violation - reached
+        gain, last_gain = violation - reached, gain
         if gain > 0:
             theta, violation = local.x, reached
         settled = abs(gain) < 1e-6 * unit or (local.converged and (gain < 1 or violation < 0))
-        if at_edge and gain > 1e-6 * unit and violation > 0 and widening < FAR:
+        if at_edge and violation > 0 and gain > max(2 * last_gain, 0.0) and widening < FARTHEST:
+            # Gains that grow with the box, however small, are those of a parameter in large units.
+            widening, n_tries = 30 * widening, n_tries - 1
+        elif at_edge and gain > 1e-6 * unit and violation > 0 and widening < FAR:
             widening *= 30
         elif settled or gain <= 0:
             break

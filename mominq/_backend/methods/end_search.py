@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..problems.targets import Target
+from ..problems.targets import SmoothTarget, Target
 from .best_fit import Fit
 from .critical import Calibration
 from .level_set import LEVEL_TOLERANCE, Peak, peak
@@ -22,6 +22,9 @@ _LEVEL_STEP = 4e-3
 
 # A gain below this share of the distance from the best-fitting point is not pursued.
 _RESOLUTION = 4e-3
+
+#: On a wide set that could be many standard errors, so a gain of this share of one is always pursued.
+PRECISION = 0.05
 _MOST_ROUNDS = 16
 _MOST_PINS = 5
 
@@ -58,6 +61,7 @@ class EndSearch:
         self._visited: list[Checked] = []
         self.best: Checked | None = None
         self._settled_at = -np.inf
+        self._measured_at, self._standard_error = -np.inf, np.inf
         self.at_fit = self.check(fit.theta)
 
     @property
@@ -80,7 +84,8 @@ class EndSearch:
             if violation < self._ceiling and self._height < np.inf:
                 summits.append(self._climb(mode, max(level, violation + 0.1), from_mode=True))
         for start in far_pieces(problem, fit, self._target, self._ceiling) if self._height < np.inf else ():
-            summits.append(self._climb(start, max(level, problem.violation(start) + 0.05)))
+            if self._height < np.inf:
+                summits.append(self._climb(start, max(level, problem.violation(start) + 0.05)))
         for start in restarts(problem, fit, self._target, known, level) if self._height < np.inf else ():
             summits.append(self._climb(start, level))
         if self._height < np.inf:
@@ -104,7 +109,14 @@ class EndSearch:
 
     @property
     def _resolution(self) -> float:
-        return 0.0 if self.best is None else _RESOLUTION * abs(self.best.peak.value - self._base)
+        if self.best is None:
+            return 0.0
+        top = self.best.peak
+        is_stale = isinstance(self._target, SmoothTarget) and top.value > self._measured_at
+        if not top.escapes and (is_stale or self._measured_at == -np.inf):
+            self._measured_at = top.value
+            self._standard_error = Forecast(self._calibration, self._target, top.theta).standard_error()
+        return min(_RESOLUTION * abs(top.value - self._base), PRECISION * self._standard_error)
 
     def _check(self, found: Peak) -> Checked:
         checked = Checked(

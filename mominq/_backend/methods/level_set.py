@@ -1,6 +1,6 @@
 """The largest value of a target near a starting point, over ``{theta: max_j t_j(theta) <= level}``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from ..solvers.highs import LinearProgram
-from .poles import pole_on_path
+from .poles import beside_poles
 
 #: How far above its level, in standard errors, a solver's point may be.
 LEVEL_TOLERANCE = 1e-6
@@ -21,9 +21,12 @@ LEVEL_TOLERANCE = 1e-6
 #: How many times the search box is widened to look at the far ends of an affine problem.
 FAR = 1e4
 
+#: How many times it is widened at most, for parameters in very large units.
+FARTHEST = 1e15
+
 # A natural step of the search moves the studentized moments by about this much.
 _STEP = 5.0
-_WIDENINGS = (1.0, 30.0, 1e3, 3e4)
+_WIDENINGS = (30.0, 1e3, 3e4)
 _MOST_TANGENTS = 60
 _MOST_RESTARTS = 6
 
@@ -134,9 +137,9 @@ def _peak_in_widening_boxes(
     problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors
 ) -> Peak | None:
     """Widen our box for as long as the peak touches it and the target follows."""
-    first = widening_around(problem.space, start)
     found, gains = None, [0.0]
-    for widening in [first, *(wider for wider in _WIDENINGS if wider > 3 * first)]:
+    path: list[Array] = []
+    for widening in _widenings(problem, level, widening_around(problem.space, start), path):
         region = search_region(problem.space, widening)
         further = _peak_in_box(
             problem, target, level, start if found is None else found.theta, floors, region
@@ -149,11 +152,39 @@ def _peak_in_widening_boxes(
         found = further
         if found.escapes or not problem.space.touches_search_box(found.theta, widening):
             return found
+        path.append(found.theta)
     assert found is not None
     # Gains that shrink from box to box approach a finite limit.
     if gains[-1] > 0.5 * gains[-2]:
         return replace(found, escapes=gains[-1] > 0)
     return replace(found, converged=found.converged and gains[-1] <= 1e-3 * sum(gains))
+
+
+def _widenings(problem: MomentProblem, level: float, first: float, path: list[Array]) -> Iterator[float]:
+    """Yield wider and wider boxes, while the caller adds the peak in each to `path`.
+
+    With parameters in large units, a moment may bind beyond the usual boxes. It shows by rising faster and
+    faster along the path, and so does a known constraint.
+    """
+    usual = [first, *(wider for wider in _WIDENINGS if wider > 3 * first)]
+    yield from usual
+    widening = usual[-1]
+    while widening < FARTHEST and (len(path) < 3 or _is_closing_in(problem, level, path[-3:])):
+        widening *= 30
+        yield widening
+
+
+def _is_closing_in(problem: MomentProblem, level: float, points: list[Array]) -> bool:
+    known = problem.space.constraints
+
+    def excess(theta: Array) -> Array:
+        curved = [row.value(theta) for row in known.smooth if not row.is_equality]
+        return np.concatenate([problem.inequalities(theta) - level, known.G @ theta - known.g, *curved])
+
+    values = np.array([excess(theta) for theta in points])
+    earlier, later = np.diff(values, axis=0)
+    is_slack = values[-1] < -1e-3
+    return bool(np.any(is_slack & (later > 2 * np.abs(earlier)) & (later > -1e-10 * values[-1])))
 
 
 def _peak_in_box(
@@ -173,17 +204,15 @@ def _peak_in_box(
         return _STEP * excess(theta).max(initial=0.0) <= LEVEL_TOLERANCE and problem.space.contains(theta)
 
     def at_pole(before: Array, after: Array) -> Peak | None:
-        pole = pole_on_path(problem, target, before, after)
-        return (
-            Peak(pole, target.value(pole), escapes=True) if pole is not None and is_feasible(pole) else None
-        )
+        pole = next(filter(is_feasible, beside_poles(problem, target, before, after)), None)
+        return None if pole is None else Peak(pole, target.value(pole), escapes=True)
 
     if pole := at_pole(start, start):
         return pole
     moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
     cost, theta = target.negated(), start
     best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
-    for _ in range(_MOST_RESTARTS):
+    for attempt in range(_MOST_RESTARTS):
         # A moment that is far from binding should not shorten the steps.
         nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
         metric = excess_jacobian(theta) * nearness[:, None]
@@ -200,8 +229,11 @@ def _peak_in_box(
             continue
         if not feasible and best is not None:
             local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
+        # SLSQP's tolerance is relative to the slope at its start, which next to a pole is huge.
+        flattened = np.linalg.norm(target.gradient(local.x)) < 1e-2 * np.linalg.norm(target.gradient(theta))
         theta, value = local.x, target.value(local.x)
-        settled = feasible and (local.distance < 1e-4 or (local.converged and local.distance < 3))
+        stopped = local.distance < 1e-4 or (local.converged and local.distance < 3)
+        settled = feasible and stopped and (not flattened or attempt > 1)
         if best is None or value >= best.value or settled:
             best = Peak(theta, value, settled)
         if settled:

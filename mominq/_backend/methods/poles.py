@@ -3,29 +3,51 @@
 A climb either stops near a pole at some large number, or jumps across it. Neither may be reported as an end.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import ON_FACE, LinearTarget, Target
 
 # A pole counts as next to a point within this many standard errors.
 _RADIUS = 0.05
 
-# Each zoom looks six times closer. A target that keeps growing by this factor all the way has a pole.
-_ZOOMS, _GROWTH = 8, 1e3
+# Each zoom looks at least four times closer, so the second differences of a smooth target shrink 16-fold.
+# Those next to a pole grow, and those of a logarithm keep their size.
+_ZOOMS, _SMOOTH = 11, 8.0
+_GRID = np.linspace(0, 1, 17)
 
 
-def pole_on_path(problem: MomentProblem, target: Target, start: Array, end: Array) -> Array | None:
-    """Return a point beside a pole, on the side where the target soars, if one is on the path or at its end."""
+def beside_poles(problem: MomentProblem, target: Target, start: Array, end: Array) -> Iterator[Array]:
+    """Yield points beside a pole on the path or at its end, on each side from which the target soars."""
     slope = np.zeros(1) if isinstance(target, LinearTarget) else target.gradient(end)
     if not slope.any():
-        return None
+        return
     across = _short_step(problem, end, slope)
-    found = _pole_between(problem, target, end - across, end + across)
-    if found is None and not np.array_equal(start, end):
-        found = _pole_between(problem, target, start, end)
-    return found
+    for ends in ([end - across, end + across], [start, end]):
+        first, last = _in_box(problem, np.array(ends))
+        pole = None if np.array_equal(first, last) else _pole_between(target, first, last)
+        if pole is None:
+            continue
+        # On the pole itself the target has no usable gradient.
+        step = _short_step(problem, pole, last - first) / 10
+        for side in (step, -step):
+            near, beside = _in_box(problem, np.array([pole + side / 3, pole + side]))
+            has_room = np.linalg.norm(beside - pole) > np.linalg.norm(side) / 2
+            if has_room and _is_inside(problem, beside) and target.value(near) > target.value(beside):
+                yield beside
+
+
+def _in_box(problem: MomentProblem, points: Array) -> Array:
+    return np.clip(points, problem.space.lower, problem.space.upper)
+
+
+def _is_inside(problem: MomentProblem, theta: Array) -> bool:
+    """Allow no solver's tolerance, since just beyond a face the target may have the other sign."""
+    known = problem.space.constraints
+    return bool(np.all(known.G @ theta - known.g <= ON_FACE * max(1.0, float(np.abs(theta).max()))))
 
 
 def _short_step(problem: MomentProblem, theta: Array, direction: Array) -> Array:
@@ -34,21 +56,18 @@ def _short_step(problem: MomentProblem, theta: Array, direction: Array) -> Array
     return unit * _RADIUS / max(float(rate), 1.0)
 
 
-def _pole_between(problem: MomentProblem, target: Target, first: Array, last: Array) -> Array | None:
-    def inside(points: Array) -> Array:
-        return np.clip(points, problem.space.lower, problem.space.upper)
-
-    centre, half, sizes = (first + last) / 2, (last - first) / 2, []
+def _pole_between(target: Target, first: Array, last: Array) -> Array | None:
+    """Zoom in on the sharpest bend. Unlike the target's size, that ignores any level or trend."""
+    sizes: list[Array] = []
     for _ in range(_ZOOMS):
-        points = inside(centre + np.linspace(-1, 1, 13)[:, None] * half)
-        size = np.abs([target.value(point) for point in points])
-        centre, half = points[size.argmax()], half / 6
-        sizes.append(np.median(size))
-        if len(sizes) > 2 and not sizes[-1] > 2 * sizes[-3]:
+        points = first + _GRID[:, None] * (last - first)
+        values = np.array([target.value(point) for point in points])
+        bends = np.abs(np.diff(values, 2))
+        sizes.append(np.array([np.median(bends), bends.max()]))
+        is_smooth = len(sizes) > 1 and (_SMOOTH * sizes[-1] < sizes[-2]).all()
+        if is_smooth or bends.max() <= 1e-12 * np.abs(values).max():
             return None
-    if not sizes[-1] > _GROWTH * sizes[0]:
-        return None
-    # On the pole itself the target has no usable gradient.
-    step = _short_step(problem, centre, last - first) / 10
-    beside = max(inside(np.array([centre - step, centre + step])), key=target.value)
-    return beside if target.value(beside) > 0 else None
+        sharpest = int(bends.argmax()) + 1
+        first, last = points[max(sharpest - 2, 0)], points[min(sharpest + 2, len(points) - 1)]
+    is_pole = sizes[-1][0] > max(0.2 * sizes[2][0], 1e-6 * np.median(np.abs(values)))
+    return points[sharpest] if is_pole else None

@@ -11,11 +11,12 @@ from ..problems.targets import Target
 from ..solvers import eam
 from .best_fit import Fit, far_start, trace_outline
 from .critical import Calibration, Tuning
-from .end_search import EndSearch
+from .end_search import PRECISION, EndSearch
 from .ends import End
 from .level_set import peak
 from .selection import critical_ceiling
 from .set_estimate import as_end
+from .sidestep import Forecast
 
 Search = Literal["auto", "eam"]
 
@@ -34,6 +35,7 @@ def upper_end(
 ) -> End:
     """Maximize the target over ``{theta: max_j t_j <= c(theta)}``, calibrated for `jointly` if given."""
     calibration = Calibration(problem, jointly or [target], tuning)
+    target = target.within(problem.space.constraints)
     found = EndSearch(calibration, fit, target)
     at_fit = found.at_fit.critical
     if search == "auto" or _may_escape(calibration, fit, target):
@@ -76,6 +78,8 @@ def _maximize_by_eam(calibration: Calibration, fit: Fit, target: Target, search:
     lower = np.where(np.isfinite(space.lower), space.lower, hull.min(axis=0) - margin)
     upper = np.where(np.isfinite(space.upper), space.upper, hull.max(axis=0) + margin)
     spread = np.ptp([target.value(theta) for theta in hull])
+    standard_error = Forecast(calibration, target, max(hull, key=target.value)).standard_error()
+    tolerance = min(_EAM_TOLERANCE * (spread or 1.0), PRECISION * standard_error)
     result = eam.maximize(
         target.value,
         problem.inequalities,
@@ -89,7 +93,7 @@ def _maximize_by_eam(calibration: Calibration, fit: Fit, target: Target, search:
         known=known.smooth,
         starts=starts,
         rng=problem.bootstrap.generator(1),
-        tuning=eam.EamTuning(tolerance=_EAM_TOLERANCE * (spread or 1.0)),
+        tuning=eam.EamTuning(tolerance=tolerance),
     )
     if result.x is None:
         return False

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints
 from ..problems.targets import LinearTarget, Target
-from .best_fit import Fit, far_start, trace_outline
+from .best_fit import Fit, far_start, local_fit, trace_outline
 from .ends import End
 from .level_set import LEVEL_TOLERANCE, Peak, is_polyhedral, peak
 
@@ -14,7 +15,7 @@ _MOST_RESTARTS = 6
 
 def upper_bound(problem: MomentProblem, fit: Fit, target: Target, slack: float = 0.0) -> End:
     """Maximize the target over ``{theta: max_j t_j <= max(fit.violation, 0) + slack}``."""
-    level = max(fit.violation, 0.0) + slack
+    level, target = max(fit.violation, 0.0) + slack, target.within(problem.space.constraints)
     is_linear = is_polyhedral(problem) and isinstance(target, LinearTarget)
     starts = list(fit.modes[fit.violations <= level + 1e-4])
     if not (is_linear and level == 0):
@@ -24,17 +25,28 @@ def upper_bound(problem: MomentProblem, fit: Fit, target: Target, slack: float =
             starts += far_pieces(problem, fit, target, level) + restarts(
                 problem, fit, target, fit.theta, level
             )
-    peaks = [found for start in starts if (found := peak(problem, target, level, start)) is not None]
+    peaks = []
+    for start in starts:
+        if (found := peak(problem, target, level, start)) is not None:
+            peaks.append(found)
+            if found.escapes:
+                break
     fallback = Peak(fit.theta, target.value(fit.theta), converged=is_linear)
     return as_end(problem, target, highest(peaks or [fallback], fallback.value))
 
 
 def far_pieces(problem: MomentProblem, fit: Fit, target: Target, level: float) -> list[Array]:
-    """Return a point of a distant piece of the level set, if it has one where the target is large."""
+    """Return points of a distant piece of the level set, if it has one where the target is large."""
     if not isinstance(target, LinearTarget):
         # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
         opposite = peak(problem, target.negated(), level, fit.theta)
-        return [opposite.theta] if opposite is not None and opposite.escapes else []
+        if opposite is None or not opposite.escapes:
+            return []
+        # The point that fits best along the pole is the one that a lower level would keep.
+        normal = target.gradient(opposite.theta)[None]
+        along = Constraints.of(problem.n_params, equal=(normal, normal @ opposite.theta))
+        deepest = local_fit(problem.restricted(along), opposite.theta)
+        return [opposite.theta] if deepest is None else [deepest.theta, opposite.theta]
     far = far_start(problem, target, fit)
     return [far.theta] if far is not None and far.violation <= level else []
 
@@ -51,7 +63,11 @@ def restarts(problem: MomentProblem, fit: Fit, target: Target, known: Array, lev
             break
         chosen.append(points[farthest])
         distance = np.minimum(distance, np.linalg.norm(scaled - scaled[farthest], axis=1))
-    return chosen
+    if isinstance(target, LinearTarget):
+        return chosen
+    # The outline lies along the axes, where a symmetric target has saddle points that a climb never leaves.
+    inner = np.random.default_rng(0).dirichlet(np.ones(len(points)), len(chosen)) @ points
+    return [point + 0.05 * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
 
 
 def highest(peaks: list[Peak], base: float) -> Peak:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, blocks, finite_differences
 from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
-from .sampling import Bootstrap, Sampling
+from .sampling import Bootstrap, Sampling, varies
 from .space import ParameterSpace
 
 _N_PROBES = 5
@@ -31,8 +31,10 @@ class GeneralProblem(MomentProblem):
         starts: Array | None = None,
     ) -> None:
         probes = _probes(space, starts)
-        sd = np.sqrt([sampling.variance(rows(theta)) for theta in probes])
-        kept = sd.max(axis=0) > 0
+        summaries = [(sampling.mean(values), sampling.variance(values)) for values in map(rows, probes)]
+        mean, variance = np.array(summaries).swapaxes(0, 1)
+        sd = np.sqrt(variance)
+        kept = varies(np.abs(mean).max(axis=0), sd.max(axis=0))
         exact = None
         if not kept.all():
             exact = ExactMoments(layout, ~kept, lambda theta: sampling.mean(rows(theta)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, blocks, covariance_root
-from .sampling import Bootstrap, Rows, Sampling
+from .sampling import Bootstrap, Rows, Sampling, varies
 
 # The root of a covariance costs the cube of its size; beyond this, keeping the rows is cheaper.
 _MOST_STATISTICS = 2000
@@ -78,6 +78,7 @@ class FactorNoise(AffineNoise):
         else:
             mean = sampling.block_mean(flat, width)
             factor = _in_canonical_order(sampling, flat, mean)
+            factor[:, ~varies(mean, np.sqrt(np.einsum("gk,gk->k", factor, factor)))] = 0.0
         return mean.reshape(shape), cls(factor.reshape(-1, *shape), columns)
 
     def keeping(self, kept: Array) -> "FactorNoise":

@@ -14,6 +14,11 @@ from ..arrays import Array, blocks
 Rows = Callable[[Any], Array]
 
 
+def varies(mean: Array, sd: Array) -> Array:
+    """Tell which statistics vary by more than rounding. The width ``(y + 0.3) - y`` of a bracket does not."""
+    return ~(sd <= 1e-12 * np.abs(mean))
+
+
 @dataclass(frozen=True)
 class SampleSize:
     """Rows, which ``√n`` counts, and independent clusters, which ``ln n`` counts."""
@@ -100,6 +105,8 @@ class Sampling:
         covariance = np.zeros((width, width))
         for scores in self.block_scores(rows, mean):
             covariance += scores.T @ scores
+        kept = varies(mean, np.sqrt(np.diag(covariance)))
+        covariance[~kept] = covariance[:, ~kept] = 0.0
         return mean, covariance
 
     def sparse_moments(self, values: Any) -> tuple[Array, Array]:

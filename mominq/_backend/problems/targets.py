@@ -1,9 +1,15 @@
 """Scalar functions of the parameters, for which intervals are wanted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..arrays import Array, finite_differences
+from .constraints import Constraints
+
+#: A point this near to a face, relative to its size, is on it but for rounding.
+ON_FACE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,9 @@ class LinearTarget:
     def negated(self) -> "LinearTarget":
         return LinearTarget(-self.weights, -self.constant)
 
+    def within(self, known: Constraints) -> "LinearTarget":
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothTarget:
@@ -31,15 +40,25 @@ class SmoothTarget:
     lower: Array | None = None
     upper: Array | None = None
     sign: float = 1.0
+    known: Constraints | None = None
 
     def value(self, theta: Array) -> float:
+        if self.known is not None:
+            margin = ON_FACE * max(1.0, float(np.abs(theta).max()))
+            touched = np.abs(self.known.G @ theta - self.known.g) <= margin
+            theta = theta - 2 * margin * self.known.G[touched].sum(axis=0)
+            theta = theta if self.lower is None else np.clip(theta, self.lower, self.upper)
         return self.sign * float(self.function(theta))
 
     def gradient(self, theta: Array) -> Array:
         return finite_differences(self.value, theta, self.lower, self.upper)
 
     def negated(self) -> "SmoothTarget":
-        return SmoothTarget(self.function, self.lower, self.upper, -self.sign)
+        return replace(self, sign=-self.sign)
+
+    def within(self, known: Constraints) -> "SmoothTarget":
+        """Read the function just inside any face that theta is on: rounding must not flip a denominator."""
+        return replace(self, known=known) if len(known.g) else self
 
 
 Target = LinearTarget | SmoothTarget

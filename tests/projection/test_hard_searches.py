@@ -1,0 +1,92 @@
+"""Problems on which a plain search ends short, or calls a set empty or unbounded when it is not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+import mominq as mq
+
+from .designs import exactly_standard
+from .test_promises import NOBS, between, linear_as
+
+
+def rectangle(first, second, param_bounds=None, restrictions=None):
+    """Two parameters, each between two means with a standard error of 1 / 20."""
+    means = np.array([-first[0], first[1], -second[0], second[1]])
+    b = means + exactly_standard(np.random.default_rng(0), NOBS, 4)
+    model = linear_as("separable", [[-1, 0], [1, 0], [0, -1], [0, 1]], b, param_bounds)
+    return model.fit(restrictions=restrictions, n_boot=299)
+
+
+@pytest.mark.parametrize("ends", [(0, 1e6), (2e5, 9e5), (3e9, 5e9)])
+def test_a_set_in_large_units_is_neither_unbounded_nor_empty(ends):
+    sd = ends[1] / 10
+    res = between("separable", *ends, sd=sd).fit(n_boot=299)
+    assert_allclose(res.bounds.iloc[0], ends, atol=1e-5 * sd)
+    margins = (res.conf_int_projection().to_numpy()[0] - ends) / (sd / 20)
+    assert_allclose(margins, [-norm.ppf(0.95), norm.ppf(0.95)], atol=0.3)
+
+
+def test_a_distant_restriction_bounds_an_end():
+    b = exactly_standard(np.random.default_rng(0), NOBS, 1)
+    res = linear_as("separable", [[-1]], b).fit(restrictions="theta0 <= 1e7")
+    assert res.bounds["upper"].iloc[0] == pytest.approx(1e7)
+
+
+@pytest.mark.parametrize("kind", ["affine", "separable", "general"])
+def test_a_moment_that_varies_only_by_rounding_is_exact(kind):
+    noise = 100 * np.random.default_rng(0).normal(size=NOBS)
+    b = np.column_stack([exactly_standard(np.random.default_rng(0), NOBS, 1), (noise + 0.3) - noise])
+    found = linear_as(kind, [[-1], [1]], b).fit(n_boot=299).conf_int_projection(full_output=True).iloc[0]
+    assert (found["upper"], found["status_upper"]) == (pytest.approx(0.3), "at_bound")
+
+
+def test_a_symmetric_target_does_not_stop_at_a_saddle_point():
+    res = rectangle((-1, 1), (-1, 1))
+    assert res.estimate_bounds(lambda params: params @ params)["upper"].iloc[0] == pytest.approx(2, abs=1e-4)
+    assert res.conf_int_projection(lambda params: params @ params)["upper"].iloc[0] > 2
+
+
+@pytest.mark.parametrize(
+    "sign", [{"param_bounds": [(None, None), (0, None)]}, {"restrictions": "theta1 >= 0"}]
+)
+def test_a_ratio_whose_denominator_has_a_sign_is_unbounded_on_one_side(sign):
+    res = rectangle((1, 2), (-1, 0.5), **sign)
+    assert_allclose(res.estimate_bounds(lambda params: params[0] / params[1]).iloc[0], [2, np.inf], atol=1e-4)
+    found = res.conf_int_projection(lambda params: params[0] / params[1], full_output=True).iloc[0]
+    margin = found["critical_lower"] / 20
+    assert_allclose(list(found[["lower", "upper"]]), [(1 - margin) / (0.5 + margin), np.inf], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("target", "least", "expected"),
+    [
+        (lambda params: params[0] / params[1] ** 2, None, [1, np.inf]),
+        (lambda params: 50 * params[1] + 0.01 * params[0] / params[1], None, [-np.inf, np.inf]),
+        (lambda params: np.log(params[1]), 0, [-np.inf, np.log(0.5)]),
+        (lambda params: np.sqrt(params[1]), 0, [0, np.sqrt(0.5)]),
+        (lambda params: params[0] / params[1], 1e-4, [2, 2e4]),
+    ],
+    ids=["even pole", "pole under a trend", "logarithm", "root", "near a pole"],
+)
+def test_only_a_true_pole_makes_an_end_infinite(target, least, expected):
+    res = rectangle((1, 2), (-1, 0.5), [(None, None), (least, None)])
+    assert_allclose(res.estimate_bounds(target).iloc[0], expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("search", ["auto", "eam"])
+def test_an_end_does_not_depend_on_how_far_away_the_other_is(search):
+    rng = np.random.default_rng(7)
+    A = np.column_stack([np.ones(7), 0.3 * rng.normal(size=(7, 2))])
+    A[-1] = [-1, 0, 0]
+    b = rng.uniform(0, 0.25, 7) + rng.normal(size=(NOBS, 7))
+
+    def upper(width, search):
+        model = mq.LinearMomentModel(
+            A, b + width * np.eye(7)[-1], param_bounds=[(None, None), (-1, 1), (-1, 1)]
+        )
+        found = model.fit(n_boot=299).conf_int_projection("theta0", alternative="smaller", search=search)
+        return found["upper"].iloc[0]
+
+    assert upper(300, search) == pytest.approx(upper(1, "auto"), abs=0.06 / 20)
