@@ -1,10 +1,12 @@
 """The results class, put together from its groups of methods, and the choice of a default interval."""
 
+from typing import TYPE_CHECKING, Any
+
 import pandas as pd
 
 from mominq._backend.problems.affine import AffineProblem
 from mominq._checks import check_alpha, check_choice
-from mominq.exceptions import NotAvailableError
+from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._estimate import SetEstimates
 from mominq.results._intervals import Cover
 from mominq.results._plots import Plots
@@ -20,6 +22,13 @@ from mominq.results._summary import Summaries
 
 # Above this many parameters a search is slow enough to prefer linear programs alone.
 _MOST_PARAMS_TO_SEARCH = 20
+
+# What to use in place of the members that users know from statsmodels' point estimates.
+_INSTEAD = {
+    **dict.fromkeys(("bse", "tvalues", "cov_params"), "conf_int(), or summary_frame() for all the numbers"),
+    **dict.fromkeys(("pvalues", "t_test", "f_test", "wald_test"), 'test_shape("x = 0")'),
+    **dict.fromkeys(("fittedvalues", "resid"), "predict()"),
+}
 
 
 class MomentResults(
@@ -51,6 +60,14 @@ class MomentResults(
         The number of rows used.
     """
 
+    if not TYPE_CHECKING:  # A type checker would take this to mean that every name exists.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _INSTEAD and not hasattr(type(self), name):
+                raise AttributeError(f"Results that may be a set have no {name}. Use {_INSTEAD[name]}.")
+            # Raise the ordinary error, or a property's own.
+            return object.__getattribute__(self, name)
+
     def conf_int(
         self, alpha: float = 0.05, method: Method = "auto", cover: Cover = "parameter"
     ) -> pd.DataFrame:
@@ -74,6 +91,11 @@ class MomentResults(
         DataFrame
             One row for each parameter, with the columns ``lower`` and ``upper``.
         """
+        if isinstance(alpha, str | list):
+            raise InputError(
+                f"The first argument of conf_int is alpha, as in statsmodels. For some rows write "
+                f"conf_int().loc[{alpha!r}], or summary_frame(target={alpha!r})."
+            )
         return self._conf_int(None, alpha, method, cover)
 
     def _conf_int(
@@ -115,3 +137,6 @@ class MomentResults(
 
 class MomentResultsWrapper(SavingWrapper):
     """The object that ``fit`` returns. Results label their own output, so it only passes calls on."""
+
+    def __repr__(self) -> str:
+        return f"<mominq results: {self._results._description.title}, {self.nobs:,} rows; see summary()>"

@@ -85,3 +85,11 @@ def test_what_projection_cannot_do_names_the_method_that_can(diamond):
 
 def test_a_set_has_no_standard_errors(diamond):
     assert not any(hasattr(diamond, name) for name in ("bse", "tvalues", "pvalues"))
+
+
+def test_habits_from_statsmodels_are_pointed_the_right_way(diamond):
+    with pytest.raises(AttributeError, match="test_shape"):
+        diamond.t_test("a = 0")
+    with pytest.raises(InputError, match=r"conf_int\(\).loc\['a'\]"):
+        diamond.conf_int("a")
+    assert repr(diamond) == "<mominq results: Linear Moment Inequalities, 400 rows; see summary()>"
