@@ -23,6 +23,8 @@ from mominq.formula._reading import ModelData
 # Beyond this ratio between the sizes of two directions, the smaller would be mistaken for no effect at all.
 _WORST_CONDITION = 1e6
 _MOST_TIED = 0.03
+# Rows beyond the quantile, for each regressor.
+_FEWEST_IN_TAIL = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,7 @@ def regression(
         notes = (
             *read.notes,
             *_check_continuous(moments, name),
+            *_check_tail(float(quantile), sampling.nobs, len(design.names)),
             f"The indicator is smoothed by a normal kernel of width {moments.bandwidth * spread:.3g}.",
         )
         title, assumption = f"Conditional Quantile{kind}", f"P({name} <= fitted{given}) = {quantile:g}"
@@ -132,6 +135,18 @@ def _check_continuous(moments: QuantileResiduals, name: str) -> tuple[str, ...]:
     message = (
         f"A quantile model needs a continuous outcome, but near that quantile {moments.tied_share:.0%} "
         f"of the rows have one value of {name}, so tests may reject too often. {remedy}"
+    )
+    warn(message, DataWarning)
+    return (message,)
+
+
+def _check_tail(quantile: float, nobs: int, n_regressors: int) -> tuple[str, ...]:
+    beyond = nobs * min(quantile, 1 - quantile)
+    if beyond >= _FEWEST_IN_TAIL * n_regressors:
+        return ()
+    message = (
+        f"Only about {beyond:.2g} rows lie beyond quantile={quantile:g}, for {n_regressors} regressors. "
+        "That is too few for the normal approximation: use fewer terms, or a quantile nearer to 0.5."
     )
     warn(message, DataWarning)
     return (message,)

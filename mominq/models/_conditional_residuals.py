@@ -58,7 +58,7 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
     """Specify the model of ``from_residuals``. Its `arguments` are changed into ones that rebuild it."""
     check_callable("residuals", arguments["residuals"], "residuals(params, data)")
     names, start, box = _parameters(arguments)
-    arguments["data"] = own_copy(arguments["data"])
+    arguments |= {key: own_copy(arguments[key]) for key in ("data", "groups", "weights", "start_params")}
     sample = _Sample(arguments)
     with np.errstate(all="ignore"):
         returned = arguments["residuals"](start.copy(), sample.data)

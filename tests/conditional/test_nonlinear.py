@@ -80,6 +80,18 @@ def test_a_ratio_has_fiellers_interval():
     np.testing.assert_allclose(np.abs(10 - 8 * row) / np.hypot(1, row), Z, atol=0.1)
 
 
+@pytest.mark.parametrize("denominator", [0.3, 1.5])
+def test_a_ratio_whose_denominator_may_vanish_is_unbounded(denominator):
+    res = smf.conditional_moment("y ~ 0 + C(g)", cell_means([10.0, denominator])).fit(n_boot=99)
+    pieces = res._profile_pieces(res._targets(lambda p: p[0] / p[1])["function"], 0.05)
+    assert (pieces[0][0].value, pieces[-1][1].value) == (-np.inf, np.inf)
+
+
+def test_a_quantile_too_far_in_the_tail_draws_a_warning():
+    with pytest.warns(DataWarning, match="about 2 rows lie beyond"):
+        smf.conditional_moment("y ~ x", linear_iv(n=100), quantile=0.98)
+
+
 def test_a_nonlinear_equality_is_exact_in_the_bootstrap():
     res = smf.conditional_moment("y ~ 0 + C(g)", cell_means([3.5, 0.0])).fit(n_boot=599)
     test = res.test_shape(optimize.NonlinearConstraint(lambda p: 200 * p @ p, 4, 4))

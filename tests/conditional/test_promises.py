@@ -77,6 +77,14 @@ def test_workers_and_saving_change_nothing(data, tmp_path):
     pd.testing.assert_frame_equal(loaded.conf_int(alpha=0.1), serial.conf_int(alpha=0.1))
 
 
+def test_later_edits_to_the_users_arrays_do_not_reach_the_model(data):
+    weights, frame = np.exp(data["w"].to_numpy()), data.copy()
+    model = from_residuals(line, "z", frame, start_params=[0, 0], weights=weights)
+    expected = model.fit().params
+    weights[:], frame["y"] = 1.0, 0.0
+    np.testing.assert_allclose(from_residuals(**model._recipe.arguments).fit().params, expected)
+
+
 def test_the_backend_can_be_sent_to_a_worker(data):
     gmm = from_residuals(line, "z + z2", data, start_params=[0, 0]).fit(n_boot=19)._gmm
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(gmm)).draws, gmm.draws)

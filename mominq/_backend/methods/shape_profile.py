@@ -12,6 +12,7 @@ from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers.highs import LinearProgram
 from ..solvers.least_norm import RANK_TOLERANCE, split_directions
+from .edges import PastPoles, deciding, extrapolated, with_round_end
 from .ends import End, Status
 from .gmm import Gmm
 from .gmm_search import NEGLIGIBLE, Minimum
@@ -72,7 +73,7 @@ class ShapeProfile:
                 outside[value] = excess
             elif slack == 0:
                 # Inside the set the criterion is flat, which says nothing of how far the edge is.
-                excess = min(_extrapolated(outside, value), excess)
+                excess = min(extrapolated(outside, value), excess)
             return Trial(excess, level, minima[0].theta)
 
         pieces = self._checked(trial, replace(self._scan(), jumps=False))
@@ -180,21 +181,22 @@ class ShapeProfile:
     def _checked(self, trial: Callable[[float], Trial], scan: Scan) -> Pieces:
         """Invert. If more starts overturn a rejection that decides an end, use them for every value."""
         anchors = [*(self._target.value(mode.theta) for mode in self._modes), *self._edges()]
+        if not isinstance(self._target, LinearTarget):
+            trial = PastPoles(trial, anchors[0], self._step, 0.2 / self._gmm.root_n)
         found = invert(trial, anchors, scan)
         if not self._is_convex:
             self._thorough = True
-            deciding = {value for sign in (-1, 1) for value in _deciding(found, sign)}
-            before = {value: self._found.pop(value, []) for value in sorted(deciding)}
+            doubtful = {value for sign in (-1, 1) for value in deciding(found, sign)}
+            before = {value: self._found.pop(value, []) for value in sorted(doubtful)}
             for value, minima in before.items():
                 self._found[value] = sorted([*minima, *self._minima(value)], key=lambda m: m.value)
             improved = [v for v, old in before.items() if _least(self._found[v]) < _least(old) - 1e-3]
             if any(trial(value).accepted for value in improved):
-                self._found = {
-                    v: m for v, m in self._found.items() if v in before or found.trials[v].accepted
-                }
+                rejected = {value for value, tried in found.trials.items() if not tried.accepted}
+                self._found = {v: m for v, m in self._found.items() if v in before or v not in rejected}
                 found = invert(trial, [*anchors, *improved], scan)
             for sign in (-1, 1) if found.pieces else ():
-                found = _with_round_end(found, sign, trial)
+                found = with_round_end(found, sign, trial)
         pieces = [list(piece) for piece in found.pieces or ((found.lower, found.upper),)]
         pieces[0][0], pieces[-1][1] = self._vetted(found, -1), self._vetted(found, 1)
         return tuple((low, high) for low, high in pieces)
@@ -202,7 +204,7 @@ class ShapeProfile:
     def _vetted(self, found: Inversion, sign: int) -> End:
         """Return an outer end, marked if the search that rejected its neighbour cannot be trusted."""
         end = found.upper if sign > 0 else found.lower
-        for value in _deciding(found, sign):
+        for value in deciding(found, sign):
             if value in self._undefined:
                 raise self._undefined[value]
             minima = self._minima(value)
@@ -254,42 +256,6 @@ def _program(space: ParameterSpace, theta: Array) -> LinearProgram:
     room, zeros = np.maximum(known.g - known.G @ theta, 0.0), np.zeros(len(known.f))
     rows = np.append(np.full(len(room), -np.inf), zeros), np.append(room, zeros)
     return LinearProgram(np.vstack([known.G, known.F]), *rows, space.lower - theta, space.upper - theta)
-
-
-def _deciding(found: Inversion, sign: int) -> list[float]:
-    """Return the rejected value just past an outer end; for an empty set, the one nearest to acceptance."""
-    if not found.pieces:
-        return [min(found.trials, key=lambda value: found.trials[value].margin)]
-    end = found.upper if sign > 0 else found.lower
-    return sorted(
-        (value for value in found.trials if sign * (value - end.value) > 0), key=lambda v: sign * v
-    )[:1]
-
-
-def _with_round_end(found: Inversion, sign: int, trial: Callable[[float], Trial]) -> Inversion:
-    """Move an outer end to the whole number just past it, if that is accepted.
-
-    A restriction often ends a nonlinear target's range at 0 or 1. A search only comes near such a limit,
-    and an upper end of -1e-7 would read as proof of a negative sign.
-    """
-    end = found.upper if sign > 0 else found.lower
-    whole = float(np.round(end.value)) + 0.0
-    if not any(sign * end.value < sign * whole <= sign * past for past in _deciding(found, sign)):
-        return found
-    tried = trial(whole)
-    if not tried.accepted:
-        return found
-    moved = replace(end, value=whole, theta=tried.theta, critical=tried.critical)
-    return replace(found, upper=moved) if sign > 0 else replace(found, lower=moved)
-
-
-def _extrapolated(known: dict[float, float], value: float) -> float:
-    """Follow the line through the two known points nearest to a value, if they are on one side of it."""
-    nearest = sorted(known, key=lambda other: abs(other - value))[:2]
-    if len(nearest) < 2 or (nearest[0] - value) * (nearest[1] - value) <= 0:
-        return 0.0
-    a, b = nearest
-    return known[a] + (known[b] - known[a]) * (value - a) / (b - a)
 
 
 def _least(minima: list[Minimum]) -> float:

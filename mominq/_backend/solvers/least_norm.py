@@ -14,6 +14,8 @@ RANK_TOLERANCE = 1e-8
 # The price of moving where A is flat, against a typical direction. A smaller one loses digits.
 _RIDGE = 1e-3
 _TOLERANCE = 1e-9
+# Far from the data a Jacobian can be too small to invert without overflow.
+_VANISHED = 1e-30
 
 
 def split_directions(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
@@ -39,8 +41,9 @@ class LeastNorm:
         reduced = A @ free
         left, singular, right = np.linalg.svd(reduced, full_matrices=len(reduced) < reduced.shape[1])
         size = float(np.linalg.norm(A))
+        size = size if size > _VANISHED else 1.0
         rank = int((singular > RANK_TOLERANCE * size).sum())
-        typical = np.median(singular[:rank]) if rank else size or 1.0
+        typical = np.median(singular[:rank]) if rank else size
         scale = np.append(singular[:rank], np.full(len(right) - rank, _RIDGE * typical))
         self.has_ridge = rank < len(right)
         # With x = axes @ z, the squared 2-norm and the ridge add up to a squared distance in z.
