@@ -30,6 +30,8 @@ from mominq.results._source import Description, Recipe
 _REACH = 10.0
 # A dummy for four rows or fewer exceeds this.
 _HIGH_LEVERAGE = 0.22
+# Below this F, one instrument can cost an end of a wide set more than a point of coverage.
+_AMPLE_F = 200.0
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 
 
@@ -89,15 +91,16 @@ class IntervalModel(MomentModel):
         """Return the directions that are instruments, besides any cells or bins, for a question."""
         if self._is_conditional:
             return self._starting(question)
-        return self._directions.complete(question, partial(self._problem_on, bootstrap=bootstrap))
+        return self._directions.complete(question, partial(self._problem_on, bootstrap=bootstrap, exact=True))
 
-    def _problem_on(self, directions: Array, bootstrap: Bootstrap) -> AffineProblem:
+    def _problem_on(self, directions: Array, bootstrap: Bootstrap, *, exact: bool) -> AffineProblem:
         frame = self._moments.frame
         center, reach = frame.to_params(self._moments.sample.center), np.linalg.norm(frame.matrix, axis=1)
-        return self._moments.problem(directions, self._space(center=center, reach=_REACH * reach), bootstrap)
+        space = self._space(center=center, reach=_REACH * reach)
+        return self._moments.problem(directions, space, bootstrap, exact=exact)
 
     def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
-        return self._problem_on(self._starting(), bootstrap)
+        return self._problem_on(self._starting(), bootstrap, exact=False)
 
     def _starting(self, question: Question | None = None) -> Array:
         if not self._conditioning.with_weights:
@@ -131,6 +134,7 @@ class IntervalModel(MomentModel):
 
     def _notes(self) -> list[str]:
         stage, outcome, notes = self._stage, self._moments.sample.outcome, []
+        is_2sls_set = not (self._is_conditional or outcome.is_point)
         if len(outcome.open_rows):
             notes.append(self._open_ends())
         if n_lone := int(np.sum(self._moments.sample.leverages() > _HIGH_LEVERAGE)):
@@ -145,13 +149,18 @@ class IntervalModel(MomentModel):
                 f"{WEAK_BELOW:g}. The estimated bounds are then unreliable. Projection and profile intervals "
                 "allow for that, and may be unbounded."
             )
-        elif stage is not None and stage.is_overfitted and not self._is_conditional:
+        elif stage is not None and stage.is_overfitted and outcome.is_point and not self._is_conditional:
             notes.append(
                 f"With {counted(stage.n_surplus, 'surplus instrument')} and a first-stage F of "
                 f"{stage.statistic:.3g}, 2SLS can be biased enough for the closed-form interval to cover "
-                "less often than stated. conf_int_projection() allows for that."
+                "less often than stated. conf_int_projection() is less affected."
             )
-        if stage is not None and stage.n_surplus and not (self._is_conditional or outcome.is_point):
+        elif stage is not None and stage.statistic < _AMPLE_F and not stage.n_surplus and is_2sls_set:
+            notes.append(
+                f"With a first-stage F of {stage.statistic:.3g}, the closed-form interval can cover the ends "
+                "of a wide set less often than stated. conf_int_projection() allows for that."
+            )
+        if stage is not None and stage.n_surplus and is_2sls_set:
             notes.append(
                 "With more instruments than regressors, the bounds are those of all 2SLS coefficients, which "
                 "contain the identified set. test_specification() uses every instrument."

@@ -44,7 +44,7 @@ class IntervalSource(Source, Protocol):
 
     def _directions_for(self, question: Question, bootstrap: Bootstrap) -> Array: ...
 
-    def _problem_on(self, directions: Array, bootstrap: Bootstrap) -> AffineProblem: ...
+    def _problem_on(self, directions: Array, bootstrap: Bootstrap, *, exact: bool) -> AffineProblem: ...
 
     def _open_ends(self) -> str: ...
 
@@ -71,7 +71,7 @@ class IntervalResults(MomentResults):
     model: IntervalSource
 
     def __init__(self, model: IntervalSource, options: FitOptions) -> None:
-        self._problems: dict[bytes, tuple[MomentProblem, Fit]] = {}
+        self._problems: dict[tuple[bytes, bool], tuple[MomentProblem, Fit]] = {}
         self._latest: tuple[Question, Array] | None = None
         super().__init__(model, options)
         self.first_stage_f = np.inf if model._stage is None else model._stage.statistic
@@ -143,11 +143,19 @@ class IntervalResults(MomentResults):
             self._latest = question, solving(partial(model._directions_for, question, self._bootstrap))
         directions = self._latest[1]
         usual = model._starting()
-        if directions.shape == usual.shape and np.allclose(directions, usual, rtol=0, atol=1e-9):
+        # Without a fitted direction there is no bias to allow for, and estimates share the tests' problem.
+        exact = question.exact and len(directions) > 0 and model._moments.sample.is_overidentified
+        if (
+            not exact
+            and directions.shape == usual.shape
+            and np.allclose(directions, usual, rtol=0, atol=1e-9)
+        ):
             return View(self._problem, self._fit, question.targets)
-        key = directions.tobytes()
+        key = directions.tobytes(), exact
         if key not in self._problems:
-            problem = model._problem_on(directions, self._bootstrap).restricted(self._restrictions)
+            problem = model._problem_on(directions, self._bootstrap, exact=exact).restricted(
+                self._restrictions
+            )
             recent = list(self._problems.items())[1 - _PROBLEMS_KEPT :]
             self._problems = dict([*recent, (key, (problem, self._fit_of(problem)))])
         return View(*self._problems[key], question.targets)
@@ -201,9 +209,10 @@ class IntervalResults(MomentResults):
             )
         linear = [target for target in targets.values() if isinstance(target, LinearTarget)]
         bounds = self._each("exact bounds", linear, self._exact_ends)
+        drifts = self._each("bound drift", linear, lambda pending: self._closed_form.drifts(pending))
         ends = [
-            widened(low, high, errors, alpha, cover == "set")
-            for (low, high), errors in zip(bounds, self._standard_errors(linear), strict=True)
+            widened(low, high, errors, drift, alpha, cover == "set")
+            for (low, high), errors, drift in zip(bounds, self._standard_errors(linear), drifts, strict=True)
         ]
         return interval_frame(self, targets, ends, alpha=alpha, full_output=full_output)
 

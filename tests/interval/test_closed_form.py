@@ -61,23 +61,6 @@ def test_bounds_are_the_range_over_all_admissible_outcomes(instruments, weighted
         assert_allclose(res.estimate_bounds(target).iloc[0], expected, rtol=1e-8)
 
 
-def test_overidentified_errors_equal_the_infinitesimal_jackknife():
-    data = bracketed(60, width=3.0)
-    x, z = columns(data, "x"), columns(data, "z1", "z2", "z3")
-
-    def bounds(weights):
-        h = fitted(x, z, weights)
-        w = np.linalg.solve(h.T @ x, h.T)[1]
-        ends = np.array([w * data["lo"], w * data["hi"]])
-        return np.array([ends.min(axis=0).sum(), ends.max(axis=0).sum()])
-
-    influence = [(bounds(1 + 1e-6 * row) - bounds(1 - 1e-6 * row)) / 2e-6 for row in np.eye(len(data))]
-    se = np.linalg.norm(influence, axis=0)
-    res = smf.interval_iv("lo + hi ~ x | z1 + z2 + z3", data).fit()
-    expected = bounds(np.ones(len(data))) + norm.ppf(0.975) * se * [-1, 1]
-    assert_allclose(res.conf_int(cover="set").loc["x"], expected, rtol=1e-6)
-
-
 @pytest.mark.parametrize("width", [0.0, 0.05, 0.4, 50.0])
 def test_the_constant_solves_its_equation(width):
     c = imbens_manski(width, 0.1, 0.2, 0.05)
@@ -124,13 +107,18 @@ def test_an_irrelevant_instrument_gives_an_unbounded_interval_and_a_note(instrum
     assert "instruments are weak" in str(res.summary())
 
 
-def test_many_instruments_of_middling_strength_get_a_note():
+def test_a_middling_first_stage_gets_a_note_wherever_the_closed_form_does_not_allow_for_it():
     noise = {f"n{k}": column for k, column in enumerate(np.random.default_rng(1).standard_normal((5, 400)))}
-    data = bracketed().assign(**noise)
-    many, one = (smf.interval_iv(f"lo + hi ~ x | {z}", data) for z in (" + ".join(["z1", *noise]), "z1"))
-    assert 10 < many.fit().first_stage_f < 30
-    assert any("5 surplus instruments" in note for note in many._describe().notes)
-    assert not any("surplus" in note for note in one._describe().notes)
+    data, many = bracketed().assign(**noise), " + ".join(["z1", *noise])
+
+    def notes(left, instruments):
+        model = smf.interval_iv(f"{left} ~ x | {instruments}", data)
+        assert 10 < model.fit().first_stage_f < 200
+        return " ".join(model._describe().notes)
+
+    assert "5 surplus instruments" in notes("y", many)
+    assert "less often" in notes("lo + hi", "z1")
+    assert "less often" not in notes("lo + hi", many) + notes("y", "z1")
 
 
 def test_the_closed_form_warns_when_asked_for_with_a_weak_instrument():

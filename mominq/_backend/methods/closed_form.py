@@ -30,11 +30,25 @@ def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) 
     return float(brentq(excess_rejection, one_sided - 1e-6, two_sided + 1e-6, xtol=1e-14))
 
 
-def widened(low: End, high: End, errors: Array, alpha: float, whole_set: bool) -> tuple[End, End]:
-    """Turn two bounds and their standard errors into an interval for the parameter, or for its whole set."""
+def widened(
+    low: End, high: End, errors: Array, drifts: Array, alpha: float, whole_set: bool
+) -> tuple[End, End]:
+    """Turn two bounds and their standard errors into an interval for the parameter, or for its whole set.
+
+    Each row of `drifts` has a bound's inward bias, and the rates at which that bias and the standard error
+    grow with the distance beyond the bound.
+    """
     width = 0.0 if whole_set else high.value - low.value
     critical = imbens_manski(width, errors[0], errors[1], alpha)
-    return (
-        replace(low, value=low.value - critical * errors[0], critical=critical),
-        replace(high, value=high.value + critical * errors[1], critical=critical),
-    )
+    lower = _moved(low.negated(), critical, errors[0], drifts[0]).negated()
+    return lower, _moved(high, critical, errors[1], drifts[1])
+
+
+def _moved(bound: End, critical: float, error: float, drift: Array) -> End:
+    """Go out by the bias and `critical` standard errors, both taken at the end itself, as Fieller does."""
+    bias, bias_growth, error_growth = drift
+    room = 1 - bias_growth - critical * error_growth
+    if room <= 0:
+        return End(np.inf, "unbounded", critical=critical)
+    margin = max(critical * error, (critical * error + bias) / room)
+    return replace(bound, value=bound.value + margin, critical=critical)

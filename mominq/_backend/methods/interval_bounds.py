@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..problems.coordinates import Coordinates
 from ..problems.interval import IntervalSample
+from ..problems.interval_bias import error_growth, inward_bias
 from ..problems.interval_support import Extremes, bound_scores, extremes
 from ..problems.targets import LinearTarget
 from .ends import End, Status
@@ -47,6 +48,17 @@ class ClosedForm:
     def covariances(self, targets: Sequence[LinearTarget]) -> list[Array]:
         """Return the 2 by 2 covariance of ``√n`` times each target's bounds."""
         return [each for found in self._extremes(targets) for each in bound_covariances(self._sample, found)]
+
+    def drifts(self, targets: Sequence[LinearTarget]) -> list[Array]:
+        """Return, for each target's two bounds, the inward bias, its growth and the standard error's."""
+        if not self._sample.is_overidentified:
+            return [np.zeros((2, 3)) for _ in targets]
+        drifts: list[Array] = []
+        for found in self._extremes(targets):
+            bias, growth = inward_bias(self._sample, found)
+            columns = bias, np.column_stack([growth, growth]), error_growth(self._sample, found)
+            drifts.extend(np.stack(columns, axis=-1))
+        return drifts
 
     def _extremes(self, targets: Sequence[LinearTarget]) -> Iterator[Extremes]:
         for start in range(0, len(targets), _TARGETS_AT_ONCE):

@@ -98,6 +98,26 @@ class IntervalSample:
         values[np.abs(values) <= noise] = 0.0
         return values
 
+    @property
+    def is_overidentified(self) -> bool:
+        """Whether y* may not fit every instrument. Point data is treated as 2SLS treats it, as if it did."""
+        return self.unused.size > 0 and not self.outcome.is_point
+
+    @cached_property
+    def own_fit(self) -> tuple[Array, Array]:
+        """The endogenous axes of x, and the fit that each row's cluster gives it on the unused directions."""
+        weights, groups, (nobs, k) = self.sampling.weights, self.sampling.groups, self.z.shape
+        unexplained, axes = np.linalg.eigh(np.eye(self.n_params) - self.first_stage.T @ self.first_stage)
+        axes = axes[:, unexplained > ROUNDING]
+        errors = self.x @ axes - self.z @ (self.first_stage @ axes)
+        errors *= (1.0 if weights is None else weights[:, None]) / (nobs - k)
+        fit = np.zeros_like(errors)
+        for direction in self.unused.T:
+            h = self.z @ direction
+            for column, error in zip(fit.T, errors.T, strict=True):
+                column += h * (h * error if groups is None else np.bincount(groups, h * error)[groups])
+        return axes, fit
+
     def leverages(self) -> Array:
         """Return the diagonal of the projection on z."""
         weights = 1.0 if self.sampling.weights is None else self.sampling.weights

@@ -13,6 +13,7 @@ from .base import Layout
 from .cells import Partition
 from .coordinates import Coordinates
 from .interval import IntervalSample, open_sides
+from .interval_bias import allowances
 from .interval_noise import Table, TableNoise, cell_totals, largest_product, symmetric_root, without_rounding
 from .interval_support import bound_scores, extremes
 from .noise import FactorNoise
@@ -88,8 +89,13 @@ class IntervalMoments:
             has_width |= h.any(axis=0)
         return Sides.of(is_open, has_width)
 
-    def problem(self, directions: Array, space: ParameterSpace, bootstrap: Bootstrap) -> AffineProblem:
-        """Reduce the data to the moments' means and noise, in the caller's coordinates."""
+    def problem(
+        self, directions: Array, space: ParameterSpace, bootstrap: Bootstrap, *, exact: bool
+    ) -> AffineProblem:
+        """Reduce the data to the moments' means and noise, in the caller's coordinates.
+
+        Estimates take the means `exact`. For tests and intervals, fitted inequalities allow for their bias.
+        """
         sample, sides = self.sample, self.sides(directions)
         n_statistics = self._n_basis(directions) * sample.n_params + sides.layout.n_moments
         noise: FactorNoise | TableNoise
@@ -101,6 +107,10 @@ class IntervalMoments:
         else:
             means, noise = self._from_table(directions, sides)
         means = means @ self._to_phi
+        if sample.is_overidentified and not exact:
+            allowed = np.vstack([np.zeros((self._n_parts, 2)), allowances(sample, directions)])
+            wide = slice(sides.layout.n_inequalities)
+            means[wide, -1] -= allowed[sides.column, (sides.sign > 0).astype(int)][wide]
         arguments = (sides.layout, space, sample.sampling.size, bootstrap)
         if isinstance(noise, TableNoise) and sample.n_params == 1:
             # Only with a lone intercept can a moment be the same in every row.

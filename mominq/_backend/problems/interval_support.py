@@ -57,7 +57,6 @@ def bound_scores(sample: IntervalSample, found: Extremes) -> Iterator[Array]:
     """
     outcome, m = sample.outcome, len(found.targets)
     directions, steps = sample.directions(found.targets), found.swings @ sample.solver.T
-    is_overidentified = sample.unused.size > 0 and not outcome.is_point
     loadings, unfitted = directions @ sample.solver.T, sample.unused @ sample.unused.T
 
     def influence(index: Any) -> Array:
@@ -65,7 +64,7 @@ def bound_scores(sample: IntervalSample, found: Extremes) -> Iterator[Array]:
         x, weights = sample.x[index], sample.instruments(directions, index)
         shared = weights * (outcome.middle[index] - x @ sample.center)[:, None]
         opposed = np.abs(weights) * outcome.half[index, None] - weights * (x @ steps.T)
-        if is_overidentified:
+        if sample.is_overidentified:
             z, error = sample.z[index], x @ loadings.T - weights
             shared += error * (z @ (unfitted @ sample.reduced_form))[:, None]
             opposed += error * (z @ (unfitted @ found.swings.T))
