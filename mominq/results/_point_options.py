@@ -9,6 +9,8 @@ import numpy as np
 from mominq._backend.arrays import Array
 from mominq._backend.methods import chi_bar
 from mominq._backend.methods.acceptance import Statistic
+from mominq._backend.methods.best_fit import Fit
+from mominq._backend.methods.most_binding import most_binding
 from mominq._backend.methods.point_tests import (
     ChiBar,
     ConditionalChiSquare,
@@ -73,7 +75,7 @@ class PointOptions:
         known = None if self.correlation is None else tuple(self.correlation.ravel().tolist())
         return self.method, self.statistic, self.max_binding, self.diagonal, known, self.kappa
 
-    def build(self, problem: MomentProblem, alpha: float) -> PointTest:
+    def build(self, problem: MomentProblem, fit: Fit, alpha: float) -> PointTest:
         if self.statistic == "qlr" or self.diagonal:
             remedy = 'For this many moments use method="sn2s" or "rsw".'
             check_limit("numbers in one array", problem.layout.n_moments**2, remedy)
@@ -81,7 +83,12 @@ class PointOptions:
         if self.method == "gms":
             return MomentSelection(problem, alpha, self.statistic, kappa)
         if self.method == "chibar":
-            return ChiBar(problem, alpha, self.statistic, *self._weights(problem), kappa)
+            weights, n_binding = self._weights(problem)
+            if n_binding is None:
+                return ChiBar(
+                    problem, alpha, self.statistic, weights, most_binding(problem, fit, kappa), kappa
+                )
+            return ChiBar(problem, alpha, self.statistic, weights, n_binding)
         if self.method == "sn2s":
             return SelfNormalized(problem, alpha)
         return TwoStep(problem, alpha) if self.method == "rsw" else ConditionalChiSquare(problem, alpha)
@@ -113,13 +120,10 @@ class PointOptions:
                 f"The statistic inverts the covariance of {count} moments that may bind, estimated from only "
                 f'{n_clusters} independent observations, so it may reject too often. Use method="rsw".'
             )
-        if self.diagonal and (self.max_binding != 1 or layout.n_equalities):
+        if self.diagonal:
             correlation = problem.correlation(theta)[np.ix_(near, near)]
-            # Two inequalities that move against each other make the cutoff only more conservative.
-            first_equality = count - layout.n_equalities
-            correlation[first_equality:] = np.abs(correlation[first_equality:])
-            largest = np.tril(correlation, -1).max(initial=0.0)
-            if largest > 0.1 + 2 * np.sqrt(np.log(count + 1) / n_clusters):
+            largest = self._most_harmful(correlation, count - layout.n_equalities)
+            if abs(largest) > 0.1 + 2 * np.sqrt(np.log(count + 1) / n_clusters):
                 doubts.append(
                     f"diagonal=True assumes that binding moments are uncorrelated, but two that may bind "
                     f"have correlation {largest:.2f}, so the test rejects too often. Leave diagonal out."
@@ -132,6 +136,18 @@ class PointOptions:
         for doubt in doubts:
             warn(doubt, RegularityWarning)
         return doubts
+
+    def _most_harmful(self, correlation: Array, n_below: int) -> float:
+        """Return the correlation that most lengthens the statistic's tail; `n_below` inequalities lead."""
+        below, across = correlation[:n_below, :n_below], correlation[n_below:, :n_below]
+        if self.statistic == "sum":
+            # Squares add up when inequalities move together, and when an equality moves with anything.
+            harm = np.vstack([correlation[:n_below] * (self.max_binding != 1), np.abs(correlation[n_below:])])
+            return float(np.tril(harm, -1).max(initial=0.0))
+        # Q allows for the equalities. Given them, inequalities that move apart are more often active at once.
+        given = below - across.T @ np.linalg.pinv(correlation[n_below:, n_below:], 1e-8) @ across
+        sd = np.sqrt(np.maximum(np.diag(given), 1e-8))
+        return 0.0 if self.max_binding == 1 else float(np.tril(given / np.outer(sd, sd), -1).min(initial=0.0))
 
     def _weights(self, problem: MomentProblem) -> tuple[chi_bar.WeightRule, int | None]:
         """Return the chi-bar weights, and the number of binding inequalities unless it is estimated."""

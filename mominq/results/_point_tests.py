@@ -51,7 +51,8 @@ class PointTests(ResultsCore):
             which is then the default. The other methods have one statistic each.
         max_binding : int or "estimate", optional
             For "chibar": the most inequalities that can hold with equality at one point. The default, all
-            of them, is always valid. "estimate" counts those within `kappa` standard errors of binding.
+            of them, is always valid. "estimate" takes the most that are within `kappa` standard errors of
+            binding at one point of the estimated set, or at the point tested if that is more.
         diagonal : bool, default False
             For "chibar": whether the moments that bind together are uncorrelated, as those of different
             cells are. This lowers the cutoff.
@@ -87,7 +88,7 @@ class PointTests(ResultsCore):
         problem, theta = view.problem, view.reduced(full)
         if options.needs_draws:
             self._check_draws(problem)
-        test = solving(lambda: options.build(problem, float(alpha)))
+        test = solving(lambda: options.build(problem, view.fit, float(alpha)))
         if not problem.space.contains(theta):
             note = (
                 "The point breaks param_bounds, a restriction given to fit, or a moment that has no "

@@ -1,8 +1,9 @@
 """Confidence sets for one or two targets."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import astuple
 from functools import partial
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -34,10 +35,6 @@ _COARSE_GRID, _FINE_GRID = 32, 64
 def _line_job(view: View, rule: Rule, n_grid: int) -> Pieces:
     pieces = accepted_line(rule, view.fit, view.targets[0], n_inner=n_grid).pieces
     return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
-
-
-def _plane_job(view: View, rule: Rule, n_grid: int) -> tuple[Any, ...]:
-    return tuple(accepted_plane(rule, view.fit, view.targets, n_grid))
 
 
 def _accepts(fibres: Fibres, point: Array) -> bool:
@@ -159,28 +156,47 @@ class Regions(ResultsCore):
         numbers = target_key(*targets.values())
         settings = astuple(choice) if isinstance(choice, Tuning) else choice.key
         key: Hashable | None = None if numbers is None else ("region", alpha, settings, n_grid, numbers)
-        job = partial(_line_job if len(targets) == 1 else _plane_job, view, rule, n_grid)
+        if len(targets) == 1:
+            (pieces,) = self._run([key], lambda _: partial(_line_job, view, rule, n_grid), "Region")
+            return self._interval_set(targets, pieces, alpha, method)
         try:
-            found: Any = self._run([key], lambda _: job, "Region")[0]
+            plane = self._plane(view, rule, n_grid, key)
         except Collinear:
             raise InputError(
                 f"The targets {list(targets)} cannot vary apart: one is fixed, or determines the other, so "
                 "their region has no area. Ask for a set for one of them."
             ) from None
-        if len(targets) == 1:
-            return self._interval_set(targets, found, alpha, method)
-        plane = Plane(*found)
         bounds = interval_frame(self, targets, plane.ends, alpha=alpha)
-        fibres = Fibres(rule, view.fit, view.targets, np.abs(plane.axes).sum(axis=1), list(plane.witnesses))
+        scale = np.abs(plane.axes).sum(axis=1)
+        fibres = Fibres(rule.fresh(), view.fit, view.targets, scale, list(plane.witnesses))
         witnessed = np.reshape([fibres.values(theta) for theta in plane.witnesses], (-1, 2))
         return GridRegion(bounds, plane, witnessed, partial(_accepts, fibres), alpha, method)
+
+    def _plane(self, view: View, rule: Rule, n_grid: int, key: Hashable | None) -> Plane:
+        """Trace the region in passes. Each job is kept until all are done, so that Ctrl-C loses little."""
+        if key in self._finished:
+            return Plane(*self._finished[key])
+        passes: list[list[Hashable | None]] = []
+
+        def run(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+            number = len(passes)
+            passes.append([None if key is None else (key, number, i) for i in range(len(jobs))])
+            return self._run(passes[-1], lambda i: jobs[i], f"Region, pass {number}" if number else "Ranges")
+
+        with np.errstate(under="ignore"):
+            plane = solving(lambda: accepted_plane(rule, view.fit, view.targets, n_grid, run))
+        if key is not None:
+            self._finished[key] = tuple(plane)
+            for part in chain.from_iterable(passes):
+                del self._finished[part]
+        return plane
 
     def _rule(self, view: View, choice: Tuning | PointOptions, alpha: float) -> Rule:
         if isinstance(choice, Tuning) or choice.needs_draws:
             self._check_draws(view.problem)
         if isinstance(choice, Tuning):
             return CalibratedRule(view.problem, view.targets, choice)
-        test: PointTest = solving(lambda: choice.build(view.problem, alpha))
+        test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
         if test.ceiling() == np.inf:
             raise NotAvailableError(
                 f"With {view.problem.size.n_clusters} independent observations the self-normalized critical "

@@ -26,13 +26,28 @@ def test_rosens_cutoffs(n_binding, general, uncorrelated):
 
 
 def test_the_number_of_binding_moments_is_all_or_estimated():
-    results = with_moments([1.0, -1, -2, -3, -9])
+    # The parameter raises all five alike, and the estimated set ends where the first reaches kappa = 2.45.
+    results = with_moments([1.0, -1, -2, -4, -9])
     assert results.test_params(0, "chibar").critical_value == pytest.approx(10.3710, abs=1e-4)
     assert results.test_params(0, "chibar", max_binding=9).critical_value == pytest.approx(10.3710, abs=1e-4)
     estimated = results.test_params(0, "chibar", max_binding="estimate")
     assert estimated.critical_value == pytest.approx(7.0451, abs=1e-4) and "3 of 5" in estimated.notes[0]
-    fewer = results.test_params(0, "chibar", max_binding="estimate", kappa=1.5)
+    fewer = results.test_params(0, "chibar", max_binding="estimate", kappa=1.2)
     assert fewer.critical_value == pytest.approx(5.1384, abs=1e-4)
+    inside, outside = (results.test_params(at, "chibar", max_binding="estimate") for at in (-1, 1))
+    assert "3 of 5" in inside.notes[0] and "5 of 5" in outside.notes[0]
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_rosens_estimate_is_the_largest_count_over_the_set(is_linear):
+    # A pyramid on a square: four faces meet at the apex, three at other corners, and two on an edge.
+    A = np.array([[1, 0, 1], [-1, 0, 1], [0, 1, 1], [0, -1, 1], [0, 0, -1]])
+    b = exact_sample([2.0, 2, 2, 2, 0])
+    curved = mq.MomentInequalityModel.from_separable(-b, lambda x: A @ np.sinh(x), param_bounds=[(-3, 3)] * 3)
+    results = (mq.LinearMomentModel(A, b) if is_linear else curved).fit()
+    found = results.test_params([0, 0, -0.1], "chibar", max_binding="estimate")
+    assert "4 of 5" in found.notes[0]
+    assert stats.chi2.sf(found.critical_value, [3, 4]).mean() == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("correlation", [-0.8, 0.6])
@@ -124,7 +139,7 @@ def test_the_p_value_is_the_level_at_which_the_verdict_turns(options):
 def test_a_point_at_which_every_moment_is_slack_is_accepted(options):
     found = with_moments([-40.0, -50]).test_params(0, **options)
     assert found.pvalue == 1 and not found.reject
-    assert found.critical_value == 0 or options in (TESTS["chibar"], TESTS["chibar diagonal"])
+    assert found.critical_value == 0 or options["method"] == "chibar"
 
 
 @every_test
@@ -135,6 +150,31 @@ def test_a_moment_with_no_variance_is_an_exact_constraint(options):
     for outside in (1.001, -0.001):
         found = results.test_params({"theta0": outside}, **options)
         assert found.reject and found.pvalue == 0 and "no sample" in found.notes[0]
+
+
+@every_test
+def test_a_violated_moment_with_no_variance_at_the_point_has_a_p_value_of_zero(options):
+    x = exact_sample([0.0])
+    model = mq.MomentInequalityModel(lambda p, x: 1 - p[0] + p[0] * x, x, param_bounds=[(-1, 3)])
+    found = model.fit(n_boot=99).test_params(0, **options)
+    assert found.reject and found.pvalue < 1e-12
+
+
+def test_the_diagonal_cutoff_warns_of_the_correlation_that_harms_its_statistic():
+    def diagonal(correlation, statistic, n_equalities=0):
+        results = with_moments(np.ones(len(correlation)), correlation, n_equalities)
+        return results.test_params(0, "chibar", diagonal=True, statistic=statistic)
+
+    def size_of_q(found, correlation):
+        return stats.chi2.sf(found.critical_value, [1, 2]) @ [0.5, np.arccos(correlation) / (2 * np.pi)]
+
+    with pytest.warns(RegularityWarning, match="correlation -0.90"):
+        assert size_of_q(diagonal(pair(-0.9), "qlr"), -0.9) > 0.07
+    assert size_of_q(diagonal(pair(0.9), "qlr"), 0.9) < 0.05
+    diagonal(pair(-0.9), "sum")
+    diagonal(pair(0.9), "qlr", n_equalities=1)
+    with pytest.warns(RegularityWarning, match="correlation -0.56"):
+        diagonal(np.array([[1, 0, 0.6], [0, 1, 0.6], [0.6, 0.6, 1]]), "qlr", n_equalities=1)
 
 
 def test_clusters_of_copies_give_the_test_of_one_copy():

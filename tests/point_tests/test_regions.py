@@ -1,3 +1,4 @@
+import pickle
 from functools import cache
 
 import numpy as np
@@ -8,11 +9,13 @@ from scipy import stats
 
 import mominq as mq
 import mominq.formula.api as smf
+from mominq import _running
 from mominq._backend.methods.fibre import Fibres
 from mominq._backend.methods.point_tests import SelfNormalized
 from mominq._backend.methods.set_estimate import upper_bound
 from mominq._backend.methods.statistic_search import judge
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
+from mominq.results import _core
 from mominq.results._point_options import point_options
 from tests.point_tests.designs import TESTS, exact_sample, missing_data
 
@@ -75,7 +78,7 @@ def test_no_value_of_the_nuisance_parameter_passes_beyond_an_end(options):
     A = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
     results = mq.LinearMomentModel(A, exact_sample([1, 0, 0.4, 0, 1.3])).fit(n_boot=299)
     ((low, high),) = results.confidence_set("theta0", **options)
-    test = point_options(**options).build(results._problem, 0.05)
+    test = point_options(**options).build(results._problem, results._fit, 0.05)
     for end, outwards in ((low, -1), (high, 1)):
         for shift, expected in ((0.04 * SE, False), (-0.1 * SE, True)):
             line = (np.array([end + outwards * shift, other]) for other in np.linspace(-0.12, 0.52, 161))
@@ -93,9 +96,49 @@ def test_a_region_of_all_parameters_holds_the_points_that_the_test_accepts():
 
 
 def test_the_search_finds_the_corner_at_which_every_nuisance_moment_binds():
-    # With one bound of each of the five parameters in play, the cutoff is Rosen's for five.
-    found = box_model([1.0] * 5).fit().confidence_set("theta0", method="chibar", max_binding="estimate")
+    # With one bound of each of the five parameters in play, the cutoff is that for five.
+    results = box_model([1.0] * 5).fit()
+    found = results.confidence_set("theta0", method="chibar", max_binding="estimate")
     assert_allclose(found[0], [-SE * 10.3710**0.5, 1 + SE * 10.3710**0.5], atol=2e-4)
+    q = stats.norm.isf(0.048 / 5)
+    reach = SE * q / np.sqrt(1 - q**2 / 400)
+    assert_allclose(results.confidence_set("theta0", method="sn2s")[0], [-reach, 1 + reach], atol=2e-4)
+
+
+def test_workers_and_an_interruption_leave_a_region_as_it_is(monkeypatch):
+    def region(results):
+        return results.confidence_set(["theta0", "theta1"], n_grid=8)
+
+    def assert_same(found):
+        assert found.bounds.equals(serial.bounds) and found.grid.equals(serial.grid)
+        assert np.array_equal(found._plane.margins, serial._plane.margins)
+
+    def as_workers_might(jobs, **options):
+        return [pickle.loads(pickle.dumps(job))() for job in jobs[::-1]][::-1]
+
+    def counting(jobs, **options):
+        for value in _running.run(jobs, **options):
+            if len(passes) == stop_at:
+                raise KeyboardInterrupt
+            passes.append(options["description"])
+            yield value
+
+    A = np.array([[1, 0, 1], [-1, 0, 0], [0, 1, -1], [0, -1, 0], [0, 0, 1], [0, 0, -1]])
+    model, passes, stop_at = mq.LinearMomentModel(A, exact_sample([0.5, 0, 0.5, 0, 0.2, 0])), [], None
+    monkeypatch.setattr(_core, "run", as_workers_might)
+    parallel = region(model.fit(n_boot=99))
+    monkeypatch.setattr(_core, "run", counting)
+    serial = region(model.fit(n_boot=99))
+    assert_same(parallel)
+    whole = passes.copy()
+    assert whole.count("Region, pass 1") > 1
+    results, passes, stop_at = model.fit(n_boot=99), [], 4
+    with pytest.raises(KeyboardInterrupt):
+        region(results)
+    stop_at = None
+    assert_same(region(results))
+    assert_same(region(results))
+    assert passes == whole
 
 
 def test_a_descent_never_ends_above_its_start():
@@ -147,7 +190,8 @@ def test_a_ratio_whose_denominator_may_be_zero_gives_two_half_lines():
 
 
 def test_a_point_just_above_the_screen_is_not_let_through_by_rounding():
-    test = point_options("gms").build(box_model([1.0]).fit()._problem, 0.05)
+    results = box_model([1.0]).fit()
+    test = point_options("gms").build(results._problem, results._fit, 0.05)
     assert not judge(test, np.array([1 + SE * (test.ceiling() + 1e-8)])).accepted
 
 

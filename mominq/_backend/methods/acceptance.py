@@ -5,6 +5,7 @@ function of their *slack*: how far each is, in standard errors, from counting in
 over nuisance parameters ask what the critical value would be if some of them were nearer.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Literal
@@ -47,6 +48,10 @@ class Rule(ABC):
     @abstractmethod
     def ceiling(self) -> float:
         """Return a statistic above which no theta is accepted."""
+
+    def fresh(self) -> "Rule":
+        """Return the same rule without the warm starts that could move a critical value's last digits."""
+        return copy.copy(self)
 
     def statistic(self, theta: Array) -> float:
         if self.form == "max":
@@ -97,6 +102,9 @@ class CalibratedRule(Rule):
         G, g = problem.space.faces()
         used = len(g) if self._calibration.rho else 0
         self._faces, self._sides = problem.size.root_n * G[:used], problem.size.root_n * g[:used]
+
+    def fresh(self) -> Rule:
+        return CalibratedRule(self.problem, self.targets, self.tuning)
 
     def gauges(self, theta: Array) -> Array:
         return np.append(super().gauges(theta), self._faces @ theta - self._sides)

@@ -5,6 +5,7 @@ passed the exact test, so a search that misses one makes the region too small. H
 statistic in every valley, and then looks around each minimum for a higher critical value.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +24,9 @@ from .inversion import Trial
 from .level_set import peak, search_region, widening_around
 from .raising import raise_critical
 from .statistic_search import is_convex, judge, lowest_statistic
+
+#: What the search at one value found: the margin, the minima, and the accepted point if any, both in rows.
+Finding = tuple[float, Array, Array]
 
 _MOST_BRANCHES = 3
 _MOST_DETOURS = 2
@@ -70,12 +74,47 @@ class Fibres:
 
     def trial(self, value: Array, *, remember: bool = True) -> Trial:
         """Return an accepted point of the fibre, or else the one that came nearest."""
+        trial, finding = self._search(value)
+        if remember:
+            self.learn(value, finding)
+        return trial
+
+    def prepare(self) -> None:
+        """Do now the work that every batch would otherwise repeat."""
+        if self._inverse is None and not (self._is_linear and is_convex(self._problem)):
+            _ = self._valleys, self._outline
+
+    def batch(self, values: Array) -> tuple[Finding, ...]:
+        """Search at the value in each row. Nothing is kept, so batches can run in any order and anywhere."""
+        own, findings = copy.copy(self), []
+        own._rule = self._rule.fresh()
+        own._minima, own._accepted = copy.copy(self._minima), copy.copy(self._accepted)
+        for value in values:
+            findings.append(own._search(value)[1])
+            own.learn(value, findings[-1])
+        return tuple(findings)
+
+    def learn(self, value: Array, finding: Finding) -> None:
+        """Let later searches start from what was found at a value."""
+        for memory, points in zip((self._minima, self._accepted), finding[1:], strict=True):
+            if len(points) and self._inverse is None:
+                memory.add(value / self._scale, list(points))
+
+    def _search(self, value: Array) -> tuple[Trial, Finding]:
+        minima: list[Array] = []
+        trial = self._best_trial(value, minima)
+        reached = [] if trial.theta is None else [trial.theta]
+        # Where the parameter space ends between two nodes, the region is drawn out to the second.
+        margin = 1e-12 if trial.statistic == np.inf else trial.margin
+        accepted = reached if trial.accepted else []
+        return trial, (margin, np.array(minima[:_MOST_BRANCHES] or reached), np.array(accepted))
+
+    def _best_trial(self, value: Array, minima: list[Array]) -> Trial:
         if self._inverse is not None:
             theta, space = self._inverse @ (value - self.values(np.zeros(len(value)))), self._problem.space
             if not space.contains(theta):
                 return Trial(np.inf, np.nan)
             return judge(self._rule, np.clip(theta, space.lower, space.upper))
-        minima: list[Array] = []
         fibre, trials = self._fibre(value), []
         for trial in self._attempts(fibre, value, minima):
             trials.append(trial)
@@ -85,10 +124,6 @@ class Fibres:
             # Only under linear constraints does a failure to find a point prove that there is none.
             return Trial(np.inf, np.nan, converged=fibre.space.constraints.is_linear)
         best = min(trials, key=lambda trial: trial.margin)
-        if remember:
-            self._minima.add(value / self._scale, minima[:_MOST_BRANCHES] or [best.theta])
-            if best.accepted:
-                self._accepted.add(value / self._scale, [best.theta])
         lowest = min(trial.statistic for trial in trials)
         settled = any(trial.converged and trial.statistic <= lowest + 0.01 for trial in trials)
         return replace(best, converged=settled or lowest > 2 * outer_level(self._rule))
@@ -223,15 +258,15 @@ class Fibres:
 
 
 class _Memory:
-    """Points filed under scaled values of the targets."""
+    """Points filed under scaled values of the targets. Adding to a shallow copy leaves the original alone."""
 
     def __init__(self, n_targets: int) -> None:
         self._places = np.empty((0, n_targets))
         self.points: list[list[Array]] = []
 
-    def add(self, place: Array, points: Sequence[Array | None]) -> None:
+    def add(self, place: Array, points: Sequence[Array]) -> None:
         self._places = np.vstack([self._places, place])
-        self.points.append([theta for theta in points if theta is not None])
+        self.points = [*self.points, list(points)]
 
     def nearest(self, place: Array) -> tuple[float, list[Array]]:
         if not self.points:

@@ -11,11 +11,12 @@ _HALVINGS = 2
 _SLIVER = 0.02
 
 
-def trace_edge(margin_at: Callable[[Array], float], inside: Array, n_cells: int) -> tuple[Array, Array]:
+def trace_edge(margins_at: Callable[[Array], Array], inside: Array, n_cells: int) -> tuple[Array, Array]:
     """Return the margin at each node, negative in the region, and a mask of the nodes where it was computed.
 
     Elsewhere it is interpolated between nodes of one sign. `inside` holds points known to be in the region,
     one in each row; they lead to the pieces that fall between the nodes of the coarse lattice.
+    `margins_at` is called once for each pass, with that pass's nodes in rows.
     """
     side = -(-n_cells // 2**_HALVINGS) + 1
     margins, known = np.zeros((side, side)), np.zeros((side, side), dtype=bool)
@@ -26,8 +27,7 @@ def trace_edge(margin_at: Callable[[Array], float], inside: Array, n_cells: int)
             wanted = _corners(_crossed(margins) | stray_cells(margins, inside)) & ~known
         # Each new node can move the edge into another cell, so the edge is followed until it closes.
         while wanted.any():
-            for node in np.argwhere(wanted):
-                margins[tuple(node)] = margin_at(node / (len(margins) - 1))
+            margins[wanted] = margins_at(np.argwhere(wanted) / (len(margins) - 1))
             known |= wanted
             wanted = _corners(_crossed(margins)) & ~known
         if level >= _HALVINGS and np.mean(margins < 0) >= _SLIVER:

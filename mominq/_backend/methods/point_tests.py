@@ -70,10 +70,10 @@ class MomentSelection(PointTest):
         if self.form != "qlr":
             return upper_quantile(self._simple_draws(theta, kept), self.alpha)
         # Each quantile of Q takes hundreds of programs, and many models have one correlation at every theta.
-        correlation = self.problem.correlation(theta)[np.ix_(kept, kept)]
+        correlation = self.problem.correlation(theta)
         key = kept.tobytes(), hash(correlation.tobytes())
         if key not in self._known:
-            quadratic = Quadratic(correlation, self.problem.layout.n_equalities)
+            quadratic = Quadratic(correlation[np.ix_(kept, kept)], self.problem.layout.n_equalities)
             self._known[key] = quadratic.quantile(self.problem.draws(theta)[:, kept], self.alpha)
         return self._known[key]
 
@@ -94,7 +94,8 @@ class MomentSelection(PointTest):
 class ChiBar(PointTest):
     """Rosen (2008). A chi-bar-square cutoff for at most `n_binding` binding inequalities.
 
-    With ``n_binding=None`` that number is estimated at each theta, as the count of ``t_j >= -kappa``.
+    If that number is an estimate, give `kappa`: it is then raised to the count of ``t_j >= -kappa`` at the
+    theta tested, so that the test keeps its size even if the search for the estimate missed a corner.
     """
 
     def __init__(
@@ -103,19 +104,20 @@ class ChiBar(PointTest):
         alpha: float,
         form: Statistic,
         weights: chi_bar.WeightRule,
-        n_binding: int | None,
-        kappa: float,
+        n_binding: int,
+        kappa: float | None = None,
     ) -> None:
         super().__init__(problem, alpha, form)
         self._weights, self._n_binding, self._kappa = weights, n_binding, kappa
 
     def slack(self, theta: Array) -> Array:
-        slack = self._selection_slack(theta, self._kappa)
-        return slack if self._n_binding is None else np.full_like(slack, -np.inf)
+        if self._kappa is None:
+            return np.full(self.problem.layout.n_split, -np.inf)
+        return self._selection_slack(theta, self._kappa)
 
     def n_binding(self, slack: Array) -> int:
         counted = int(np.count_nonzero(slack[: self.problem.layout.n_inequalities] <= 0))
-        return counted if self._n_binding is None else min(counted, self._n_binding)
+        return min(counted, self._n_binding) if self._kappa is None else max(counted, self._n_binding)
 
     def ceiling(self) -> float:
         layout = self.problem.layout
@@ -235,7 +237,8 @@ class ConditionalChiSquare(PointTest):
 
     def _pvalue(self, theta: Array, statistic: float) -> float:
         rank, factor = self._conditional(theta, self.slack(theta))
-        return float(chdtrc(rank, statistic)) / factor if rank else 1.0
+        # At rank 0 only moments that have no variance at this theta are violated.
+        return float(chdtrc(rank, statistic)) / factor if rank else 0.0
 
     def _conditional(self, theta: Array, slack: Array) -> tuple[int, float]:
         """Return the degrees of freedom, and the factor on the level: ``2 Φ(τ)`` at rank one, else 1."""

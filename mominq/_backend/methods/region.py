@@ -1,8 +1,10 @@
 """The values of one or two targets that a rule accepts for some value of the other parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +22,11 @@ from .set_estimate import upper_bound
 from .statistic_search import judge, lowest_statistic
 
 Pieces = tuple[tuple[End, End], ...]
+#: Runs one pass's jobs, which can be pickled, and returns their results in order.
+Runner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
+# Neighbouring nodes share a job, since each starts from the one before. The split ignores the workers.
+_BATCH_NODES, _MOST_BATCHES = 8, 64
 # Two targets are drawn in a sheared frame when their accepted values are correlated beyond this.
 _THIN = 0.9
 # On an open side, a picture reaches at least this many standard errors past the best fit.
@@ -108,33 +114,43 @@ def accepted_line(
     )
 
 
-def accepted_plane(rule: Rule, fit: Fit, targets: Sequence[Target], n_cells: int) -> Plane:
-    """Find each target's range, and then the region's edge on a lattice over those ranges."""
+def accepted_plane(rule: Rule, fit: Fit, targets: Sequence[Target], n_cells: int, run: Runner) -> Plane:
+    """Find each target's range, and then the region's edge on a lattice over those ranges.
+
+    The batches of one pass know only what earlier passes found, so it does not matter how `run` runs them.
+    """
+    ((ranges, origin, axes, seeds),) = run([partial(_survey, rule, fit, targets)])
+    if not len(seeds):
+        nowhere = np.empty((0, 0))
+        return Plane(ranges, origin, axes, nowhere, nowhere > 0, nowhere)
+    fibres, found = Fibres(rule, fit, targets, np.abs(axes).sum(axis=1), list(seeds)), list(seeds)
+    fibres.prepare()
+
+    def margins_at(nodes: Array) -> Array:
+        values = origin + nodes @ axes.T
+        batches = np.array_split(values, min(-(-len(values) // _BATCH_NODES), _MOST_BATCHES))
+        findings = list(chain.from_iterable(run([partial(fibres.batch, batch) for batch in batches])))
+        for value, finding in zip(values, findings, strict=True):
+            fibres.learn(value, finding)
+            found.extend(finding[2])
+        return np.array([finding[0] for finding in findings])
+
+    inside = np.linalg.solve(axes, (np.array([fibres.values(theta) for theta in seeds]) - origin).T).T
+    margins, known = trace_edge(margins_at, inside[(np.abs(inside - 0.5) < 0.501).all(axis=1)], n_cells)
+    witnesses = np.array(found)
+    ends = tuple(_widened(pair, target, witnesses) for pair, target in zip(ranges, targets, strict=True))
+    return Plane(ends, origin, axes, margins, known, witnesses)
+
+
+def _survey(rule: Rule, fit: Fit, targets: Sequence[Target]) -> tuple[Pieces, Array, Array, Array]:
+    """Return the two targets' ranges, the lattice's corner and sides, and accepted parameters in rows."""
     first = accepted_line(rule, fit, targets[0])
     second = accepted_line(rule, fit, targets[1], seeds=_extremes(first, targets[1]))
     if second.witnesses and not first.witnesses:
         first = accepted_line(rule, fit, targets[0], seeds=_extremes(second, targets[0]))
-    lines = [first, second]
-    if not first.witnesses:
-        nowhere = np.empty((0, 0))
-        return Plane((first.ends, second.ends), np.zeros(2), np.eye(2), nowhere, nowhere > 0, nowhere)
-    seeds = [*first.witnesses, *second.witnesses]
-    origin, axes = _frame(rule, fit, targets, lines, seeds)
-    fibres = Fibres(rule, fit, targets, np.abs(axes).sum(axis=1), seeds)
-
-    def margin_at(node: Array) -> float:
-        trial = fibres.trial(origin + axes @ node)
-        if trial.accepted and trial.theta is not None:
-            found.append(trial.theta)
-        # Where the parameter space ends between two nodes, the region is drawn out to the second.
-        return 1e-12 if trial.statistic == np.inf else trial.margin
-
-    found: list[Array] = []
-    inside = np.linalg.solve(axes, (np.array([fibres.values(theta) for theta in seeds]) - origin).T).T
-    margins, known = trace_edge(margin_at, inside[(np.abs(inside - 0.5) < 0.501).all(axis=1)], n_cells)
-    witnesses = np.array([*seeds, *found])
-    ends = tuple(_widened(line.ends, target, witnesses) for line, target in zip(lines, targets, strict=True))
-    return Plane(ends, origin, axes, margins, known, witnesses)
+    seeds = [*first.witnesses, *second.witnesses] if first.witnesses else []
+    origin, axes = _frame(rule, fit, targets, [first, second], seeds) if seeds else (np.zeros(2), np.eye(2))
+    return (first.ends, second.ends), origin, axes, np.array(seeds)
 
 
 def _edges_and_step(rule: Rule, fit: Fit, target: Target) -> tuple[list[Array], float]:
