@@ -133,6 +133,7 @@ class Projection(ResultsCore):
         """
         tuning = projection_tuning(alpha, calibrate, alternative, gms, kappa, rho)
         check_choice("search", search, Search)
+        self._check_tail(alpha)
         targets = self._targets(target)
         listed = list(targets.values())
         wanted = [(i, sign) for i in range(len(listed)) for sign in _SIGNS[alternative]]
@@ -214,6 +215,7 @@ class Projection(ResultsCore):
             The critical level, at least 0.
         """
         tuning = projection_tuning(alpha, calibrate, alternative, gms, kappa, rho)
+        self._check_tail(alpha)
         targets = self._targets(target)
         if len(targets) > 1 and calibrate and not joint:
             raise InputError(
@@ -225,3 +227,12 @@ class Projection(ResultsCore):
         calibration = Calibration(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
         theta = view.reduced(np.asarray(resolve_params(params, self._context)))
         return solving(lambda: calibration.level(theta))
+
+    def _check_tail(self, alpha: float) -> None:
+        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
+        n_boot, needed = self._options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
+        if n_boot < needed:
+            raise InputError(
+                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the interval would "
+                f"be too short. Fit again with n_boot of at least {needed:,}, and better ten times that."
+            )

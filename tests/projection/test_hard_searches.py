@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit, logit
 from scipy.stats import norm
 
 import mominq as mq
+from mominq.exceptions import InputError
 
 from .designs import exactly_standard
 from .test_promises import NOBS, between, linear_as
@@ -26,6 +28,32 @@ def test_a_set_in_large_units_is_neither_unbounded_nor_empty(ends):
     assert_allclose(res.bounds.iloc[0], ends, atol=1e-5 * sd)
     margins = (res.conf_int_projection().to_numpy()[0] - ends) / (sd / 20)
     assert_allclose(margins, [-norm.ppf(0.95), norm.ppf(0.95)], atol=0.3)
+
+
+@pytest.mark.parametrize("kind", ["separable", "general"])
+def test_a_coefficient_in_tiny_units_is_found(kind):
+    data = np.array([0.6, -0.7]) + exactly_standard(np.random.default_rng(0), NOBS, 2) / 2
+
+    def chances(params):
+        return expit(1e7 * params[0]) * np.array([-1, 1])
+
+    if kind == "separable":
+        model = mq.MomentInequalityModel.from_separable(data, chances, param_bounds=[(-1, 1)])
+    else:
+        model = mq.MomentInequalityModel(lambda p, rows: rows + chances(p), data, param_bounds=[(-1, 1)])
+    assert_allclose(1e7 * model.fit().bounds.iloc[0], logit([0.6, 0.7]), rtol=1e-4)
+
+
+def test_a_level_beyond_the_largest_draw_is_refused():
+    res = between("affine", 0, 1).fit(n_boot=99)
+    assert res.critical_level([1], "theta0", alpha=0.01) > norm.ppf(0.95)
+    with pytest.raises(InputError, match="n_boot of at least 999"):
+        res.conf_int_projection(alpha=0.001)
+
+
+def test_a_distant_restriction_is_not_called_contradictory():
+    res = between("separable", 1e6, 3e6, sd=1e6).fit(restrictions="theta0 >= 2e6")
+    assert_allclose(res.bounds.iloc[0], [2e6, 3e6], rtol=1e-6)
 
 
 def test_a_distant_restriction_bounds_an_end():

@@ -152,12 +152,11 @@ def _fit_by_tangents(problem: AffineProblem, start: Array, level: float) -> Fit 
 
 def _fit_by_slsqp(problem: MomentProblem, start: Array) -> Fit | None:
     space, widening = problem.space, widening_around(problem.space, start)
-    theta = smooth.project(start, search_region(space, widening))
+    projected = (smooth.project(start, search_region(space, wider)) for wider in (widening, FAR, FARTHEST))
+    theta = next((point for point in projected if point is not None), None)
     if theta is None:
-        theta = smooth.project(start, search_region(space, FAR))
-        if theta is None:
-            return None
-        widening = widening_around(space, theta)
+        return None
+    widening = max(widening, widening_around(space, theta))
     if not problem.layout.n_moments:
         return _single(problem, theta, True)
     violation, floor, settled = problem.violation(theta), -np.inf, False

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, blocks, finite_differences
+from ..arrays import Array, blocks
 from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .differences import checked_differences
 from .sampling import Bootstrap, Sampling, varies
 from .space import ParameterSpace
 
@@ -55,7 +56,9 @@ class GeneralProblem(MomentProblem):
             _, sd, scores = self._last("rows", theta, self._reduce)
             moved = self._sampling.scores(given.reshape(len(given), -1)).reshape(-1, *given.shape[1:])
             return self._sampling.mean(given), np.einsum("gj,gjk->jk", scores, moved) / sd[:, None]
-        both = finite_differences(lambda at: self._reduce(at)[:2], theta, self.space.lower, self.space.upper)
+        mean, sd = self.moments(theta)
+        box = (self.space.lower, self.space.upper)
+        both = checked_differences(lambda at: self._reduce(at)[:2], theta, np.abs(mean) + sd, *box)
         return both[0] if given is None else given, both[1]
 
     def covariance(self, theta: Array) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, finite_differences
+from ..arrays import Array
 from .base import ExactMoments, Layout, MomentProblem
+from .differences import checked_differences
 from .sampling import Bootstrap, SampleSize
 from .space import ParameterSpace
 
@@ -74,7 +75,9 @@ class SeparableProblem(MomentProblem):
 
     def _jacobian(self, theta: Array) -> Array:
         if self._model.jacobian is None:
-            return finite_differences(self._model.value, theta, self.space.lower, self.space.upper)[
-                self._kept
-            ]
+            mean, sd = self.moments(theta)
+            box = (self.space.lower, self.space.upper)
+            return checked_differences(
+                lambda at: self._model.value(at)[self._kept], theta, np.abs(mean) + sd, *box
+            )
         return self._model.jacobian(theta)[self._kept]

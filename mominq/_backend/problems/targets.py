@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, finite_differences
+from ..arrays import Array
 from .constraints import Constraints
+from .differences import checked_differences
 
 #: A point this near to a face, relative to its size, is on it but for rounding.
 ON_FACE = 1e-12
@@ -51,7 +52,7 @@ class SmoothTarget:
         return self.sign * float(self.function(theta))
 
     def gradient(self, theta: Array) -> Array:
-        return finite_differences(self.value, theta, self.lower, self.upper)
+        return checked_differences(self.value, theta, abs(self.value(theta)), self.lower, self.upper)
 
     def negated(self) -> "SmoothTarget":
         return replace(self, sign=-self.sign)
