@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import mominq as mq
 from mominq.exceptions import InputError, RegularityWarning
@@ -48,6 +48,22 @@ def test_rosens_estimate_is_the_largest_count_over_the_set(is_linear):
     found = results.test_params([0, 0, -0.1], "chibar", max_binding="estimate")
     assert "4 of 5" in found.notes[0]
     assert stats.chi2.sf(found.critical_value, [3, 4]).mean() == pytest.approx(0.05)
+
+
+def test_the_largest_count_agrees_with_an_integer_program():
+    rng, reach = np.random.default_rng(1), np.sqrt(np.log(400) / 400)
+    is_count = np.arange(17) >= 3
+    for _ in range(9):
+        A, b = rng.normal(size=(14, 3)), rng.uniform(0.1, 0.8, 14)
+        rows = [
+            (np.c_[A, np.zeros((14, 14))], -np.inf, b + reach),
+            (np.c_[A, -50 * np.eye(14)], b - reach - 50),
+        ]
+        box = np.where(is_count, 0, -9), np.where(is_count, 1, 9)
+        most = optimize.milp(-1.0 * is_count, integrality=is_count, bounds=box, constraints=rows)
+        results = mq.LinearMomentModel(A, exact_sample(b)).fit()
+        found = results.test_params(np.zeros(3), "chibar", max_binding="estimate")
+        assert f"lets {-most.fun:.0f} of 14" in found.notes[0]
 
 
 @pytest.mark.parametrize("correlation", [-0.8, 0.6])

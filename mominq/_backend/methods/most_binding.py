@@ -11,7 +11,7 @@ from .best_fit import Fit
 from .level_set import Floors, peak
 
 _MOST_AXES = 12
-_MOST_STARTS = 4
+_MOST_STARTS = 8
 _MOST_MISSES = 4
 # How far inside its threshold a counted inequality is held, in standard errors.
 _MARGIN = 1e-4
@@ -37,7 +37,9 @@ def _search(problem: MomentProblem, fit: Fit, kappa: float) -> int:
     if most == total:
         return most
     axes = np.eye(problem.n_params)[:: -(-problem.n_params // _MOST_AXES)]
-    ends = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
+    nearest = np.argsort(-problem.studentized(fit.theta)[:total], kind="stable")[: 2 * _MOST_AXES]
+    normals = [row / np.linalg.norm(row) for row in problem.gradient(fit.theta)[nearest] if row.any()]
+    ends = [peak(problem, LinearTarget(way), level, fit.theta) for way in (*axes, *-axes, *normals)]
     points = [*fit.modes[fit.violations <= level], *(end.theta for end in ends if end is not None)]
     distinct = {_counted(problem, theta, kappa).tobytes(): theta for theta in points}.values()
     for theta in sorted(distinct, key=lambda at: -_counted(problem, at, kappa).sum())[:_MOST_STARTS]:
