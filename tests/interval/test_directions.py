@@ -61,6 +61,18 @@ def test_a_test_rejects_a_corner_that_each_coefficient_alone_allows():
     assert res.test_shape(f"x >= {corner['x']}, w >= {corner['w']}").pvalue < 0.01
 
 
+def test_critical_values_count_the_faces_that_tie_with_the_chosen_one():
+    y, cell = np.random.default_rng(0).standard_normal(150), np.repeat(np.arange(6), 150)
+    y = np.tile(y - y.mean(), 6) - 0.01 * cell
+    model = smf.interval_ols("lo + hi ~ C(g)", {"lo": y - 4, "hi": y, "g": cell})
+    # Six independent upper bounds bind together, at the corner and wherever the means increase.
+    least = norm.ppf(0.95 ** (1 / 6)) - 0.1
+    assert model.fit().test_params(np.zeros(6)).critical_value > least
+    res = model.fit(restrictions=mq.increasing("g"))
+    found = res.conf_int_projection("Intercept", alternative="smaller", full_output=True)
+    assert found["critical_upper"].iloc[0] > least
+
+
 def test_the_thin_tail_of_a_spline_does_not_drown_the_other_moments():
     model = smf.interval_ols("lo + hi ~ bs(x, df=6) + w", bracketed(3000))
     res, restricted = model.fit(n_boot=199), model.fit(restrictions=mq.increasing("x"), n_boot=199)

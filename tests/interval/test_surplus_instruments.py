@@ -90,11 +90,7 @@ def test_the_closed_form_covers_each_end_of_a_wide_set():
         x = strength * z.sum(axis=1) + v
         low = width * np.floor((1 + 0.5 * x + 0.6 * v + 0.8 * e) / width)
         model = mq.IntervalIV(np.c_[low, low + width], np.c_[np.ones(n), x], np.c_[np.ones(n), z])
-        res = model.fit()
-        if res.first_stage_f >= 10:
-            lower, upper = res.conf_int().iloc[1]
-            covered += lower <= 0.5 - radius, upper >= 0.5 + radius
-        else:
-            n_reps -= 1
-    # Without the allowance the lower end is covered in about 86% of samples.
+        lower, upper = model.fit().conf_int().iloc[1]
+        covered += lower <= 0.5 - radius, upper >= 0.5 + radius
+    # Without the allowance the lower end is covered in about 90% of samples.
     assert np.all(covered / n_reps > 0.95 - 2 * np.sqrt(0.95 * 0.05 / n_reps))

@@ -5,6 +5,7 @@ it is solved on sums of generators, which are split by the sign of its multiplie
 signs. The multipliers are then the one direction whose moment settles the program.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,14 @@ class ExactSet:
         self._rows = np.concatenate([wide, above, below])
         self._lengths = np.concatenate([(share * outcome.half)[wide], share[above], -share[below]])
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
+        self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
+
+    def shifted(self, change: Array) -> "ExactSet":
+        """Return the set of a sample whose means of ``z y`` differ by this much."""
+        other = copy.copy(self)
+        other._reduced_form = self._reduced_form + change
+        return other
 
     def meet(self, constraints: Constraints) -> Cut:
         """Return a point of the set that meets linear constraints, or the direction that shows none does."""
@@ -100,7 +108,7 @@ class ExactSet:
                 np.vstack([-bases @ generators / length, np.zeros((len(sides), n_sums))]),
             ]
         )
-        limits = np.concatenate([bases @ sample.reduced_form, constraints.g, constraints.f, -constraints.f])
+        limits = np.concatenate([bases @ self._reduced_form, constraints.g, constraints.f, -constraints.f])
         lower = np.concatenate([np.full(d, -np.inf), [0.0], np.where(is_ray, 0.0, -length)])
         most_excess = np.inf if cost[-1] > 0 else _FEASIBLE / 1e3
         upper = np.concatenate([np.full(d, np.inf), [most_excess], np.where(is_ray, np.inf, length)])

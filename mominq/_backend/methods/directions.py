@@ -8,6 +8,7 @@ tests and intervals use only those whose choice is harmless.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import methodcaller
 
 import numpy as np
 from scipy.special import chdtri
@@ -24,6 +25,7 @@ from .cuts import Cut, ExactSet
 from .ends import End
 from .first_stage import FirstStage
 from .level_set import LEVEL_TOLERANCE, peak
+from .rival_cuts import rivals
 from .set_estimate import upper_bound
 
 _MOST_RESTRICTION_ROWS = 24
@@ -120,9 +122,14 @@ class Directions:
         linear = [target for target in signed if isinstance(target, LinearTarget)]
         rows, cuts = self._rows_on_phi(question.constraints), []
         if rows or (question.every and self._sample.unused.size):
+            programs = [methodcaller("meet", rows)]
             cuts.append(exact_set.meet(rows))
             if cuts[0].point is not None:
-                cuts += [exact_set.maximize(self._on_phi(t.weights), rows) for t in linear]
+                programs += [methodcaller("maximize", self._on_phi(t.weights), rows) for t in linear]
+                cuts += [program(exact_set) for program in programs[1:]]
+            if not question.exact:
+                for program, cut in zip(programs, tuple(cuts), strict=True):
+                    cuts += rivals(self._sample, exact_set, program, cut, self._is_harmless)
         if len(linear) < len(signed) or not question.constraints.is_linear:
             cuts = self._cut_curved(
                 exact_set, signed, question.constraints, cuts, lambda made: build(_joined(starting, made))
