@@ -1,5 +1,6 @@
 """Tests at one parameter value."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ _MOST_SHOWN = 6
 
 class PointTests(ResultsCore):
     """``test_params``."""
+
+    _check_tail: Callable[..., Any]
 
     def test_params(
         self,
@@ -87,6 +90,7 @@ class PointTests(ResultsCore):
         view = self._view(hypothesis=Constraints.of(len(full), equal=(np.eye(len(full)), full)))
         problem, theta = view.problem, view.reduced(full)
         if options.needs_draws:
+            self._check_tail(alpha)
             self._check_draws(problem)
         test = solving(lambda: options.build(problem, view.fit, float(alpha)))
         if not problem.space.contains(theta):

@@ -45,6 +45,7 @@ class Regions(ResultsCore):
     """``confidence_set``."""
 
     conf_int_regularized: Callable[..., Any]
+    _check_tail: Callable[..., Any]
     _regularized_region: Callable[..., Any]
     _profile_pieces: Callable[..., Any]
 
@@ -193,6 +194,7 @@ class Regions(ResultsCore):
 
     def _rule(self, view: View, choice: Tuning | PointOptions, alpha: float) -> Rule:
         if isinstance(choice, Tuning) or choice.needs_draws:
+            self._check_tail(alpha)
             self._check_draws(view.problem)
         if isinstance(choice, Tuning):
             return CalibratedRule(view.problem, view.targets, choice)

@@ -204,6 +204,20 @@ def test_clusters_of_copies_give_the_test_of_one_copy():
         assert copies.test_params(0.05, **options).critical_value == pytest.approx(expected)
 
 
+def test_a_level_beyond_the_largest_draw_is_refused():
+    # The largest of 99 draws is exceeded one time in 100, whatever smaller level is asked for.
+    results = with_moments([1.0, 0], n_boot=99)
+    for method in ("gms", "rsw"):
+        with pytest.raises(InputError, match="n_boot of at least 999"):
+            results.test_params(0, method, alpha=0.001)
+    for method in ("gms", "rsw", "projection"):
+        with pytest.raises(InputError, match="n_boot of at least 999"):
+            results.confidence_set(method=method, alpha=0.001)
+    assert (
+        not results.test_params(0, alpha=0.01).reject and not results.test_params(0, "rcc", alpha=1e-6).reject
+    )
+
+
 def test_doubtful_uses_warn():
     with pytest.warns(RegularityWarning, match="correlation 0.70"):
         with_moments([1.0, 1], pair(0.7)).test_params(0, "chibar", diagonal=True)
