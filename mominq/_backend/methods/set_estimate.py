@@ -67,7 +67,7 @@ def restarts(problem: MomentProblem, fit: Fit, target: Target, known: Array, lev
         return chosen
     # The outline lies along the axes, where a symmetric target has saddle points that a climb never leaves.
     inner = np.random.default_rng(0).dirichlet(np.ones(len(points)), len(chosen)) @ points
-    return [point + 0.05 * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
+    return [point + 1e-3 * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
 
 
 def highest(peaks: list[Peak], base: float) -> Peak:
