@@ -1,7 +1,7 @@
 """The criterion ``S(t(theta))`` of Bugni, Canay and Shi (2017), and its minima over a parameter space."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from .level_set import FAR, is_polyhedral, search_region, widening_around
 # A criterion below this is 0: the solver cannot tell them apart.
 _ZERO = 1e-8
 _MOST_RESTARTS = 10
-_MOST_NEWTON_STEPS = 12
 _MOST_FAR_AXES = 12
 # It would take at least this many steps as long as the first to cross the box.
 _FIRST_STEPS = 20
@@ -130,22 +129,13 @@ def descend(
     return Minimum(theta, value if value >= _ZERO else 0.0, settled or value < _ZERO, metric)
 
 
-def step_inside(space: ParameterSpace, start: Array) -> Array | None:
-    """Move to the space by Newton steps on its tangents, which is quick but may fail on a curved space."""
-    region, theta = search_region(space, widening_around(space, start)), start
-    for _ in range(_MOST_NEWTON_STEPS):
-        moved = smooth.project(theta, replace(region, constraints=space.constraints.linearized(theta)))
-        if moved is None or space.constraints.is_linear or np.array_equal(moved, theta):
-            return moved
-        theta = moved
-    return None
-
-
 def _enter(space: ParameterSpace, start: Array) -> Array | None:
     """Return a point of the space near `start`, however far outside our search box that is."""
-    if (theta := step_inside(space, start)) is not None:
-        return theta
-    first = widening_around(space, start)
+    first, known = widening_around(space, start), space.constraints
+    if len(known.f):
+        # A projection allows a distance of 1e-9, which in small units is a good part of a standard error.
+        start = start + np.linalg.lstsq(known.F, known.f - known.F @ start, rcond=1e-10)[0]
+        first = max(first, widening_around(space, start))
     is_open = not np.isfinite([space.lower, space.upper]).all()
     for widening in (first, FAR * first, FAR**2 * first) if is_open else (first,):
         theta = smooth.project(start, search_region(space, widening))
@@ -170,11 +160,20 @@ def _including(problem: MomentProblem, minima: list[Minimum], found: Minimum) ->
 
 def _share_valley(problem: MomentProblem, one: Minimum, other: Minimum) -> bool:
     ridge = max(one.value, other.value) * (1 + 1e-6) + 1e-4
-    path = (one.theta + share * (other.theta - one.theta) for share in (0.53, 0.19, 0.83))
+    line = other.theta - one.theta
+    # On the way to a minimum that is very far off, the ridge takes up next to none of the line.
+    shares = (0.53, 0.19, 0.83, *_shares_near(one, line), *(1 - _shares_near(other, line)))
+    path = (one.theta + share * line for share in shares)
     return all(
         criterion(problem.studentized(theta), problem.layout) <= ridge and problem.space.contains(theta, 1e-4)
         for theta in path
     )
+
+
+def _shares_near(minimum: Minimum, line: Array) -> Array:
+    """Return the small shares of a line that lie 1, 4, 16, ... standard errors from the minimum."""
+    distances, length = 4.0 ** np.arange(8), float(np.linalg.norm(minimum.metric @ line))
+    return distances[distances < 0.1 * length] / length
 
 
 def _far_points(space: ParameterSpace) -> Array:

@@ -12,6 +12,7 @@ from .ends import End, Status
 
 # The outward scan takes this many even steps before it lengthens them.
 _EVEN_STEPS = 4
+_EVEN_IF_REJECTED = 12
 # With no ceiling given, the scan stops where the statistic is this many times any critical value seen.
 _HOPELESS = 1.5
 # Where to look past an edge, in steps, in case the critical value jumps up there.
@@ -186,7 +187,9 @@ class _Search:
                 break
             before = trial.statistic
             growth = 1.5 if steps < 30 else 8.0
-            steps = min(steps + 1 if steps < _EVEN_STEPS else growth * steps, self._scan.infinity)
+            # Among rejections that are not hopeless, a jump in the critical value can open a short piece.
+            is_even = steps < (_EVEN_STEPS if trial.accepted or not self._scan.jumps else _EVEN_IF_REJECTED)
+            steps = min(steps + 1 if is_even else growth * steps, self._scan.infinity)
         else:
             self._try(self._away(sign, steps))
         further = [distance for distance in self._scan.far if distance > steps]

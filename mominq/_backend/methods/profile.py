@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+from scipy import optimize
 
 from ..arrays import Array, upper_quantile
 from ..problems.base import MomentProblem
@@ -15,7 +16,7 @@ from .best_fit import Fit, trace_outline
 from .criterion import Minimum, criterion, local_minima
 from .ends import End
 from .inversion import Inversion, Scan, Trial, invert
-from .level_set import is_polyhedral
+from .level_set import is_polyhedral, widening_around
 from .penalized import PenalizedDraws
 from .projection import Search
 from .resampling import MinimumResampling
@@ -26,6 +27,8 @@ Pieces = tuple[tuple[End, End], ...]
 
 # Only a critical value between these multiples of the statistic is computed exactly during a search.
 _CLOSE_CALL = (0.75, 1.6)
+# The ceiling is found at the best fit, and the moments' correlations differ elsewhere.
+_HEADROOM = 1.25
 _MOST_BRANCHES = 4
 _MOST_REVISIONS = 4
 # E-A-M's box reaches this many standard errors past the anchors, and its tolerance is this share of one.
@@ -71,7 +74,9 @@ class Profile:
 
     def invert(self, *, gaps: bool = False, search: Search = "auto") -> Pieces:
         """Return the accepted pieces; if there are none, one piece of NaN ends whose status says why."""
-        anchors, scan = self._survey.anchors, Scan(self._survey.step, self._survey.limits, gaps=gaps)
+        # The critical values seen so far are no guide: many slack moments may enter the selection at once.
+        anchors, ceiling = self._survey.anchors, _HEADROOM * float(np.sqrt(self._ceiling))
+        scan = Scan(self._survey.step, self._survey.limits, ceiling, gaps=gaps)
         if not (is_polyhedral(self._problem) and isinstance(self._target, LinearTarget)):
             # Other functions need not make sense a million standard errors away.
             scan = replace(scan, far=())
@@ -121,8 +126,28 @@ class Profile:
             landmarks = self._survey.landmarks
             distances = [abs(self._target.value(theta) - value) for theta in landmarks]
             nearer = [landmarks[i] for i in np.argsort(distances) if distances[i] < abs(nearest - value)]
-            self._minima[value] = local_minima(self._null(value), [*followed, *nearer])
+            self._minima[value] = self._descend(value, [*followed, *nearer])
         return self._minima[value]
+
+    def _descend(self, value: float, starts: list[Array], known: Sequence[Minimum] = ()) -> list[Minimum]:
+        return local_minima(self._null(value), (self._carried(start, value) for start in starts), known)
+
+    def _carried(self, start: Array, value: float) -> Array:
+        """Carry a start towards a far summit, if a curved target takes the value only out there.
+
+        A solver would spend all its iterations in the box around the start before it tried a wider one.
+        """
+        space, target, here = self._problem.space, self._target, self._target.value(start)
+        summit, box = self._survey.summits.get(1 if value > here else -1), widening_around(space, start)
+        if summit is None or widening_around(space, summit.theta) <= 2 * box:
+            return start
+        line = summit.theta - start
+        if (here - value) * (target.value(start + line) - value) > 0:
+            return summit.theta
+        share = optimize.brentq(
+            lambda s: target.value(start + s * line) - value, 0, 1, xtol=1e-30, disp=False
+        )
+        return start + share * line if widening_around(space, start + share * line) > 2 * box else start
 
     def _trial(self, value: float) -> Trial:
         """Run the test for its verdict, on the scale of standard errors."""
@@ -151,7 +176,7 @@ class Profile:
         self._searched.add(value)
         before = self._minima_at(value)
         starts = [*self._survey.landmarks, *trace_outline(self._problem, self._fit)]
-        after = self._minima[value] = local_minima(self._null(value), starts, before)
+        after = self._minima[value] = self._descend(value, starts, before)
         if not after or (before and after[0].value > before[0].value - 1e-3):
             return False
         # The other rejections did not know this branch either.

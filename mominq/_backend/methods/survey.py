@@ -1,7 +1,7 @@
 """A look over one target before any test is run: where to test, in what steps, and how far it can go."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,7 @@ from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget, Target
 from .best_fit import Fit, far_start, trace_outline
 from .criterion import natural_metric
-from .level_set import Peak, peak, program_over, search_region
+from .level_set import FAR, Peak, peak, program_over, search_region, widening_around
 from .set_estimate import highest
 
 _MOST_CORNERS = 3
@@ -62,13 +62,19 @@ def survey(
     # A curved target can have a floor or a pole, and a curved space an edge, which a scan finds only roughly.
     outline = sorted(trace_outline(problem, fit), key=target.value)
     landmarks += [*outline[:_MOST_CORNERS], *outline[_MOST_CORNERS:][-_MOST_CORNERS:]]
-    found = {sign: _summit(problem, side, [fit.theta, *landmarks], level) for sign, side in signed.items()}
+    reach = FAR * max(widening_around(problem.space, theta) for theta in (*edges, fit.theta))
+    starts = [fit.theta, *landmarks]
+    found = {sign: _summit(problem, side, starts, level, reach) for sign, side in signed.items()}
     for sign, side in signed.items():
         # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
         if (opposite := found[-sign]) is not None and opposite.escapes:
-            beyond = peak(problem, side, level, opposite.theta)
+            beyond = _climb(problem, side, level, opposite.theta, reach)
             found[sign] = beyond if beyond is not None and beyond.escapes else found[sign]
-    summits = {sign: summit for sign, summit in found.items() if summit is not None}
+    summits = {
+        sign: _pulled_in(problem, signed[sign], summit, reach, level)
+        for sign, summit in found.items()
+        if summit is not None
+    }
     landmarks += [summit.theta for summit in summits.values()]
     anchors += [target.value(theta) for theta in outline[:1] + outline[-1:]]
     anchors += [sign * summit.value for sign, summit in summits.items() if summit.escapes]
@@ -76,13 +82,38 @@ def survey(
     return Survey(landmarks, anchors, step, (lower, upper), summits)
 
 
-def _summit(problem: MomentProblem, target: Target, points: list[Array], level: float) -> Peak | None:
+def _climb(problem: MomentProblem, target: Target, level: float, start: Array, reach: float) -> Peak | None:
+    """Climb, but believe in no pole on the way in from beyond `reach`: from there any bend looks like one."""
+    found, space = peak(problem, target, level, start), problem.space
+    if found is None or not found.escapes:
+        return found
+    return None if widening_around(space, found.theta) <= reach < widening_around(space, start) else found
+
+
+def _summit(
+    problem: MomentProblem, target: Target, points: list[Array], level: float, reach: float
+) -> Peak | None:
     """Return the top of the target at this level, or None if the climbs cannot be trusted."""
     starts = [theta for theta in points if problem.violation(theta) <= level]
-    peaks = [found for start in starts[1:] if (found := peak(problem, target, level, start)) is not None]
+    peaks = [found for start in starts[1:] if (found := _climb(problem, target, level, start, reach))]
     unclimbed = [Peak(theta, target.value(theta), converged=False) for theta in starts]
     summit = highest([*peaks, *unclimbed], unclimbed[0].value)
     return summit if summit.converged or summit.escapes else None
+
+
+def _pulled_in(problem: MomentProblem, target: Target, summit: Peak, widening: float, level: float) -> Peak:
+    """Bring a summit that escapes back along its ray, to where a test still has digits to work with."""
+    space = problem.space
+    excess = widening_around(space, summit.theta) / widening
+    if not summit.escapes or excess <= 1:
+        return summit
+    ray = (summit.theta - space.center) / excess
+    theta = space.center + ray
+    if not (space.contains(theta) and problem.violation(theta) <= level):
+        return summit
+    # A ratio is level along a ray: its summit escapes at a pole, and must stay there.
+    is_rising = target.value(theta) > target.value(theta - ray / 2) + 0.01 * abs(target.value(theta))
+    return replace(summit, theta=theta, value=target.value(theta)) if is_rising else summit
 
 
 def _range_over_space(problem: MomentProblem, target: LinearTarget) -> tuple[float, float]:
@@ -98,7 +129,7 @@ def _range_over_space(problem: MomentProblem, target: LinearTarget) -> tuple[flo
 
 def _standard_error(problem: MomentProblem, target: Target, theta: Array) -> float:
     """Return how far the target can move from theta while the moments move by one standard error."""
-    region = search_region(problem.space)
+    region = search_region(problem.space, widening_around(problem.space, theta))
     basis, equalities = np.diag(region.upper - region.lower), problem.space.constraints.F
     if len(equalities):
         basis = basis @ linalg.null_space(equalities @ basis)
