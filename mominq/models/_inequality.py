@@ -1,6 +1,7 @@
 """Any model that is stated as moment inequalities and equalities."""
 
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,11 +14,11 @@ from mominq._backend.problems.general import GeneralProblem
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
-from mominq._checks import check_limit
+from mominq._checks import check_limit, warn
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
 from mominq._spec.values import brief, labels_of, per_parameter
-from mominq.exceptions import InputError
+from mominq.exceptions import InputError, RegularityWarning
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
 from mominq.models._user_moments import (
@@ -29,6 +30,7 @@ from mominq.models._user_moments import (
     check_repeatable,
     check_vectorized,
     count_rows,
+    find_jump,
     first_rows,
     own_copy,
     trial_points,
@@ -239,11 +241,24 @@ class MomentInequalityModel(MomentModel):
         """Find now the faults that would otherwise spoil a search in silence."""
         space = self._starts_and_space()[1]
         check_repeatable(self._value, self._context.coordinates.to_theta(params))
+        self._notes = self._jump_notes(trial_points(space))
+        for note in self._notes:
+            warn(note, RegularityWarning)
         if self._is_vectorized:
             check_vectorized(self._value, trial_points(space))
         if self._jacobian is not None:
             labels = (self._names_of_moments, self.param_names)
             check_jacobian(self._value, self._jacobian, space, self._sampling.mean, labels)
+
+    def _jump_notes(self, points: Array) -> tuple[str, ...]:
+        for first, last in pairwise(points):
+            if (j := find_jump(self._value, first, last)) is not None:
+                return (
+                    f"The moment {self._names_of_moments[j]!r} jumps as the parameters change. Searches "
+                    "follow derivatives, so bounds and intervals may be far too short; only test_params can "
+                    "be trusted. Smooth each indicator, as in scipy.special.ndtr(index / bandwidth).",
+                )
+        return ()
 
     def _starts_and_space(self) -> tuple[Array, ParameterSpace]:
         starts = self._context.coordinates.to_theta(self._start_params)
@@ -263,7 +278,9 @@ class MomentInequalityModel(MomentModel):
 
     def _describe(self) -> Description:
         mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
-        return Description("Moment Inequalities", f"{mean} <= 0", count_moments(self._layout))
+        return Description(
+            "Moment Inequalities", f"{mean} <= 0", count_moments(self._layout), notes=self._notes
+        )
 
     def _moment_names(self) -> list[str]:
         return self._names_of_moments

@@ -252,6 +252,7 @@ class ConditionalResults(GmmEstimates):
     ) -> ShapeTuning:
         """Check a test's options, and choose the statistic."""
         check_alpha(alpha)
+        self._check_tail(alpha)
         gmm = self._gmm
         size = self._options.n_boot * max(gmm.slope.shape)
         check_limit("numbers in one array", 8 * size, "Lower n_boot, or use fewer instruments.")

@@ -139,6 +139,15 @@ class ResultsCore(Results):
             "numbers in one array", self._options.n_boot * rows, "Lower n_boot, or use fewer moments."
         )
 
+    def _check_tail(self, alpha: float) -> None:
+        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
+        n_boot, needed = self._options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
+        if n_boot < needed:
+            raise InputError(
+                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the critical value "
+                f"would be too small. Use n_boot of at least {needed:,}, and better ten times that."
+            )
+
     def _run(
         self,
         keys: Sequence[Hashable | None],

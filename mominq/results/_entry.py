@@ -163,6 +163,7 @@ class EntryGameResults(MomentResults):
         chances = forecast.chances
         if alpha is not None:
             self._check_draws(self._problem)
+            self._check_tail(alpha)
 
         def make_job(i: int) -> Callable[[], End]:
             return partial(_end_job, self._view(*chances[i // 2].distinct), 1 if i % 2 else -1, alpha)

@@ -1,6 +1,5 @@
 """Tests at one parameter value."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,6 @@ _MOST_SHOWN = 6
 
 class PointTests(ResultsCore):
     """``test_params``."""
-
-    _check_tail: Callable[..., Any]
 
     def test_params(
         self,

@@ -39,6 +39,8 @@ def joint_region(
     """Cover the identified set of two targets. `directions` is a count, outward normals, or None."""
     check_alpha(alpha)
     check_choice("critical", critical, Critical)
+    if critical == "bootstrap":
+        results._check_tail(alpha)
     names = list(targets)
     coordinates, plane = _plane_of(targets)
     if directions is None:
@@ -63,6 +65,8 @@ def solution_region(
     """Cut a region for all parameters by an upper bound on the target's least value, each at alpha / 2."""
     check_alpha(alpha)
     check_choice("critical", critical, Critical)
+    if critical == "bootstrap":
+        results._check_tail(alpha / 2)
     names, coordinates = results._context.names, results._context.coordinates
     p = target.weights / np.linalg.norm(target.weights)
     view = affine_view(results, LinearTarget(p))

@@ -100,6 +100,7 @@ class Profiling(ResultsCore):
         partially identified parameters in moment inequality models. Quantitative Economics 8(1), 1-38.
         """
         check_alpha(alpha)
+        self._check_tail(alpha)
         stated = describe_restrictions(R, self._context.names)
         if not stated:
             raise InputError(
@@ -127,6 +128,7 @@ class Profiling(ResultsCore):
             A rejection says that the identified set is empty. Its ``params`` is the point that fits best.
         """
         check_alpha(alpha)
+        self._check_tail(alpha)
         key, view = ("test_specification", float(alpha)), partial(self._view, specification=True)
         return self._profiled_test(key, view, alpha, "the identified set is not empty")
 
@@ -169,6 +171,7 @@ class Profiling(ResultsCore):
             If the interval is short because the model barely fits.
         """
         check_alpha(alpha)
+        self._check_tail(alpha)
         check_choice("search", search, Search)
         targets = self._targets(target)
         found = self._accepted_pieces(list(targets.values()), alpha, gaps=False, search=search)
@@ -181,11 +184,13 @@ class Profiling(ResultsCore):
         If no value is accepted there is one piece of NaN ends, whose status says why.
         """
         check_alpha(alpha)
+        self._check_tail(alpha)
         return self._accepted_pieces([target], alpha, gaps=True, search="auto")[0]
 
     def _profile_curve(self, target: Target, alpha: float, values: Array | None = None) -> pd.DataFrame:
         """Return ``statistic`` and ``critical_value`` at each value, by default around the interval."""
         check_alpha(alpha)
+        self._check_tail(alpha)
         grid = self._around_interval(target, alpha) if values is None else np.asarray(values, dtype=float)
         view = self._view(target)
         self._check_draws(view.problem)

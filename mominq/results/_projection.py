@@ -227,12 +227,3 @@ class Projection(ResultsCore):
         calibration = Calibration(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
         theta = view.reduced(np.asarray(resolve_params(params, self._context)))
         return solving(lambda: calibration.level(theta))
-
-    def _check_tail(self, alpha: float) -> None:
-        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
-        n_boot, needed = self._options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
-        if n_boot < needed:
-            raise InputError(
-                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the interval would "
-                f"be too short. Fit again with n_boot of at least {needed:,}, and better ten times that."
-            )

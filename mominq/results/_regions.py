@@ -45,7 +45,6 @@ class Regions(ResultsCore):
     """``confidence_set``."""
 
     conf_int_regularized: Callable[..., Any]
-    _check_tail: Callable[..., Any]
     _regularized_region: Callable[..., Any]
     _profile_pieces: Callable[..., Any]
 

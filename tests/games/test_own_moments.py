@@ -171,3 +171,26 @@ def test_mistakes_are_explained(build, message):
 def test_a_formula_is_pointed_to_the_formula_models():
     with pytest.raises(NotAvailableError, match="entry_game"):
         mq.MomentInequalityModel.from_formula("y ~ x", DATA)
+
+
+def median_model(indicator):
+    y = np.random.default_rng(0).normal(size=300)
+    return mq.MomentInequalityModel(
+        lambda params, y: np.column_stack([y * params[0] - 9, indicator(params[0] - y) - 0.5]),
+        y,
+        param_bounds=[(-3, 3)],
+        n_equalities=1,
+    )
+
+
+def test_a_moment_that_jumps_is_warned_of():
+    with pytest.warns(mq.exceptions.RegularityWarning, match="'m1' jumps"):
+        model = median_model(lambda index: index >= 0)
+    assert "jumps" in model._describe().notes[0]
+
+
+@pytest.mark.parametrize(
+    "smoothed", [lambda u: (1 + np.tanh(u / 1e-3)) / 2, lambda u: np.clip(u + 0.5, 0, 1)]
+)
+def test_a_steep_or_kinked_moment_is_not_taken_for_a_jump(smoothed):
+    assert not median_model(smoothed)._describe().notes

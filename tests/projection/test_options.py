@@ -93,3 +93,18 @@ def test_habits_from_statsmodels_are_pointed_the_right_way(diamond):
     with pytest.raises(InputError, match=r"conf_int\(\).loc\['a'\]"):
         diamond.conf_int("a")
     assert repr(diamond) == "<mominq results: Linear Moment Inequalities, 400 rows; see summary()>"
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda res, alpha: res.conf_int_profile("a", alpha=alpha),
+        lambda res, alpha: res.test_shape("a >= 0", alpha=alpha),
+        lambda res, alpha: res.test_specification(alpha=alpha),
+        lambda res, alpha: res.solution_set("a", alpha=alpha),
+        lambda res, alpha: res.confidence_set(["a", "b"], alpha=alpha, method="regularized"),
+    ],
+)
+def test_no_bootstrap_takes_its_largest_draw_for_a_rarer_quantile(ask):
+    with pytest.raises(InputError, match="beyond the largest of n_boot=99"):
+        ask(dgp(1, np.random.default_rng(0), 100).fit(n_boot=99), 0.001)
