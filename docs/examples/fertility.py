@@ -6,7 +6,7 @@ twelfth of the paper's sample, so the intervals are wider than the paper's.
 
     python fertility.py [--quick]
 
-The full run takes minutes. --quick uses two groups, few draws, and only the logical bounds on the average.
+The full run takes many minutes. --quick uses two groups, few draws, and only the logical bounds.
 """
 
 import sys

@@ -24,6 +24,7 @@ Pieces = tuple[tuple[End, End], ...]
 # A criterion this close to its minimum is at it, as far as a search along a target can tell.
 _TIED = 10 * NEGLIGIBLE
 _MOST_VERTICES = 5
+_MOST_RECHECKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,27 +180,35 @@ class ShapeProfile:
         return Scan(self._step, limits, jumps=not self._space.constraints.is_linear, far=far)
 
     def _checked(self, trial: Callable[[float], Trial], scan: Scan) -> Pieces:
-        """Invert. If more starts overturn a rejection that decides an end, use them for every value."""
+        """Invert. If more starts overturn a rejection that decides an end, go on from what they found."""
         anchors = [*(self._target.value(mode.theta) for mode in self._modes), *self._edges()]
         if not isinstance(self._target, LinearTarget):
             trial = PastPoles(trial, anchors[0], self._step, 0.2 / self._gmm.root_n)
         found = invert(trial, anchors, scan)
         if not self._is_convex:
-            self._thorough = True
-            doubtful = {value for sign in (-1, 1) for value in deciding(found, sign)}
-            before = {value: self._found.pop(value, []) for value in sorted(doubtful)}
-            for value, minima in before.items():
-                self._found[value] = sorted([*minima, *self._minima(value)], key=lambda m: m.value)
-            improved = [v for v, old in before.items() if _least(self._found[v]) < _least(old) - 1e-3]
-            if any(trial(value).accepted for value in improved):
+            for rounds_left in reversed(range(_MOST_RECHECKS)):
+                overturned = [value for value in self._improved(found) if trial(value).accepted]
+                if not overturned:
+                    break
                 rejected = {value for value, tried in found.trials.items() if not tried.accepted}
-                self._found = {v: m for v, m in self._found.items() if v in before or v not in rejected}
-                found = invert(trial, [*anchors, *improved], scan)
+                self._found = {v: m for v, m in self._found.items() if v in overturned or v not in rejected}
+                # The last round has no check after it, so it uses every start for every value.
+                self._thorough, anchors = not rounds_left, [*anchors, *overturned]
+                found = invert(trial, anchors, scan)
             for sign in (-1, 1) if found.pieces else ():
                 found = with_round_end(found, sign, trial)
         pieces = [list(piece) for piece in found.pieces or ((found.lower, found.upper),)]
         pieces[0][0], pieces[-1][1] = self._vetted(found, -1), self._vetted(found, 1)
         return tuple((low, high) for low, high in pieces)
+
+    def _improved(self, found: Inversion) -> list[float]:
+        """Search again, from every start, at the values that decide the ends. Return those that gained."""
+        self._thorough, improved = True, []
+        for value in sorted({value for sign in (-1, 1) for value in deciding(found, sign)}):
+            before = self._found.pop(value, [])
+            self._found[value] = sorted([*before, *self._minima(value)], key=lambda minimum: minimum.value)
+            improved += [value] if _least(self._found[value]) < _least(before) - 1e-3 else []
+        return improved
 
     def _vetted(self, found: Inversion, sign: int) -> End:
         """Return an outer end, marked if the search that rejected its neighbour cannot be trusted."""
