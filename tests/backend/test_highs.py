@@ -69,14 +69,15 @@ def test_nan_is_a_failure_and_not_a_status(broken):
         LinearProgram(np.array([[entry]]), -INF, side, 0.0, bound).minimize(np.array([cost]))
 
 
-def test_a_stalled_simplex_is_retried_and_a_hopeless_one_raises():
+def test_a_stalled_simplex_is_retried_and_a_hopeless_one_raises(monkeypatch):
     matrix = np.random.default_rng(1).normal(size=(40, 8))
     program = LinearProgram(matrix, -INF, 1.0, -INF, INF)
     program._highs.setOptionValue("simplex_iteration_limit", 0)
     expected = linprog(np.ones(8), matrix, np.ones(40), bounds=(None, None)).fun
     assert program.minimize(np.ones(8)).value == pytest.approx(expected)
-    program._highs.setOptionValue("time_limit", 0.0)
-    with pytest.raises(SolverFailure, match="Time limit"):
+    program._highs.setOptionValue("simplex_iteration_limit", 0)
+    monkeypatch.setattr(program, "_configure", lambda options: None)
+    with pytest.raises(SolverFailure, match="Iteration limit"):
         program.minimize(-np.ones(8))
 
 

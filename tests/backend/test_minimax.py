@@ -44,7 +44,14 @@ def linprog_values(gradient, lower, upper, draws, below, equal):
     equalities = np.pad(equal, ((0, 0), (0, 1))), np.zeros(len(equal))
     cost, box = np.eye(len(lower) + 1)[-1], [*zip(lower, upper, strict=True), (None, None)]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
-    return [linprog(cost, rows, np.append(-b, below[1]), *equalities, box, options=tight).fun for b in draws]
+
+    def solve(b):
+        program = (cost, rows, np.append(-b, below[1]), *equalities, box)
+        found = linprog(*program, options=tight)
+        # The simplex of some releases gives up on the badly scaled programs.
+        return found.fun if found.success else linprog(*program, method="highs-ipm", options=tight).fun
+
+    return [solve(b) for b in draws]
 
 
 @pytest.fixture(params=["airline", "degenerate"])

@@ -37,7 +37,11 @@ def highs_sweep(gradient, lower, upper, draws):
         highs.addRow(-np.inf, 0.0, len(columns), columns, row[columns])
     values = np.empty(len(draws))
     for b, sides in enumerate(-draws):
-        highs.changeRowsBounds(n_rows, rows, free, sides)
+        if hasattr(highs, "changeRowsBounds"):
+            highs.changeRowsBounds(n_rows, rows, free, sides)
+        else:  # older releases of highspy
+            for row, side in enumerate(sides):
+                highs.changeRowBounds(row, -np.inf, side)
         highs.run()
         values[b] = highs.getObjectiveValue()
     return values

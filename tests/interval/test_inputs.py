@@ -34,7 +34,7 @@ def test_an_open_end_makes_infinite_only_the_bounds_that_it_touches(data, moment
 
 
 def test_exact_bracketed_and_one_sided_rows_together(data):
-    data.loc[:99, ["lo", "hi"]] = data["y"]
+    data.loc[:99, "lo"] = data.loc[:99, "hi"] = data["y"]
     data.loc[data["x"] > 4, "hi"] = np.inf
     data.loc[data["x"] < -3, "lo"] = -np.inf
     with pytest.warns(UnboundedWarning):
