@@ -30,8 +30,6 @@ from mominq.results._source import Description, Recipe
 _REACH = 10.0
 # A dummy for four rows or fewer exceeds this.
 _HIGH_LEVERAGE = 0.22
-# Below this F, one instrument can cost an end of a wide set more than a point of coverage.
-_AMPLE_F = 200.0
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 
 
@@ -154,11 +152,6 @@ class IntervalModel(MomentModel):
                 f"With {counted(stage.n_surplus, 'surplus instrument')} and a first-stage F of "
                 f"{stage.statistic:.3g}, 2SLS can be biased enough for the closed-form interval to cover "
                 "less often than stated. conf_int_projection() is less affected."
-            )
-        elif stage is not None and stage.statistic < _AMPLE_F and not stage.n_surplus and is_2sls_set:
-            notes.append(
-                f"With a first-stage F of {stage.statistic:.3g}, the closed-form interval can cover the ends "
-                "of a wide set less often than stated. conf_int_projection() allows for that."
             )
         if stage is not None and stage.n_surplus and is_2sls_set:
             notes.append(

@@ -117,8 +117,7 @@ def test_a_middling_first_stage_gets_a_note_wherever_the_closed_form_does_not_al
         return " ".join(model._describe().notes)
 
     assert "5 surplus instruments" in notes("y", many)
-    assert "less often" in notes("lo + hi", "z1")
-    assert "less often" not in notes("lo + hi", many) + notes("y", "z1")
+    assert "less often" not in notes("lo + hi", many) + notes("lo + hi", "z1") + notes("y", "z1")
 
 
 def test_the_closed_form_warns_when_asked_for_with_a_weak_instrument():

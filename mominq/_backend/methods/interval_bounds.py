@@ -51,7 +51,7 @@ class ClosedForm:
 
     def drifts(self, targets: Sequence[LinearTarget]) -> list[Array]:
         """Return, for each target's two bounds, the inward bias, its growth and the standard error's."""
-        if not self._sample.is_overidentified:
+        if self._sample.outcome.is_point or self._sample.z is self._sample.x:
             return [np.zeros((2, 3)) for _ in targets]
         drifts: list[Array] = []
         for found in self._extremes(targets):

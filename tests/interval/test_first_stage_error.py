@@ -1,4 +1,4 @@
-"""Intervals allow for the error in a first stage with more instruments than regressors."""
+"""Intervals allow for the error in the first stage."""
 
 import numpy as np
 import pytest
@@ -80,8 +80,9 @@ def test_a_fitted_moment_is_loosened_by_its_bias_but_not_for_estimates(design):
     assert_allclose(res.estimate_bounds("x", slack=1e-7), res.bounds.loc[["x"]], atol=1e-5)
 
 
-def test_the_closed_form_covers_each_end_of_a_wide_set():
-    n, k, strength, width, n_reps = 400, 12, 0.2, 4, 250
+@pytest.mark.parametrize(("k", "strength"), [(12, 0.2), (1, 0.32)])
+def test_the_closed_form_covers_each_end_of_a_wide_set(k, strength):
+    n, width, n_reps = 400, 4, 250
     # The midpoints' slope is 0.5, and w is normal.
     radius = width / 2 * np.sqrt(2 / np.pi) / (strength * np.sqrt(k))
     rng, covered = np.random.default_rng(0), np.zeros(2)
