@@ -7,7 +7,7 @@ statistic in every valley, and then looks around each minimum for a higher criti
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
@@ -15,8 +15,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
-from ..problems.constraints import Constraints, SmoothConstraint
-from ..problems.targets import LinearTarget, Target
+from ..problems.constraints import Constraints
+from ..problems.targets import LinearTarget, Target, held_at
 from ..solvers import smooth
 from .acceptance import Rule
 from .best_fit import Fit, far_start, trace_outline
@@ -41,15 +41,6 @@ _HEADROOM = 0.25
 def outer_level(rule: Rule) -> float:
     """Return a level that ``max_j t_j`` stays under at every accepted theta; no statistic is smaller."""
     return rule.in_errors(rule.ceiling()) + _HEADROOM
-
-
-@dataclass(frozen=True, eq=False)
-class _Offset:
-    target: Target
-    value: float
-
-    def __call__(self, theta: Array) -> Array:
-        return np.array([self.target.value(theta) - self.value])
 
 
 class Fibres:
@@ -139,12 +130,7 @@ class Fibres:
     def _fibre(self, value: Array) -> MomentProblem:
         d, level = self._problem.n_params, Constraints.of(self._problem.n_params)
         for target, at in zip(self._targets, value, strict=True):
-            if isinstance(target, LinearTarget):
-                level &= Constraints.of(d, equal=(target.weights, np.array([at - target.constant])))
-            else:
-                level &= Constraints.of(
-                    d, smooth=(SmoothConstraint(_Offset(target, at), target.gradient, True),)
-                )
+            level &= held_at(target, at, d)
         return self._problem.restricted(level)
 
     def _attempts(self, fibre: MomentProblem, value: Array, minima: list[Array]) -> Iterator[Trial]:

@@ -1,7 +1,7 @@
 """The profile confidence set: the values at which the minimum-resampling test accepts ``target = value``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +9,7 @@ from scipy import optimize
 
 from ..arrays import Array, upper_quantile
 from ..problems.base import MomentProblem
-from ..problems.constraints import Constraints, SmoothConstraint
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, held_at
 from ..solvers import eam
 from .best_fit import Fit, trace_outline
 from .criterion import Minimum, criterion, local_minima
@@ -35,17 +34,6 @@ _MOST_REVISIONS = 4
 # It can be coarse, since each end is bracketed afterwards.
 _EAM_MARGIN = 6.0
 _EAM_TOLERANCE = 0.25
-
-
-@dataclass(frozen=True, eq=False)
-class _Offset:
-    """``target - value``, as a constraint."""
-
-    target: Target
-    value: float
-
-    def __call__(self, theta: Array) -> Array:
-        return np.array([self.target.value(theta) - self.value])
 
 
 class Profile:
@@ -108,14 +96,7 @@ class Profile:
         return critical
 
     def _null(self, value: float) -> MomentProblem:
-        target, d = self._target, self._problem.n_params
-        if isinstance(target, LinearTarget):
-            level = Constraints.of(d, equal=(target.weights, np.array([value - target.constant])))
-        else:
-            level = Constraints.of(
-                d, smooth=(SmoothConstraint(_Offset(target, value), target.gradient, True),)
-            )
-        return self._problem.restricted(level)
+        return self._problem.restricted(held_at(self._target, value, self._problem.n_params))
 
     def _minima_at(self, value: float) -> list[Minimum]:
         """Descend from the minima at the nearest value tried, and from any landmark that is nearer still."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from .constraints import Constraints
+from .constraints import Constraints, SmoothConstraint
 from .differences import checked_differences
 
 #: A point this near to a face, relative to its size, is on it but for rounding.
@@ -63,3 +63,22 @@ class SmoothTarget:
 
 
 Target = LinearTarget | SmoothTarget
+
+
+@dataclass(frozen=True, eq=False)
+class _Offset:
+    """``target(theta) - value``. A class, so that it pickles."""
+
+    target: Target
+    value: float
+
+    def __call__(self, theta: Array) -> Array:
+        return np.array([self.target.value(theta) - self.value])
+
+
+def held_at(target: Target, value: float, n_params: int) -> Constraints:
+    """Return the constraint ``target(theta) == value``."""
+    if isinstance(target, LinearTarget):
+        return Constraints.of(n_params, equal=(target.weights, np.array([value - target.constant])))
+    curved = SmoothConstraint(_Offset(target, value), target.gradient, is_equality=True)
+    return Constraints.of(n_params, smooth=(curved,))
