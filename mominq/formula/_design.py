@@ -64,7 +64,6 @@ class Design:
         self._factors = {code: Factor(code, sample, self._environment) for code in codes}
         self.variables = self._variables_of(list(codes))
         self.sample = sample[self.variables]
-        self.has_intercept = () in terms
         self._coding = self._code(terms)
         self.names: list[str] = list(self._coding.column_names)
         check_limit(limit, len(self.names), _SMALLER)
@@ -202,7 +201,6 @@ class ColumnDesign(Design):
         self._factors, self._term_codes = {}, {}
         self.terms = {name: slice(number, number + 1) for number, name in enumerate(self.names)}
         constant = (self.matrix == self.matrix[0]).all(axis=0)
-        self.has_intercept = bool(constant.any())
         self._constants = {n: v for n, v, c in zip(self.names, self.matrix[0], constant, strict=True) if c}
         self.variables = [name for name in self.names if name not in self._constants]
         self.sample = sample[self.variables]
