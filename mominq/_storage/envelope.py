@@ -38,8 +38,7 @@ def unseal(envelope: Any, name: str) -> dict[str, Any]:
     if isinstance(version, int) and version > VERSION:
         raise StorageError(
             f"{name} has format version {version}, written by mominq {envelope.get('written by')}. This is "
-            f"mominq {mominq.__version__}, which reads up to version {VERSION}. Upgrade: pip install -U "
-            "mominq."
+            f"mominq {mominq.__version__}, which reads up to version {VERSION}. Upgrade to load it."
         )
     try:
         tree = _PlainUnpickler(io.BytesIO(zlib.decompress(envelope["content"]))).load()
