@@ -51,7 +51,8 @@ def resolve_range(pair: Any, what: str) -> tuple[float, float]:
     lower, upper = map(float, values)
     if lower > upper or lower == np.inf or upper == -np.inf:
         raise InputError(
-            f"{what} is ({lower:g}, {upper:g}), which holds no value. Write (lower, upper), with lower <= upper."
+            f"{what} is ({lower:g}, {upper:g}), which holds no value. Write (lower, upper), with "
+            "lower <= upper."
         )
     return lower, upper
 

@@ -17,6 +17,6 @@ def get_axes(ax: Any = None, *, figsize: tuple[float, float] | None = None) -> A
         from matplotlib import pyplot
     except ImportError as error:
         raise MissingDependencyError(
-            'Plots need matplotlib, which is not installed. Run: pip install matplotlib'
+            "Plots need matplotlib, which is not installed. Run: pip install matplotlib"
         ) from error
     return pyplot.subplots(figsize=figsize, layout="constrained")[1]

@@ -44,7 +44,8 @@ def _affine(rng, kind, nobs):
     room = rng.uniform(0, 1, n_moments) * rng.choice([0.05, 0.3, 1.5])
     b = normals @ rng.uniform(-1, 1, 2) + room + _noise(rng, nobs, n_moments)
     strength = rng.choice([1.0, 0.15]) if kind == "noisy slopes" else 1.0
-    A = strength * normals + rng.normal(size=(nobs, n_moments, 2)) * (kind == "noisy slopes") * rng.uniform(0.2, 1.5)
+    errors = rng.normal(size=(nobs, n_moments, 2)) * (kind == "noisy slopes") * rng.uniform(0.2, 1.5)
+    A = strength * normals + errors
     rows = np.concatenate([A, -b[:, :, None]], axis=2)
     centred = rows - rows.mean(axis=0)
     grams = np.einsum("ijk,ijl->jkl", centred, centred) / nobs

@@ -1,8 +1,9 @@
 """Growth with the size of the problem, and importing.
 
-The base is a `LinearMomentModel` with 2,000 rows, 20 inequalities with known slopes, 2 parameters and 999 draws.
-Each row of the table makes one size ten times larger, and times the model, its fit and one calibrated interval.
-The growth in parameters is from 2 to 20 with 200 inequalities. Imports are timed in fresh interpreters.
+The base is a `LinearMomentModel` with 2,000 rows, 20 inequalities with known slopes, 2 parameters and 999
+draws. Each row of the table makes one size ten times larger, and times the model, its fit and one calibrated
+interval. The growth in parameters is from 2 to 20 with 200 inequalities. Imports are timed in fresh
+interpreters.
 """
 
 import subprocess

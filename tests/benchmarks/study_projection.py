@@ -1,9 +1,10 @@
 """Calibrated projection on the linear designs of Kaido, Molinari and Stoye (2016).
 
-Table 3.1 has d independent inequalities that all bind, and a one-sided bound on the sum of the parameters; the
-levels come from 199,999 draws. Table 5.2 has DGP-1 to DGP-4 with n = 3,000 and 1,000 samples. A coverage agrees
-if it is within three simulation errors of the published one, counting the errors of both studies. For DGP-2 the
-paper's table puts the root of n where its text puts the inverse; we follow the text, for which theory gives 1.96.
+Table 3.1 has d independent inequalities that all bind, and a one-sided bound on the sum of the parameters;
+the levels come from 199,999 draws. Table 5.2 has DGP-1 to DGP-4 with n = 3,000 and 1,000 samples. A coverage
+agrees if it is within three simulation errors of the published one, counting the errors of both studies. For
+DGP-2 the paper's table puts the root of n where its text puts the inverse; we follow the text, for which
+theory gives 1.96.
 """
 
 import sys

@@ -2,8 +2,8 @@
 
 Seeded problems with two parameters: polygons with known and with estimated slopes, and three families of
 curved moments whose sets are non-convex or in pieces. Each interval is compared with a 601 by 601 grid, whose
-studentized moments come from formulas outside the package. An interval is short if a grid point beyond an end,
-by more than 1% of the length, passes the exact check.
+studentized moments come from formulas outside the package. An interval is short if a grid point beyond an
+end, by more than 1% of the length, passes the exact check.
 """
 
 import sys
