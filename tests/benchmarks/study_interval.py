@@ -1,10 +1,12 @@
 """Interval IV: coverage of the default interval.
 
-The simulated-IV design is `mq.simulate.interval_iv` at n = 2,000, with a prototype's medians for reference.
-The others use its outcome equation: a slope of 0.5, and an error whose correlation with the first stage's
-is 0.6. With brackets 4 wide, coverage is that of the worse end of the 2SLS set. Elsewhere brackets are 0.01
-wide, so that they hide no undercoverage of the true slope. Small cells are 40 cells of 10 rows. In the
-clustered design z is constant within each of 50 clusters of 40 rows, and half of the error's variance is
+The simulated-IV design is `mq.simulate.interval_iv` at n = 2,000. Its reference medians come from 200 samples
+in a separate, unpublished implementation.
+
+The other designs use the same outcome equation: a slope of 0.5, and an error whose correlation with the first
+stage's is 0.6. With brackets 4 wide, coverage is that of the worse end of the 2SLS set. Elsewhere brackets
+are 0.01 wide, so that they hide no undercoverage of the true slope. Small cells are 40 cells of 10 rows. In
+the clustered design z is constant within each of 50 clusters of 40 rows, and half of the error's variance is
 shared. Tied cells are six with the same wide bounds, under the restriction that their means increase.
 """
 

@@ -1,11 +1,12 @@
 """Coverage of the regularized support function.
 
 The designs of Gafarov (2023) are reconstructed from the paper's prose, and the reference values for the
-parallelogram come from an independent prototype with 3,000 samples, not from the paper. Every coefficient has
-normal noise of standard deviation 0.1. The parallelogram has n = 100, and is flat in the target's direction
-at 0°. The box has 2d inequalities and n = 1,000; a normal sample's covariance is independent of its mean, so
-one estimated covariance serves all samples of each d. Both are judged by the one-sided 95% bound. The
-polygon must hold the whole parallelogram, and `solution_set` all points that minimize the first parameter.
+parallelogram come from a separate, unpublished implementation with 3,000 samples, not from the paper. Every
+coefficient has normal noise of standard deviation 0.1. The parallelogram has n = 100, and is flat in the
+target's direction at 0°. The box has 2d inequalities and n = 1,000; a normal sample's covariance is
+independent of its mean, so one estimated covariance serves all samples of each d. Both are judged by the
+one-sided 95% bound. The polygon must hold the whole parallelogram, and `solution_set` all points that
+minimize the first parameter.
 
 Two further designs break the theory. In one, K independent means are tied (n = 1,000). In the other an
 outcome is seen in brackets of equal width, at three values of a regressor in each of several regions, with
@@ -30,7 +31,7 @@ from mominq._backend.problems.targets import LinearTarget
 from tests.affine.designs import NOISE, box, equal_brackets, noisy, parallelogram
 from tests.benchmarks.harness import Figure, coverage_figure, table
 
-PROTOTYPE = {
+REFERENCE = {
     0: (0.998, 0.982),
     0.5: (0.990, 0.937),
     1: (0.976, 0.905),
@@ -123,7 +124,7 @@ def run(full, n_jobs=1):
         ]
 
     figures = []
-    for degrees, expected in PROTOTYPE.items():
+    for degrees, expected in REFERENCE.items():
         _, shares, n_reps = simulate(parallelogram_sample, degrees, {"uniform": -1, "pointwise": -1}, 800)
         for (kind, share), value in zip(shares.items(), expected, strict=True):
             figures.append(
