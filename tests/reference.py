@@ -22,9 +22,9 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "reference.md"
 
 INTRODUCTION = """# Reference
 
-Every public name, with `import mominq as mq` and `import mominq.formula.api as smf`. `help(name)` describes each
-argument. `smf` also holds all of `statsmodels.formula.api`. Results and the other returned objects come from
-methods; do not import or construct their classes.
+Every public name, with `import mominq as mq` and `import mominq.formula.api as smf`. `help(name)` describes
+each argument. `smf` also holds all of `statsmodels.formula.api`. Results and the other returned objects come
+from methods; do not import or construct their classes.
 """
 
 FORMULA_MODELS = ["interval_ols", "interval_iv", "entry_game", "conditional_moment"]
@@ -82,6 +82,7 @@ def sections():
             entry("mq.MomentInequalityModel.from_separable", mq.MomentInequalityModel.from_separable),
             entry("mq.ConditionalMomentModel.from_residuals", mq.ConditionalMomentModel.from_residuals),
             entry("model.fit", mq.IntervalOLS.fit),
+            "- Attributes of a model: `param_names`, `nobs`. A result's model is `res.model`.",
         ],
     )
     yield "Functions", [entry(f"mq.{name}", f) for name, f in public.items() if inspect.isfunction(f)]

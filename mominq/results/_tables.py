@@ -31,19 +31,13 @@ class Summary:
     title : str
     facts : list of (str, str)
         Labelled lines above the table.
-    groups : list of (str, int)
-        Headings above `header`, each with the number of columns that it spans.
-    header : list of list of str
-        The rows of column names.
-    sections : list of list of list of str
-        Blocks of rows, separated by rules.
-    align : str
-        "l", "c" or "r" for each column.
     notes : list of str
     """
 
     title: str
     facts: Sequence[tuple[str, str]]
+    # The layout, which is not public: headings with the number of columns that each spans, the rows of column
+    # names, blocks of rows between rules, and "l", "c" or "r" for each column.
     groups: Sequence[tuple[str, int]]
     header: Sequence[Row]
     sections: Sequence[Sequence[Row]]
