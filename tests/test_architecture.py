@@ -12,7 +12,20 @@ ROOT = Path(mominq.__file__).parent
 SOURCES = sorted(ROOT.rglob("*.py"))
 
 # Each layer may import those before it.
-LAYERS = ["_backend", "exceptions", "_checks", "_running", "formula", "_spec", "results", "models"]
+LAYERS = [
+    "_backend",
+    "exceptions",
+    "_files",
+    "_checks",
+    "_running",
+    "formula",
+    "_spec",
+    "_eam",
+    "results",
+    "models",
+    "datasets",
+    "simulate",
+]
 BACKEND_LAYERS = ["arrays", "problems", "solvers", "methods"]
 
 
