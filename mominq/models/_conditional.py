@@ -43,7 +43,7 @@ class ConditionalMomentModel(MomentModel):
         Norms other than 2 are much slower.
     bandwidth : float, optional
         The width, in the outcome's units, over which a quantile model's indicator is smoothed. The default
-        is a robust standard deviation of the residuals over the cube root of the number of rows.
+        is the residuals' spread around that quantile, over the cube root of the number of rows.
     extra_params : list of str, optional
         Names of further parameters, which enter only through the restrictions.
     missing : {"none", "drop", "raise"}

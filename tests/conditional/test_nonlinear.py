@@ -87,6 +87,17 @@ def test_a_ratio_whose_denominator_may_vanish_is_unbounded(denominator):
     assert (pieces[0][0].value, pieces[-1][1].value) == (-np.inf, np.inf)
 
 
+@pytest.mark.parametrize(("sign", "quantile"), [(1, 0.05), (-1, 0.95)])
+def test_smoothing_does_not_move_a_quantile_in_a_skewed_outcomes_short_tail(sign, quantile):
+    population = stats.lognorm(1)
+    y = sign * population.ppf((np.arange(1000) + 0.5) / 1000)
+    res = smf.conditional_moment("y ~ 1", {"y": y}, quantile=quantile).fit(n_boot=99)
+    truth = population.ppf(0.05)
+    se = np.sqrt(0.05 * 0.95 / 1000) / population.pdf(truth)
+    assert res.params.item() == pytest.approx(sign * truth, abs=0.15 * se)
+    assert res.bse.item() == pytest.approx(se, rel=0.1)
+
+
 def test_a_quantile_too_far_in_the_tail_draws_a_warning():
     with pytest.warns(DataWarning, match="about 2 rows lie beyond"):
         smf.conditional_moment("y ~ x", linear_iv(n=100), quantile=0.98)

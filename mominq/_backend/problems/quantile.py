@@ -11,13 +11,16 @@ from .sampling import Sampling
 
 _PILOT_ROUNDS = 30
 _COARSER = (12.0, 3.5)
+# An atom at the quantile has no spread at all, and the searches still need a derivative.
+_LEAST_SHARE = 0.01
 
 
 class QuantileResiduals(RegressionResiduals):
     """``Φ((regressors @ theta - outcome) / bandwidth) - quantile``.
 
-    The default bandwidth is ``spread / n^(1/3)``, so the bias that smoothing adds vanishes faster than the
-    standard error. `spread` is a robust standard deviation of an ordinary quantile regression's residuals.
+    The default bandwidth is ``s / n^(1/3)``, so the bias that smoothing adds vanishes faster than the
+    standard error. s is `spread`, a robust standard deviation of an ordinary quantile regression's residuals,
+    or less if they are denser around the quantile: a skewed outcome's short tail would be smoothed away.
     """
 
     def __init__(
@@ -32,10 +35,12 @@ class QuantileResiduals(RegressionResiduals):
         pilot = _quantile_regression(outcome, regressors, sampling, quantile)
         super().__init__(outcome, regressors, instruments, sampling)
         self.starts, self._quantile = pilot[None], quantile
-        lower, upper = _quartiles(outcome - regressors @ pilot, sampling)
-        self.spread = float((upper - lower) / 1.349)
+        errors = outcome - regressors @ pilot
+        self.spread = _spread_around(0.5, errors, sampling)
+        nearby = _spread_around(quantile, errors, sampling)
+        self._local_spread = float(np.clip(nearby, _LEAST_SHARE * self.spread, self.spread))
         self.scatter = 0.3 * self.spread
-        self.bandwidth = self.spread * sampling.nobs ** (-1 / 3) if bandwidth is None else bandwidth
+        self.bandwidth = self._local_spread * sampling.nobs ** (-1 / 3) if bandwidth is None else bandwidth
 
     @property
     def tied_share(self) -> float:
@@ -54,7 +59,8 @@ class QuantileResiduals(RegressionResiduals):
 
     def sensitivity(self, theta: Array) -> Array:
         # D is a density, for which the bandwidth that suits the moments is too narrow.
-        return self._jacobian(theta, max(self.bandwidth, 0.7 * self.spread * self.sampling.nobs ** (-1 / 5)))
+        wider = 0.7 * self._local_spread * self.sampling.nobs ** (-1 / 5)
+        return self._jacobian(theta, max(self.bandwidth, wider))
 
     def coarser(self) -> tuple[ResidualMoments, ...]:
         versions = tuple(copy.copy(self) for _ in _COARSER)
@@ -81,7 +87,10 @@ def _quantile_regression(outcome: Array, regressors: Array, sampling: Sampling, 
     return theta
 
 
-def _quartiles(values: Array, sampling: Sampling) -> Array:
+def _spread_around(quantile: float, values: Array, sampling: Sampling) -> float:
+    """Return the standard deviation of the normal that is as dense as the values around a quantile."""
+    levels = quantile + min(quantile, 1 - quantile) * np.array([-0.5, 0.5])
     order = np.argsort(values)
     weights = np.ones(len(values)) if sampling.weights is None else sampling.weights[order]
-    return np.interp([0.25, 0.75], (np.cumsum(weights) - weights / 2) / len(values), values[order])
+    ends = np.interp(levels, (np.cumsum(weights) - weights / 2) / len(values), values[order])
+    return float(np.ptp(ends) / np.ptp(special.ndtri(levels)))
