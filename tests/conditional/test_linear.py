@@ -65,6 +65,12 @@ def test_an_invalid_instrument_is_rejected(data):
     assert smf.conditional_moment("y ~ x + w | z + z3 + w", bad).fit().test_specification().pvalue < 0.001
 
 
+def test_few_clusters_for_each_moment_keep_the_weights_of_2sls(data):
+    model = smf.conditional_moment("y ~ x + w | z + z2 + z3 + w", data, groups=np.arange(len(data)) % 80)
+    expected = IV2SLS(data["y"].to_numpy(), columns(data, "x", "w"), columns(data, "z", "z2", "z3", "w"))
+    np.testing.assert_allclose(model.fit(n_boot=99).params, expected.fit().params, rtol=1e-9)
+
+
 @pytest.mark.parametrize("distance", [0.5, 1.7])
 def test_one_inequality_has_the_one_sided_normal_pvalue(data, distance):
     res = smf.conditional_moment("y ~ x + w | z + w", data).fit(n_boot=MANY)

@@ -16,7 +16,7 @@ from .first_stage import WEAK_BELOW
 from .gmm_search import Criterion, Minimum
 
 # With fewer clusters for each moment, the inverse of their covariance is too noisy to weight them by.
-_CLUSTERS_PER_MOMENT = 4
+_CLUSTERS_PER_MOMENT = 20
 _N_SCATTERED = 6
 # Another minimum is a rival if it fits within the first of these, from further than the second, in s.e.
 _RIVAL = (2.0, 6.0)
