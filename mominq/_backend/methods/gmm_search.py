@@ -131,7 +131,10 @@ class Criterion:
                 return None if number == 0 else Minimum(theta, value, converged=False)
             theta = np.clip(theta + step, space.lower, space.upper)
             before, value = value, self.value(theta)
-            if not program.has_ridge or min(value, before - value) <= 1e-3 * NEGLIGIBLE * max(1.0, value):
+            # Each solve may cross a face by its tolerance, and so gain a little for ever.
+            if not program.has_ridge or np.abs(step).max() <= 10 * _FEASIBLE:
+                return Minimum(theta, value)
+            if min(value, before - value) <= 1e-3 * NEGLIGIBLE * max(1.0, value):
                 return Minimum(theta, value)
         return Minimum(theta, value, converged=False)
 
