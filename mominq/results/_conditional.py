@@ -51,7 +51,8 @@ class ConditionalResults(GmmEstimates):
     params : Series
         The two-step GMM estimate under the restrictions; one of many under partial identification.
     bounds : DataFrame
-        Each parameter's range over the points that fit as well as `params`.
+        Each parameter's range over the points that fit as well as `params`. In a quantile or nonlinear
+        model that is not identified, it comes from local searches and can be too narrow.
     bse, tvalues, pvalues : Series
         Only where the model is identified and unrestricted.
     relaxation : float
@@ -134,7 +135,8 @@ class ConditionalResults(GmmEstimates):
         """
         Test whether any parameter value satisfies the moments and the restrictions given to ``fit``.
 
-        With no restriction this is Hansen's test, and the statistic is the root of his J.
+        With no restriction this is Hansen's test, and the statistic is the root of his J. With fewer than
+        20 rows or clusters for each moment, it has the weights of two-stage least squares instead.
 
         Parameters
         ----------

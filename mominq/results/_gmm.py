@@ -101,6 +101,11 @@ class GmmEstimates(MomentResults):
                 f"The instruments barely explain one combination of the regressors (robust F of "
                 f"{gmm.first_stage:.3g}). For a target that depends on it, compare with recenter=False."
             )
+        if not gmm.is_identified and not gmm.criterion.is_convex(self._space):
+            notes.append(
+                "The moments or restrictions are nonlinear, so the estimated bounds come from local searches "
+                "and can be too narrow. The intervals can miss distant values for the same reason."
+            )
         if not gmm.is_two_step:
             notes.append(
                 "There are too few independent observations for optimal weights, so 2SLS weights are used."

@@ -1,15 +1,15 @@
 """A target's range over the GMM minimizers, and the values of it that the shape test accepts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array
-from ..problems.constraints import Constraints, SmoothConstraint
+from ..problems.constraints import Constraints
 from ..problems.residuals import Undefined
 from ..problems.space import ParameterSpace
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, held_at
 from ..solvers.highs import LinearProgram
 from ..solvers.least_norm import RANK_TOLERANCE, split_directions
 from .edges import PastPoles, deciding, extrapolated, with_round_end
@@ -25,17 +25,6 @@ Pieces = tuple[tuple[End, End], ...]
 _TIED = 10 * NEGLIGIBLE
 _MOST_VERTICES = 5
 _MOST_RECHECKS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class _Equals:
-    """``target(theta) - value``. A class, so that it pickles."""
-
-    target: Target
-    value: float
-
-    def __call__(self, theta: Array) -> Array:
-        return np.array([self.target.value(theta) - self.value])
 
 
 class ShapeProfile:
@@ -119,12 +108,7 @@ class ShapeProfile:
         return ShapeTest(self._gmm, self._cut(value), minima, tuning, self._hints) if minima else None
 
     def _cut(self, value: float) -> ParameterSpace:
-        target, d = self._target, len(self._gmm.theta)
-        if isinstance(target, LinearTarget):
-            equal = target.weights, np.array([value - target.constant])
-            return self._space.restricted(Constraints.of(d, equal=equal))
-        curved = SmoothConstraint(_Equals(target, value), target.gradient, is_equality=True)
-        return self._space.restricted(Constraints.of(d, smooth=(curved,)))
+        return self._space.restricted(held_at(self._target, value, len(self._gmm.theta)))
 
     def _minima(self, value: float) -> list[Minimum]:
         if value not in self._found and self._is_out_of_range(value):
