@@ -83,6 +83,15 @@ def test_one_inequality_has_the_one_sided_normal_pvalue(data, distance):
     assert res.test_shape(f"x <= {limit}").pvalue == 1
 
 
+@pytest.mark.parametrize("limit", [0, 0.3])
+def test_an_interval_that_reaches_a_restriction_includes_its_limit(limit):
+    for seed in range(4):
+        model = smf.conditional_moment("y ~ x + w | z + w", linear_iv(seed, slope=limit))
+        res = model.fit(restrictions=f"x <= {limit}", n_boot=99)
+        assert res.conf_int_profile("x")["upper"].item() == limit
+        assert res.bounds.loc["x", "upper"] <= limit
+
+
 def chi_bar(value, weights):
     return sum(weight * stats.chi2.sf(value, k) for k, weight in enumerate(weights) if k)
 

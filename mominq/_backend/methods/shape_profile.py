@@ -25,6 +25,9 @@ Pieces = tuple[tuple[End, End], ...]
 _TIED = 10 * NEGLIGIBLE
 _MOST_VERTICES = 5
 _MOST_RECHECKS = 4
+# Against the size of a target's terms: what rounding leaves, and the last digit of a limit that was typed.
+_ROUNDING = 1e-13
+_LAST_DIGIT = 1e-7
 
 
 class ShapeProfile:
@@ -41,6 +44,10 @@ class ShapeProfile:
 
     def bounds(self, slack: float) -> tuple[End, End]:
         """Return the target's range over the points whose criterion is within `slack` of the least."""
+        low, high = self._range(slack)
+        return self._tidied(low), self._tidied(high)
+
+    def _range(self, slack: float) -> tuple[End, End]:
         best = self._modes[0]
         if slack == 0 and not self._gmm.flat.shape[1]:
             tied = [mode for mode in self._modes if mode.value <= best.value + _TIED]
@@ -89,19 +96,26 @@ class ShapeProfile:
                 level = exact[value] = test.critical_value(alpha)
             return Trial(test.statistic, level, test.best.theta)
 
-        pieces = self._checked(trial, replace(self._scan(), gaps=gaps))
-        return tuple(
-            (
-                replace(low, critical=critical(low.value)) if low.status == "at_bound" else low,
-                replace(high, critical=critical(high.value)) if high.status == "at_bound" else high,
+        def finished(end: End) -> End:
+            return (
+                self._tidied(replace(end, critical=critical(end.value))) if end.status == "at_bound" else end
             )
-            for low, high in pieces
-        )
+
+        pieces = self._checked(trial, replace(self._scan(), gaps=gaps))
+        return tuple((finished(low), finished(high)) for low, high in pieces)
 
     def test(self, value: float, tuning: ShapeTuning, alpha: float) -> tuple[float, float]:
         """Return the statistic and the critical value at one value; inf and NaN if no theta gives it."""
         test = self._test(value, tuning)
         return (np.inf, np.nan) if test is None else (test.statistic, test.critical_value(alpha))
+
+    def _tidied(self, end: End) -> End:
+        """Undo the rounding of a restriction's limit: an upper end of -1e-17 would exclude a true 0."""
+        if not isinstance(self._target, LinearTarget) or end.theta is None or not np.isfinite(end.value):
+            return end
+        size = float(np.abs(self._target.weights) @ (1 + np.abs(end.theta)) + abs(self._target.constant))
+        typed = round(float(end.value), -int(np.log10(_LAST_DIGIT * (size or 1.0)))) + 0.0
+        return replace(end, value=typed) if abs(typed - end.value) <= _ROUNDING * size else end
 
     def _test(self, value: float, tuning: ShapeTuning) -> ShapeTest | None:
         minima = self._minima(value)
