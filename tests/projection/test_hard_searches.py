@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import mominq as mq
 from mominq.exceptions import InputError
+from tests.benchmarks.small_problems import small_problem
 
 from .designs import exactly_standard
 from .test_promises import NOBS, between, linear_as
@@ -118,3 +119,11 @@ def test_an_end_does_not_depend_on_how_far_away_the_other_is(search):
         return found["upper"].iloc[0]
 
     assert upper(300, search) == pytest.approx(upper(1, "auto"), abs=0.06 / 20)
+
+
+def test_the_search_goes_on_along_a_curved_edge_where_the_level_drops():
+    """The peak loses a selected moment, and tangents do not show how far one can go while keeping it."""
+    problem = small_problem(114)
+    res, point = problem.model.fit(n_boot=499), np.array([-1.06, -0.35])
+    assert problem.studentized(point[None])[0] <= res.critical_level(point, "theta1")
+    assert res.conf_int_projection("theta1")["lower"].item() <= point[1]

@@ -165,6 +165,7 @@ class EndSearch:
                 return passed or (now if now.passes else None)
             constant = last is not None and abs(now.critical - last.critical) < 1e-7
             last, theta, gap = now, found.theta, now.critical - level
+            width = high - low
             if now.passes:
                 passed, low = now, level
             else:
@@ -178,7 +179,8 @@ class EndSearch:
                 return now
             # Aim just under c, so that the next point is likely to pass.
             level = now.critical - (0.0 if constant else _LEVEL_STEP / 2)
-            if not low < level < high:
+            # Where c falls as fast as the level rises, following it would go back and forth for ever.
+            if not low < level < high or high - low > 0.7 * width:
                 level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
         if from_mode and passed is None and (foot := self.check(start)).passes:
             # c falls on the way up this valley, but its lowest point is in the set.
@@ -209,6 +211,11 @@ class EndSearch:
 
     def _step_aside(self, summit: Checked) -> None:
         pins = Pins()
+        if summit.critical > summit.violation + 2 * _LEVEL_STEP and self._height < np.inf:
+            # The climb ended where c drops. With the selection held, no forecast is needed to go on.
+            selected = self._selected(summit.studentized)[: self._problem.layout.n_inequalities]
+            held = Pins(frozenset(np.flatnonzero(selected).tolist()))
+            self._climb(summit.peak.theta, summit.critical - _LEVEL_STEP / 2, held)
         for _ in range(_MOST_PINS):
             if self._height == np.inf or summit.peak.escapes:
                 return
