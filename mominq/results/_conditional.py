@@ -20,10 +20,9 @@ from mominq._backend.problems.targets import Target
 from mominq._checks import check_alpha, check_choice, check_limit, check_nonnegative, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
-from mominq.results._core import solving, target_key
+from mominq.results._core import constraints_key, solving, target_key
 from mominq.results._gmm import GmmEstimates
 from mominq.results._intervals import interval_frame
-from mominq.results._profile import _fingerprint
 from mominq.results._reporting import Method
 from mominq.results._tests import HypothesisTest
 
@@ -121,7 +120,7 @@ class ConditionalResults(GmmEstimates):
                 self._contradiction(self._options.restrictions, R)
             return found
 
-        key = _fingerprint(hypothesis) if hypothesis.is_linear else None
+        key = constraints_key(hypothesis) if hypothesis.is_linear else None
         return self._gmm_test(key, space, minima, tuning, alpha, "; ".join(stated))
 
     def test_specification(

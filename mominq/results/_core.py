@@ -1,5 +1,6 @@
 """The state that every result holds, and the steps that all its methods share."""
 
+import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -64,6 +65,12 @@ def target_key(*targets: Target) -> Hashable | None:
     if len(linear) < len(targets):
         return None
     return tuple((*target.weights.tolist(), target.constant) for target in linear)
+
+
+def constraints_key(constraints: Constraints) -> str:
+    """Identify linear constraints by their numbers."""
+    arrays = (constraints.G, constraints.g, constraints.F, constraints.f)
+    return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 class ResultsCore(Results):

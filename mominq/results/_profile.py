@@ -1,6 +1,5 @@
 """The profiled test of Bugni, Canay and Shi: of a restriction, of the model, and inverted for a target."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -21,7 +20,7 @@ from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
-from mominq.results._core import ResultsCore, View, solving, target_key
+from mominq.results._core import ResultsCore, View, constraints_key, solving, target_key
 from mominq.results._intervals import interval_frame
 from mominq.results._tests import HypothesisTest
 
@@ -50,12 +49,6 @@ def _test_job(view: View, alpha: float) -> _Outcome:
 def _pieces_job(view: View, valleys: list[Minimum], alpha: float, gaps: bool, search: Search) -> Pieces:
     pieces = Profile(view.problem, view.fit, valleys, view.targets[0], alpha).invert(gaps=gaps, search=search)
     return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
-
-
-def _fingerprint(constraints: Constraints) -> str:
-    """Identify linear constraints by their numbers."""
-    arrays = (constraints.G, constraints.g, constraints.F, constraints.f)
-    return hashlib.sha256(b"|".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 def _only_direction(constraints: Constraints) -> Array | None:
@@ -109,7 +102,7 @@ class Profiling(ResultsCore):
             )
         hypothesis = resolve_restrictions(R, self._context)
 
-        key = ("test_shape", float(alpha), _fingerprint(hypothesis)) if hypothesis.is_linear else None
+        key = ("test_shape", float(alpha), constraints_key(hypothesis)) if hypothesis.is_linear else None
         view = partial(self._view_under, hypothesis, R)
         return self._profiled_test(key, view, alpha, "; ".join(stated), has_hypothesis=True)
 

@@ -5,6 +5,7 @@ normal and correlated with x; n = 1,000, with a cubic in x and a spline of 5 col
 is constant, so the restriction binds at every price and income. Partial identification: x has four values
 and z two, g rises and lies in [-1, 4], and the population's bounds come from a linear program. The weak
 instrument has an expected first-stage F near 4. Tests are at 5% and intervals at 95%, with 199 draws.
+The reference p-values for Engel95 come from an independent implementation, not from the paper.
 """
 
 import math
@@ -26,7 +27,7 @@ CURVE = "y ~ bs(x, df=3) | bs(z, df=5)"
 N_BOOT = 199
 POINTS = {"g(0.2)": mq.value_at({"x": 0.2}), "g(0.5)": mq.value_at({"x": 0.5})}
 EDGES, SHIFT = np.array([0, 0.75, 1.5]), 1.5
-PROTOTYPE = {"food": (0.64, 0.0), "leisure": (0.0, 0.58), "fuel": (0.99, 0.0)}
+ENGEL_REFERENCE = {"food": (0.64, 0.0), "leisure": (0.0, 0.58), "fuel": (0.99, 0.0)}
 
 
 def rejects_increasing(quantile, fall, rng):
@@ -94,15 +95,15 @@ def size_and_power(what, test, alternatives, n_reps, n_jobs):
 
 def engel95():
     path = external_file("engel95.csv")
-    for good, published in PROTOTYPE.items() if path.exists() else ():
+    for good, reference in ENGEL_REFERENCE.items() if path.exists() else ():
         formula = f"{good} ~ bs(logexp, df=4) | bs(logwages, df=8)"
         res = smf.conditional_moment(formula, pd.read_csv(path)).fit()
         found = [res.test_shape(shape("logexp")).pvalue for shape in (mq.decreasing, mq.increasing)]
         yield Figure(
             f"Engel95, {good}: p-values of decreasing and increasing",
             ", ".join(f"{p:.3f}" for p in found),
-            ", ".join(f"{p:.2f}" if p else "under 0.01" for p in published),
-            all(abs(p - q) < (0.04 if q else 0.01) for p, q in zip(found, published, strict=True)),
+            ", ".join(f"{p:.2f}" if p else "under 0.01" for p in reference),
+            all(abs(p - q) < (0.04 if q else 0.01) for p, q in zip(found, reference, strict=True)),
         )
 
 
