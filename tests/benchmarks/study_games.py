@@ -121,17 +121,17 @@ def eam_agreement(n_reps):
         interval = partial(quietly, bcs_results(seed).conf_int_projection, "delta1")
         default, eam = interval().to_numpy(), interval(search="eam").to_numpy()
         gaps.append(np.abs(eam - default).max() / np.ptp(default))
-    what = f"BCS, delta1, E-A-M alone against the default search, worst of {n_reps}"
+    what = f"BCS, delta1, E-A-M against the default search, worst of {n_reps}"
     return Figure(what, f"{np.max(gaps):.1%} of the length", "at most 3%", bool(np.max(gaps) <= 0.03))
 
 
 def run(full, n_jobs=1):
-    main, others, paper = (500, 100, 25) if full else (12, 5, 2)
+    main, others, paper = (500, 100, 40) if full else (12, 5, 2)
     figures = [
         *study("BCS", bcs_results, BCS_MAIN, main, 0.01, n_jobs),
         *study("BCS, smaller run", bcs_results, BCS_OTHERS, others, 0.01, n_jobs),
         *study("BCS, uncalibrated", bcs_results, BCS_UNCALIBRATED, others, 0.01, n_jobs, calibrate=False),
-        eam_agreement(8 if full else 1),
+        eam_agreement(12 if full else 1),
     ]
     for label, slope, published in [("DGP-5", -1, DGP_5), ("DGP-6", -0.75, DGP_6)]:
         results = partial(working_paper_results, slope=slope)

@@ -96,12 +96,12 @@ class EndSearch:
         for summit in sorted((s for s in summits if s is not None), key=lambda s: -s.height):
             if not any(self._is_alike(summit, other) for other in distinct):
                 distinct.append(summit)
-                self._step_aside(summit)
+                self.step_aside(summit)
 
     def resume(self, inside: Checked) -> None:
         """Climb from a point that another search found to pass."""
         self.check(inside.peak.theta)
-        self._step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
+        self.step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
 
     @property
     def _height(self) -> float:
@@ -209,7 +209,8 @@ class EndSearch:
     def _selected(self, studentized: Array) -> list[bool]:
         return (studentized >= Pins().floors(self._calibration).limit - 4 * LEVEL_TOLERANCE).tolist()
 
-    def _step_aside(self, summit: Checked) -> None:
+    def step_aside(self, summit: Checked) -> None:
+        """Look beside a summit for places where a higher c pays for the detour."""
         pins = Pins()
         if summit.critical > summit.violation + 2 * _LEVEL_STEP and self._height < np.inf:
             # The climb ended where c drops. With the selection held, no forecast is needed to go on.

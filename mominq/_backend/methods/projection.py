@@ -97,7 +97,8 @@ def _maximize_by_eam(calibration: Calibration, fit: Fit, target: Target, search:
     )
     if result.x is None:
         return False
-    search.check(result.x)
+    # A smooth surrogate cannot foresee that c jumps up where one more inequality is selected.
+    search.step_aside(search.check(result.x))
     near = 1e-3 * (upper - lower)
     on_our_side = np.isinf(space.lower) & (result.x < lower + near) | np.isinf(space.upper) & (
         result.x > upper - near
