@@ -3,7 +3,7 @@
 The game of Bugni, Canay and Shi has 4,000 markets and 999 draws, as in Table III of Kaido, Molinari and Stoye
 (2019). DGP-5 and DGP-6 are those of Tables 5.3 and 5.4 of their 2016 working paper, with 4,000 markets, the
 true cell shares, `param_scale=1` and 999 draws. We impose the rival effects' sign in every cell, which
-shortens the interval for `a:rival`; the rows marked "no sign" lift that constraint. A median agrees if it is
+shortens some intervals; the rows marked "no sign" lift that constraint. A median agrees if it is
 within 0.01 (Table III) or 0.045 (the working paper) of the published one, plus twice its simulation error,
 which follows the ± sign.
 """
@@ -136,8 +136,9 @@ def run(full, n_jobs=1):
     for label, slope, published in [("DGP-5", -1, DGP_5), ("DGP-6", -0.75, DGP_6)]:
         results = partial(working_paper_results, slope=slope)
         figures += study(label, results, published, paper, 0.045, n_jobs)
-        unsigned, rival = partial(results, game=UnsignedGame), {"a:rival": published["a:rival"]}
-        figures += study(f"{label}, no sign", unsigned, rival, paper, 0.045, n_jobs)
+        unsigned = partial(results, game=UnsignedGame)
+        affected = {name: published[name] for name in ("a:Intercept", "a:rival")}
+        figures += study(f"{label}, no sign", unsigned, affected, paper, 0.045, n_jobs)
     return figures
 
 

@@ -127,3 +127,10 @@ def test_the_search_goes_on_along_a_curved_edge_where_the_level_drops():
     res, point = problem.model.fit(n_boot=499), np.array([-1.06, -0.35])
     assert problem.studentized(point[None])[0] <= res.critical_level(point, "theta1")
     assert res.conf_int_projection("theta1")["lower"].item() <= point[1]
+
+
+def test_the_search_moves_parameters_that_only_raise_the_level():
+    """The target ignores the third parameter, but the level is higher where that is small."""
+    res = mq.simulate.bcs_model(mq.simulate.bcs_game(rng=10)).fit(n_boot=999, rng=10)
+    by_eam, found = (res.conf_int_projection("delta1", search=search).iloc[0] for search in ("eam", "auto"))
+    assert found["lower"] <= by_eam["lower"] + 0.01 * (found["upper"] - found["lower"])

@@ -223,7 +223,7 @@ class EndSearch:
             before, improved = self._height + self._resolution / 2, None
             forecast = Forecast(self._calibration, self._target, summit.peak.theta)
             for step in forecast.promising(pins, lambda: self._height + self._resolution):
-                reached = self._climb(summit.peak.theta, step.level - _LEVEL_STEP / 2, step.held)
+                reached = self._climb(step.theta, step.level - _LEVEL_STEP / 2, step.held)
                 if reached is not None and reached is self.best and reached.height > before:
                     improved = (reached, step.pins)
             if improved is None:

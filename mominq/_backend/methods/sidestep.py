@@ -55,12 +55,16 @@ class Pins:
         return problem.restricted(Constraints.of(problem.n_params, equal=(G[index], g[index])))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
-    """New pins, all the pins to hold on the way, and the level and value to expect."""
+    """New pins, all the pins to hold on the way, and the level and value to expect.
+
+    Climb from `theta`, where the level was foreseen: c also varies along directions that the target ignores.
+    """
 
     pins: Pins
     held: Pins
+    theta: Array
     level: float
     value: float
 
@@ -169,8 +173,8 @@ class Forecast:
         floor = max(needed - _NEAR_MISS, 0.0)
         level = self._level(there, held, floor)
         if level <= floor:
-            return Step(pins, held, level, -np.inf)
-        return Step(pins, held, level, self._solve(held, level)[0])
+            return Step(pins, held, there, level, -np.inf)
+        return Step(pins, held, there, level, self._solve(held, level)[0])
 
     def _level(self, theta: Array, pins: Pins, floor: float = 0.0) -> float:
         return self._calibration.level(theta, sorted(pins.moments), sorted(pins.faces), floor)
