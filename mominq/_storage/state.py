@@ -8,6 +8,7 @@ import numpy as np
 import mominq
 from mominq._backend.arrays import Array
 from mominq._checks import recorded_warnings, warn
+from mominq._storage.restored import Restored
 from mominq.exceptions import DataWarning, MominqError, StorageError
 from mominq.results._family import MomentResults, MomentResultsWrapper
 from mominq.results._remnant import Remnant
@@ -28,7 +29,7 @@ def state_of(results: MomentResults) -> dict[str, Any]:
             "n_jobs": options.n_jobs,
             "progress": options.progress,
         },
-        "finished": results._finished,
+        "finished": dict(results._finished),
         "params": params,
         "probe": _probe(results, params) if _may_change(results) else None,
     }
@@ -50,7 +51,7 @@ def results_of(state: dict[str, Any], name: str) -> MomentResultsWrapper:
     if before is None or (
         now is not None and now.shape == before.shape and np.allclose(now, before, 1e-6, 1e-6, equal_nan=True)
     ):
-        loaded._results._finished.update(state["finished"])
+        loaded._results._finished = Restored(state["finished"])
     else:
         warn(
             f"The model in {name} no longer gives the moments that it gave when it was saved: a function of "
