@@ -4,7 +4,7 @@ from mominq import datasets, exceptions, simulate
 from mominq._eam import maximize_eam
 from mominq._spec.features import derivative, difference, value_at
 from mominq._spec.shapes import bounded, concave, convex, decreasing, increasing, slutsky
-from mominq._storage import load
+from mominq._version import __version__ as __version__
 from mominq.formula._brackets import brackets_from_codes, parse_brackets
 from mominq.models._conditional import ConditionalMomentModel
 from mominq.models._entry import EntryGame
@@ -13,8 +13,7 @@ from mominq.models._intersection import IntersectionBounds
 from mominq.models._interval import IntervalIV, IntervalOLS
 from mominq.models._linear import LinearMomentModel
 from mominq.results._comparison import summary_col
-
-__version__ = "0.1.0"
+from mominq.results._results import load
 
 __all__ = [
     "ConditionalMomentModel",

@@ -7,13 +7,10 @@ from pathlib import Path
 import mominq as mq
 import mominq.formula.api as smf
 from mominq._eam import EamResult
-from mominq.results._conditional import ConditionalResults
-from mominq.results._entry import EntryGameResults
-from mominq.results._family import MomentResults
-from mominq.results._interval import IntervalResults
 from mominq.results._polygon import Polygon
 from mominq.results._prediction import PredictionResults
 from mominq.results._region_sets import GridRegion, IntervalSet
+from mominq.results._results import MomentResults
 from mominq.results._tables import Summary
 from mominq.results._tests import HypothesisTest
 from mominq.simulate._coverage import CoverageResults
@@ -30,9 +27,6 @@ from methods; do not import or construct their classes.
 FORMULA_MODELS = ["interval_ols", "interval_iv", "entry_game", "conditional_moment"]
 RETURNED = {
     "Results of `fit`": (MomentResults, "res"),
-    "Results of interval models: what differs": (IntervalResults, "res"),
-    "Results of entry games: what differs": (EntryGameResults, "res"),
-    "Results of conditional moment models: what differs": (ConditionalResults, "res"),
     "Tables": (Summary, "table"),
     "Tests": (HypothesisTest, "test"),
     "Predictions": (PredictionResults, "prediction"),
@@ -55,8 +49,6 @@ def entry(label, member):
 def own_members(cls):
     """The public methods and properties that mominq, and not a base class from elsewhere, gives a class."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("mominq")]
-    if cls is not MomentResults:
-        ours = [base for base in ours if base not in MomentResults.__mro__]
     names = {name for base in ours for name in vars(base) if not name.startswith("_")}
     members = {name: getattr(cls, name) for name in sorted(names)}
     return {

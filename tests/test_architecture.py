@@ -5,14 +5,18 @@ import sys
 from pathlib import Path
 
 import pytest
+from statsmodels.base.model import Results
 
 import mominq
+from mominq.results._results import MomentResults
+from tests.properties.models import MODELS, sample
 
 ROOT = Path(mominq.__file__).parent
 SOURCES = sorted(ROOT.rglob("*.py"))
 
 # Each layer may import those before it.
 LAYERS = [
+    "_version",
     "_backend",
     "exceptions",
     "_files",
@@ -21,6 +25,7 @@ LAYERS = [
     "formula",
     "_spec",
     "_eam",
+    "_storage",
     "results",
     "models",
     "datasets",
@@ -72,3 +77,22 @@ def test_imports_flow_one_way(order, depth):
     files = [path for path in files if [*name_of(path).split("."), ""][depth] in order]
     assert len(files) > 20
     assert not {name_of(path): found for path in files if (found := upward(path, order, depth))}
+
+
+def test_no_import_of_ours_hides_in_a_function():
+    hidden = [
+        (name_of(path), node.lineno)
+        for path in SOURCES
+        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("mominq"))
+    ]
+    assert not hidden
+
+
+def test_every_model_returns_the_one_class_of_results():
+    fits = [build(sample(400)).fit(n_boot=19) for build in MODELS.values()]
+    fits[0].remove_data()
+    assert {type(fit._results) for fit in fits} == {MomentResults}
+    assert MomentResults.__bases__ == (Results,)

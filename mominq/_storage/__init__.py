@@ -1,4 +1,4 @@
-"""Saved results: `state` says what is kept, `codec` makes it plain data, and `envelope` makes that a file."""
+"""Saved files: `codec` makes a state plain data, `envelope` makes that a file, `upgrade` reads old ones."""
 
 import io
 import os
@@ -7,34 +7,11 @@ from typing import Any
 
 from mominq._files import write_atomically
 from mominq._storage.envelope import from_file, seal, to_bytes, unseal
-from mominq._storage.state import results_of, state_of
 from mominq.exceptions import StorageError
-from mominq.results._family import MomentResults, MomentResultsWrapper
 
 
-def load(fname: Any) -> MomentResultsWrapper:
-    """
-    Load a result that ``save`` wrote.
-
-    The model is built and fitted again from the saved data, and the intervals that were finished are kept.
-
-    .. warning:: The file is a pickle, and holds formulas. Loading it can run code: load only files you trust.
-
-    Parameters
-    ----------
-    fname : str, path or file
-        The file's name, or a file opened in binary mode.
-
-    Returns
-    -------
-    MomentResults
-        It can do all that the saved result could.
-
-    Raises
-    ------
-    StorageError
-        If the file is damaged, comes from a newer mominq, or needs a function of yours that is not defined.
-    """
+def read(fname: Any) -> tuple[dict[str, Any], str]:
+    """Return the state in a path, an open file or an envelope, and what messages should call its source."""
     if isinstance(fname, dict):
         # This is how pickle calls it.
         envelope, name = fname, "The pickle"
@@ -44,16 +21,12 @@ def load(fname: Any) -> MomentResultsWrapper:
         name = str(_path(fname))
         with open(name, "rb") as file:
             envelope = from_file(file, name)
-    return results_of(unseal(envelope, name), name)
+    return unseal(envelope, name), name
 
 
-# Files name this function, so it must go by its public name.
-load.__module__ = "mominq"
-
-
-def save(results: MomentResults, fname: Any) -> None:
-    """Write a result to a path, atomically, or to an open file."""
-    content = to_bytes(seal(state_of(results), for_file=True))
+def write(state: dict[str, Any], fname: Any) -> None:
+    """Write a state to a path, atomically, or to an open file."""
+    content = to_bytes(seal(state, for_file=True))
     if hasattr(fname, "write"):
         _binary(fname, "wb").write(content)
         return
@@ -61,11 +34,6 @@ def save(results: MomentResults, fname: Any) -> None:
         write_atomically(_path(fname), content)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, os.fspath(fname)) from None
-
-
-def reduction(results: MomentResults) -> tuple[Any, ...]:
-    """Tell pickle and copy how to make a result again."""
-    return load, (seal(state_of(results), for_file=False),)
 
 
 def _path(fname: Any) -> Path:

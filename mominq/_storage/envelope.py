@@ -7,15 +7,17 @@ each pickled by itself, the objects that are the user's own.
 import io
 import pickle
 import pickletools
+import pkgutil
 import zlib
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-import mominq
 from mominq._storage.codec import Encoder, decode
+from mominq._storage.upgrade import upgraded
+from mominq._version import __version__
 from mominq.exceptions import StorageError
 
-VERSION = 1
+VERSION = 2
 
 _FORMAT = "mominq results"
 _PROTOCOL = 4
@@ -26,7 +28,7 @@ def seal(state: dict[str, Any], *, for_file: bool) -> dict[str, Any]:
     encoder = Encoder()
     content = zlib.compress(pickle.dumps(encoder.encode(state), _PROTOCOL), 1)
     objects = [(place, _pickled(value, place) if for_file else [value]) for place, value in encoder.objects]
-    header = {"format": _FORMAT, "version": VERSION, "written by": mominq.__version__}
+    header = {"format": _FORMAT, "version": VERSION, "written by": __version__}
     return {**header, "content": content, "objects": objects}
 
 
@@ -38,12 +40,12 @@ def unseal(envelope: Any, name: str) -> dict[str, Any]:
     if isinstance(version, int) and version > VERSION:
         raise StorageError(
             f"{name} has format version {version}, written by mominq {envelope.get('written by')}. This is "
-            f"mominq {mominq.__version__}, which reads up to version {VERSION}. Upgrade to load it."
+            f"mominq {__version__}, which reads up to version {VERSION}. Upgrade to load it."
         )
     try:
         tree = _PlainUnpickler(io.BytesIO(zlib.decompress(envelope["content"]))).load()
         objects = [_unpickled(kept, place, name) for place, kept in envelope["objects"]]
-        return dict(decode(tree, objects))
+        return upgraded(dict(decode(tree, objects)), envelope["version"])
     except StorageError:
         raise
     except ImportError as error:
@@ -74,7 +76,7 @@ class _Call:
     envelope: dict[str, Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return mominq.load, (self.envelope,)
+        return pkgutil.resolve_name("mominq:load"), (self.envelope,)
 
 
 class _PlainUnpickler(pickle.Unpickler):

@@ -17,8 +17,10 @@ from mominq._spec.context import Context
 from mominq._spec.param_space import resolve_bounds, resolve_scale
 from mominq.exceptions import NotAvailableError
 from mominq.formula._design import Design
-from mominq.results._family import MomentResults, MomentResultsWrapper
+from mominq.results._fitted import Fitted
+from mominq.results._results import MomentResults, MomentResultsWrapper
 from mominq.results._source import Description, FitOptions, Recipe
+from mominq.results._store import Store
 
 # With fewer draws than this, even the largest is below the 95% quantile too often.
 _FEWEST_DRAWS = 19
@@ -42,7 +44,8 @@ class MomentModel(Model, ABC):
         What statsmodels' attributes of those names should hold.
     """
 
-    _results_class: type[MomentResults] = MomentResults
+    #: How the model answers each kind of question, once it has the options of ``fit``.
+    _fitted: type[Fitted] = Fitted
 
     def __init__(
         self,
@@ -139,4 +142,4 @@ class MomentModel(Model, ABC):
         check_limit("draws", n_boot, "Lower n_boot.")
         check_running_options(n_jobs, progress)
         options = FitOptions(restrictions, int(n_boot), resolve_seed(rng), n_jobs, progress)
-        return MomentResultsWrapper(self._results_class(self, options))
+        return MomentResultsWrapper(MomentResults(Store.of(self._fitted(self, options))))

@@ -13,9 +13,9 @@ from mominq.formula._frames import counted
 from mominq.formula._reading import Missing, ModelData, read_arrays, read_formulas
 from mominq.formula._syntax import split_formula
 from mominq.models._base import MomentModel
+from mominq.models._conditional_fit import ConditionalFit
 from mominq.models._conditional_regression import Specification, regression
 from mominq.models._conditional_residuals import user_residuals
-from mominq.results._conditional import ConditionalResults
 from mominq.results._source import Description, Recipe
 
 _Model = TypeVar("_Model", bound="ConditionalMomentModel")
@@ -68,7 +68,7 @@ class ConditionalMomentModel(MomentModel):
     >>> res.test_shape(mq.decreasing("logexp")).pvalue
     """
 
-    _results_class = ConditionalResults
+    _fitted = ConditionalFit
 
     def __init__(
         self,

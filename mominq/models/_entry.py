@@ -23,14 +23,33 @@ from mominq.models._entry_markets import Markets
 from mominq.models._entry_moments import GameMoments, signed_space
 from mominq.models._entry_shares import read_shares, shares_of_cells
 from mominq.models._user_moments import own_copy
-from mominq.results._entry import EntryGameResults, Forecast
+from mominq.results._fitted import Fitted
 from mominq.results._source import Description, Recipe
+from mominq.results.methods.chances import Forecast
 
 Effects = Literal["substitutes", "complements"]
 _Game = TypeVar("_Game", bound="EntryGame")
 
 # With fewer markets than this behind a frequency, it is far from normal.
 _FEW_MARKETS = 5
+
+
+class _GameFit(Fitted):
+    model: "EntryGame"
+    hidden_restrictions = (
+        " In an entry game, effects= also fixes the rival effects' sign, and corr= the correlation's range."
+    )
+
+    def outcome_chances(self, data: Any, outcome: Any) -> Forecast:
+        names = self.model._outcome_names()
+        wanted = (
+            names if outcome is None else list(outcome) if pd.api.types.is_list_like(outcome) else [outcome]
+        )
+        if not wanted:
+            raise InputError(f"outcome is empty. Name any of {names}, or leave it out for all.")
+        for name in wanted:
+            check_choice("outcome", name, names)
+        return self.model._forecast(data, wanted)
 
 
 class EntryGame(MomentModel):
@@ -77,7 +96,7 @@ class EntryGame(MomentModel):
     identified parameters. Econometrica 87(4), 1397-1432. Appendix C.
     """
 
-    _results_class = EntryGameResults
+    _fitted = _GameFit
 
     def __init__(
         self,

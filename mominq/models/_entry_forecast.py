@@ -22,7 +22,7 @@ from mominq.models._entry_equilibria import (
 )
 from mominq.models._entry_inputs import GameData
 from mominq.models._entry_markets import distinct_rows
-from mominq.results._entry import Chance, Forecast
+from mominq.results.methods.chances import Chance, Forecast
 
 
 class _Probability:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.directions import Directions, Question
+from mominq._backend.methods.directions import Directions, Needs
 from mominq._backend.methods.first_stage import WEAK_BELOW, first_stage
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.constraints import Constraints
@@ -24,7 +24,7 @@ from mominq.formula._rank import check_enough_instruments
 from mominq.formula._reading import ModelData
 from mominq.models._base import MomentModel
 from mominq.models._interval_conditioning import Instruments, Moments
-from mominq.results._interval import IntervalResults
+from mominq.models._interval_fit import IntervalFit
 from mominq.results._source import Description, Recipe
 
 _REACH = 10.0
@@ -36,7 +36,7 @@ _SIDES = {-1.0: "lower", 1.0: "upper"}
 class IntervalModel(MomentModel):
     """A linear model for an outcome that lies in an interval, with or without instruments of its own."""
 
-    _results_class = IntervalResults
+    _fitted = IntervalFit
     _title: str
 
     def _build(self, data: ModelData, moments: Moments, param_scale: Any, formula: str | None = None) -> None:
@@ -85,7 +85,7 @@ class IntervalModel(MomentModel):
         self._moments = IntervalMoments(sample, partitions, self._instruments.cells, frame, allow)
         self._directions = Directions(sample, frame, regressors.centred_matrix, self._stage)
 
-    def _directions_for(self, question: Question, bootstrap: Bootstrap) -> Array:
+    def _directions_for(self, question: Needs, bootstrap: Bootstrap) -> Array:
         """Return the directions that are instruments, besides any cells or bins, for a question."""
         if self._is_conditional:
             return self._starting(question)
@@ -100,10 +100,10 @@ class IntervalModel(MomentModel):
     def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
         return self._problem_on(self._starting(), bootstrap, exact=False)
 
-    def _starting(self, question: Question | None = None) -> Array:
+    def _starting(self, question: Needs | None = None) -> Array:
         if not self._conditioning.with_weights:
             return np.empty((0, self._moments.sample.z.shape[1]))
-        return self._directions.starting(question or Question((), Constraints.of(len(self.param_names))))
+        return self._directions.starting(question or Needs((), Constraints.of(len(self.param_names))))
 
     def _moment_names(self) -> list[str]:
         directions = self._starting()

@@ -15,8 +15,9 @@ from mominq._spec.expressions import parse_expressions
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import Number, format_row, interval_cells
-from mominq.results._intervals import Cover
-from mominq.results._reporting import METHOD_NAMES, Method, Reporting, percent
+from mominq.results._reporting import METHOD_NAMES, make_report, percent
+from mominq.results._results import MomentResults
+from mominq.results._source import Cover, Method
 from mominq.results._tables import Summary
 
 _FACTS = ("Observations", "Clusters", "Weighted", "Interval")
@@ -132,12 +133,12 @@ def _unwrapped(fit: Any) -> Any:
 
 
 def _is_ours(fit: Any) -> bool:
-    return isinstance(_unwrapped(fit), Reporting)
+    return isinstance(_unwrapped(fit), MomentResults)
 
 
 def _parameters(fit: Any) -> list[str]:
     if _is_ours(fit):
-        return list(fit._context.names)
+        return list(fit.params.index)
     is_statsmodels = isinstance(fit, ResultsWrapper) or type(fit).__module__.startswith("statsmodels.")
     if not (is_statsmodels and hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", 0)) == 1):
         raise InputError(
@@ -182,20 +183,21 @@ def _rows_for(target: Any, own: list[str], known: set[str]) -> Any:
 
 def _column(fit: Any, target: Any, alpha: float, method: Method, cover: Cover) -> _Column:
     result = _unwrapped(fit)
-    if not isinstance(result, Reporting):
+    if not isinstance(result, MomentResults):
         return _ordinary_column(fit, target, alpha)
-    description, sampling = result._description, result.model._sampling
+    store = result._store
+    description, sampling = store.fitted.description, store.facts
     facts = {"Observations": f"{result.nobs:,}"}
-    if sampling.groups is not None:
+    if sampling.is_clustered:
         facts["Clusters"] = f"{sampling.size.n_clusters:,}"
-    if sampling.weights is not None:
+    if sampling.is_weighted:
         facts["Weighted"] = "yes"
     notes = [f"Assumption: {description.assumption.rstrip('.')}."]
-    if restrictions := result._stated_restrictions():
+    if restrictions := store.stated_restrictions():
         notes.append(f"Restrictions: {restrictions}.")
     if isinstance(target, list | dict) and not target:
         return _Column(pd.DataFrame(), description.outcome, facts, notes)
-    report = result._report(target, alpha, method, cover)
+    report = make_report(store, target, alpha, method, cover)
     facts["Interval"], in_full = METHOD_NAMES[report.method]
     draws = f"; {report.draws}" if report.draws else ""
     notes += [f"Intervals: {in_full}{draws}.", report.reason, *description.notes, *report.doubts]

@@ -12,9 +12,9 @@ from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.solvers.highs import LinearProgram
 from mominq._spec.values import per_parameter, positions
 from mominq.exceptions import InputError, NotAvailableError
-from mominq.results._axes import get_axes
-from mominq.results._core import solving
-from mominq.results._drawing import INTERVAL, frame_axes, legend_above
+from mominq.results._work import solving
+from mominq.results.plots.axes import get_axes
+from mominq.results.plots.drawing import INTERVAL, frame_axes, legend_above
 
 
 class Polygon:

@@ -10,8 +10,8 @@ from mominq._backend.arrays import Array
 from mominq._backend.methods.lattice import cells_of, stray_cells
 from mominq._backend.methods.region import Plane
 from mominq._spec.values import labels_of, per_parameter, require_numbers
-from mominq.results._axes import get_axes
-from mominq.results._drawing import INTERVAL, frame_axes, legend_above, remark
+from mominq.results.plots.axes import get_axes
+from mominq.results.plots.drawing import INTERVAL, frame_axes, legend_above, remark
 
 
 def _title(alpha: float, noun: str) -> str:

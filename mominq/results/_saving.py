@@ -1,89 +1,144 @@
-"""Saving, loading and dropping the data.
+"""What is saved of a result: how to build and fit its model again, or else its findings; and its work."""
 
-Storage and `_remnant` need the whole results class, of which this is a part, so they are imported late.
-"""
-
+import contextlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import asdict
+from itertools import product
 from typing import Any
 
-from statsmodels.base.wrapper import ResultsWrapper
+import numpy as np
+import pandas as pd
 
-from mominq.results._core import ResultsCore
+from mominq._backend.arrays import Array
+from mominq._checks import recorded_warnings, warn
+from mominq._storage.restored import Restored
+from mominq.exceptions import DataWarning, InputError, MominqError, NotAvailableError, StorageError
+from mominq.results._fitted import Fitted
+from mominq.results._store import Store
+from mominq.results.methods.bounds import estimate_bounds
+from mominq.results.methods.default import automatic_method, conf_int
+from mominq.results.methods.regions import PASS
 
-
-class Saving(ResultsCore):
-    """``save``, ``load`` and ``remove_data``."""
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        """
-        Save the result, with its data and the intervals that are finished.
-
-        The file holds plain data under a format version, so later versions of mominq can load it. A function
-        of yours is saved by name: it must be defined at the top level of a module or script.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            The file's name, or a file opened in binary mode. A file of that name is replaced only once the
-            new one is complete.
-        remove_data : bool, default False
-            Save only what `remove_data` would leave. This result itself keeps its data.
-
-        Raises
-        ------
-        StorageError
-            If the model holds a lambda or a nested function.
-        """
-        from mominq._storage import save
-        from mominq.results._remnant import without_data
-
-        results: Any = self
-        save(without_data(results) if remove_data else results, fname)
-
-    @classmethod
-    def load(cls, fname: Any) -> Any:
-        """
-        Load a saved result, as ``mominq.load`` does. Loading can run code: load only files you trust.
-
-        Parameters
-        ----------
-        fname : str, path or file
-            The file's name, or a file opened in binary mode.
-
-        Returns
-        -------
-        MomentResults
-            It can do all that the saved result could.
-        """
-        from mominq._storage import load
-
-        return load(fname)
-
-    def remove_data(self) -> None:
-        """
-        Drop the data, and keep the findings.
-
-        The bounds and the default intervals are computed first, if they are not finished. ``summary`` and
-        ``conf_int`` still work, as do the parameters' finished intervals at 90%, 95% and 99%. What needs the
-        data raises `NotAvailableError`. The model object is not changed, and the result lets go of it.
-        """
-        from mominq.results._remnant import without_data
-
-        results: Any = self
-        remnant = without_data(results)
-        # In place, as statsmodels does it, so that every reference to this result lets go of the data.
-        results.__dict__, results.__class__ = remnant.__dict__, type(remnant)
+_LEVELS = (0.01, 0.05, 0.1)
 
 
-class SavingWrapper(ResultsWrapper):
-    """statsmodels' wrapper would pickle the live objects, and so name every private module."""
+def without_data(store: Store) -> Store:
+    """Finish the default table, and return a store that holds plain findings only."""
+    if store.kept is not None:
+        return store
+    default, reason = automatic_method(store)
+    answers = {
+        "bounds": _answer(estimate_bounds, store, None),
+        (default, 0.05, "parameter"): _answer(conf_int, store, None, 0.05, default, "parameter", True),
+    }
+    # These intervals need the model to turn finished work into a table, so their tables are made now.
+    store.work.is_idle = True
+    try:
+        for key in product(("closed_form", "regularized", "profile"), _LEVELS, ("parameter", "set")):
+            with contextlib.suppress(NotAvailableError, InputError):  # not finished, or too few draws
+                answers[key] = _answer(conf_int, store, None, key[1], key[0], key[2], True)
+    finally:
+        store.work.is_idle = False
+    fitted, facts, coordinates = store.fitted, store.facts, store.context.coordinates
+    kept = {
+        "params": store.params,
+        "relaxation": store.relaxation,
+        "coordinates": (coordinates.matrix, coordinates.shift),
+        "box": tuple(facts.box),
+        "description": asdict(fitted.description),
+        "sampling": (facts.nobs, facts.size.n_clusters, facts.is_clustered, facts.is_weighted),
+        "fit": (store.stated_restrictions() or None, store.options.n_boot, store.options.seed),
+        "method": (default, reason),
+        "fit rows": fitted.fit_rows(),
+        "first stage": fitted.first_stage_f,
+        "points": fitted.point_estimates(store.targets(None)),
+        "answers": answers,
+    }
+    return Store.of_findings(kept, dict(store.work.finished))
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
 
-    save.__doc__ = Saving.save.__doc__
-    load = Saving.load
+def _answer(compute: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[pd.DataFrame, list[Any]]:
+    """Return a table, and the class and text of each warning that came with it."""
+    with recorded_warnings(silent=True) as heard:
+        frame = compute(*arguments)
+    return frame, [(category.__name__, message) for category, message in heard]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from mominq._storage import reduction
 
-        return reduction(self._results)
+def state_of(store: Store) -> dict[str, Any]:
+    """Return all that `store_of` needs."""
+    # The passes of an interrupted region fit only the search that made them.
+    finished = {key: value for key, value in store.work.finished.items() if key[0] != PASS}
+    if store.kept is not None:
+        return {"remnant": store.kept, "finished": finished}
+    fitted, options, params = store.fitted, store.options, store.params.to_numpy()
+    return {
+        "constructor": _constructor(fitted.model),
+        "arguments": fitted.model._recipe.arguments,
+        "fit": {
+            "restrictions": options.restrictions,
+            "n_boot": options.n_boot,
+            "rng": options.seed,
+            "n_jobs": options.n_jobs,
+            "progress": options.progress,
+        },
+        "finished": finished,
+        "params": params,
+        "probe": _probe(fitted, params) if _may_change(fitted) else None,
+    }
+
+
+def store_of(state: dict[str, Any], name: str) -> Store:
+    """Build the model, fit it, and hand it the finished work."""
+    if "remnant" in state:
+        return Store.of_findings(state["remnant"], Restored(state["finished"]))
+    constructor = pkgutil.resolve_name(f"mominq:{state['constructor']}")
+    try:
+        # Any warning was raised when the model was first built, and summaries repeat it.
+        with recorded_warnings(silent=True):
+            store: Store = constructor(**state["arguments"]).fit(**state["fit"])._store
+            before = state["probe"]
+            now = None if before is None else _probe(store.fitted, state["params"])
+    except MominqError as error:
+        raise StorageError(f"The model in {name} cannot be built again: {error}") from error
+    if before is None or (
+        now is not None and now.shape == before.shape and np.allclose(now, before, 1e-6, 1e-6, equal_nan=True)
+    ):
+        store.work.finished = Restored(state["finished"])
+    else:
+        warn(
+            f"The model in {name} no longer gives the moments that it gave when it was saved: a function of "
+            "yours, or its data, has changed. The saved intervals were discarded, and new ones follow the "
+            "model as it is now.",
+            DataWarning,
+        )
+    return store
+
+
+def _constructor(model: Any) -> str:
+    """Return the public name, under ``mominq``, of what builds the model."""
+    constructor: str = model._recipe.constructor
+    if "." in constructor:
+        return constructor
+    ours = next(kind for kind in type(model).__mro__ if kind.__module__.startswith("mominq"))
+    if getattr(pkgutil.resolve_name("mominq"), ours.__name__, None) is not ours:
+        raise StorageError("This model has no public constructor. Save it with remove_data=True.")
+    return ours.__name__ if constructor == "__init__" else f"{ours.__name__}.{constructor}"
+
+
+def _may_change(fitted: Fitted) -> bool:
+    """Whether the model rests on anything that is not ours, and so might differ by the time it is loaded."""
+    arguments = fitted.model._recipe.arguments
+    # A formula model has a copy of its data. Others may hold the user's own arrays, which can be edited.
+    borrows = arguments.get("eval_env", fitted.model._context.design is None)
+    return bool(borrows) or any(map(callable, arguments.values())) or not fitted.restrictions.is_linear
+
+
+def _probe(fitted: Fitted, params: Array) -> Array | None:
+    """Evaluate the moments and the nonlinear restrictions at one point."""
+    try:
+        theta = fitted.model._context.coordinates.to_theta(params)
+        restrictions = [constraint.value(theta) for constraint in fitted.restrictions.smooth]
+        return np.concatenate([fitted.problem.declared_studentized(theta), *restrictions])
+    except (MominqError, ValueError):
+        return None

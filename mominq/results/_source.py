@@ -1,12 +1,19 @@
 """What results need from a model. Models depend on this file, and results never import a model."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from mominq._backend.arrays import Array
+from mominq._backend.methods.ends import End
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._backend.problems.sampling import Bootstrap, SampleSize, Sampling
 from mominq._spec.context import Context
+
+Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
+Alternative = Literal["two-sided", "larger", "smaller"]
+Cover = Literal["parameter", "set"]
+#: A lower and an upper end. None is the open side of a one-sided interval.
+Ends = tuple[End | None, End | None]
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,23 @@ class FitOptions:
     seed: int
     n_jobs: int
     progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFacts:
+    """What is known of a model without its rows. `box` holds the limits on the user's parameters."""
+
+    param_names: list[str]
+    size: SampleSize
+    is_clustered: bool
+    is_weighted: bool
+    box: tuple[Array, Array]
+    # What statsmodels expects of ``results.model`` after ``remove_data``.
+    endog = exog = data = None
+
+    @property
+    def nobs(self) -> int:
+        return self.size.nobs
 
 
 class Source(Protocol):

@@ -10,6 +10,7 @@ import mominq as mq
 import mominq.formula.api as smf
 from mominq._backend.methods.interval_bounds import ClosedForm
 from mominq.exceptions import RegularityWarning, UnboundedWarning
+from mominq.results.methods.default import automatic_method
 from tests.affine.designs import equal_brackets
 
 IV = "y_l + y_u ~ x | z"
@@ -91,7 +92,7 @@ def test_equal_brackets_warn_and_the_default_is_projection():
     res = smf.interval_ols("lo + hi ~ z + C(region)", equal_brackets(21, 100, 0), moments="conditional").fit()
     with pytest.warns(RegularityWarning, match="conf_int_projection"):
         res.conf_int_regularized("z")
-    method, why = res._automatic_method()
+    method, why = automatic_method(res._store)
     assert method == "projection" and "regularized interval was not used" in why
 
 

@@ -158,7 +158,7 @@ def test_copying_each_row_into_a_cluster_changes_nothing():
 def test_a_second_level_reuses_the_programs(monkeypatch):
     res = fitted(parallelogram(20))
     narrow = res.conf_int_regularized(alpha=0.1)
-    monkeypatch.setattr("mominq.results._regularized.SampleSet", None)
+    monkeypatch.setattr("mominq.results.methods.regularized.SampleSet", None)
     wide = res.conf_int_regularized(alpha=0.01)
     assert (wide["lower"] < narrow["lower"]).all() and (wide["upper"] > narrow["upper"]).all()
 

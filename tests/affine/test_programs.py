@@ -15,7 +15,7 @@ from tests.affine.designs import box, fitted, random_polytope
 def sample_set(seed):
     """Return the set, its rows as the reference takes them, and a direction: for odd seeds, a flat one."""
     A, b, n_equalities = random_polytope(seed)
-    polyhedron = SampleSet(fitted((A, b), 60, seed, n_equalities=n_equalities)._problem)
+    polyhedron = SampleSet(fitted((A, b), 60, seed, n_equalities=n_equalities)._store.fitted.problem)
     p = -A[seed % A.shape[1]] if seed % 2 else np.random.default_rng(seed).standard_normal(A.shape[1])
     return polyhedron, (polyhedron.rows, polyhedron.sides, n_equalities), p / np.linalg.norm(p)
 
@@ -57,7 +57,7 @@ def test_the_largest_coordinates_are_those_of_separate_linear_programs(seed):
 
 
 def test_repeated_rows_do_not_change_the_largest_coordinates():
-    problem = fitted(box(4))._problem
+    problem = fitted(box(4))._store.fitted.problem
     once, p = SampleSet(problem), np.eye(4)[0]
     copies = type(problem.space.constraints).of(4, below=(problem.slope, problem.offset))
     twice = SampleSet(problem.restricted(copies))

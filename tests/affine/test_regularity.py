@@ -7,6 +7,8 @@ import pytest
 
 import mominq as mq
 from mominq.exceptions import EmptySetWarning, RegularityWarning
+from mominq.results.methods.default import automatic_method
+from mominq.results.methods.regularized import obstacle
 from tests.affine.designs import box, fitted, noisy, parallelogram
 
 
@@ -23,7 +25,7 @@ def test_a_third_constraint_through_a_corner_warns_only_for_that_corner():
 
 
 def test_a_constraint_far_from_the_corner_does_not_warn():
-    assert fitted(with_row(parallelogram(20), [-1, 1], 2.2))._regularity_obstacle() == ""
+    assert obstacle(fitted(with_row(parallelogram(20), [-1, 1], 2.2))._store) == ""
 
 
 def test_a_repeated_moment_changes_nothing():
@@ -52,8 +54,8 @@ def test_two_noisy_measures_of_one_face_warn():
 def test_ties_among_other_parameters_matter_only_for_those():
     A, b = with_row(with_row(box(3), [0, 1, 0], 0.5**0.5), [0, -1, 0], 0.5**0.5)
     res = mq.LinearMomentModel(A, noisy(A, b, 400, 0)[1]).fit()
-    assert res._regularity_obstacle(["theta0", "theta2"]) == ""
-    assert "linearly dependent" in res._regularity_obstacle("theta1")
+    assert obstacle(res._store, ["theta0", "theta2"]) == ""
+    assert "linearly dependent" in obstacle(res._store, "theta1")
 
 
 def test_an_endless_face_warns_only_if_noise_could_tilt_it():
@@ -61,7 +63,7 @@ def test_an_endless_face_warns_only_if_noise_could_tilt_it():
     A[:, :, 1] -= A[:, :, 1].mean()
     with pytest.warns(RegularityWarning, match="unbounded"):
         mq.LinearMomentModel(A, b).fit().conf_int_regularized("theta0")
-    assert mq.LinearMomentModel(A * [1, 0], b).fit()._regularity_obstacle("theta0") == ""
+    assert obstacle(mq.LinearMomentModel(A * [1, 0], b).fit()._store, "theta0") == ""
 
 
 def estimated_cost(t_statistic, most):
@@ -85,7 +87,7 @@ def test_the_error_is_that_of_the_noisiest_plausible_solution(t_statistic, x):
 def test_a_program_that_could_well_be_unbounded_warns():
     with pytest.warns(RegularityWarning, match="unbounded"):
         estimated_cost(1.0, None)[0].conf_int_regularized("theta0")
-    assert estimated_cost(4.0, None)[0]._regularity_obstacle("theta0") == ""
+    assert obstacle(estimated_cost(4.0, None)[0]._store, "theta0") == ""
 
 
 def test_a_precise_but_nearly_parallel_pair_does_not_hide_a_weak_moment():
@@ -116,7 +118,7 @@ def test_parameters_far_from_order_one_warn_until_they_are_scaled():
     A, b = parallelogram(20)
     with pytest.warns(RegularityWarning, match="param_scale"):
         fitted((A, 1e3 * b)).conf_int_regularized("theta0")
-    assert fitted((A, 1e3 * b), param_scale=1e3)._regularity_obstacle() == ""
+    assert obstacle(fitted((A, 1e3 * b), param_scale=1e3)._store) == ""
 
 
 @pytest.mark.parametrize(("gap", "categories"), [(0.02, []), (1.0, [EmptySetWarning])])
@@ -138,7 +140,7 @@ def many_parameters(d, extra=None):
 
 
 def test_the_default_is_regularized_only_above_twenty_parameters():
-    assert many_parameters(20)._automatic_method()[0] == "projection"
+    assert automatic_method(many_parameters(20)._store)[0] == "projection"
     res = many_parameters(21)
     assert res.conf_int().equals(res.conf_int_regularized())
 
@@ -146,6 +148,6 @@ def test_the_default_is_regularized_only_above_twenty_parameters():
 @pytest.mark.parametrize(("side", "reason"), [(1.0, "linearly dependent"), (-1.02, "no point satisfies")])
 def test_the_default_falls_back_on_projection_and_says_why(side, reason):
     res = many_parameters(21, (np.eye(21)[0], side))
-    method, why = res._automatic_method()
+    method, why = automatic_method(res._store)
     assert method == "projection" and reason in why
-    assert res._regularity_obstacle(lambda params: params[0] ** 2).startswith("it needs linear")
+    assert obstacle(res._store, lambda params: params[0] ** 2).startswith("it needs linear")

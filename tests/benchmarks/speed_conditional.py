@@ -22,8 +22,8 @@ SHAPE = mq.decreasing("logexp")
 
 def by_slsqp(res, test):
     """The p-value from the paper's (4) to (7), given the weighted draws and the restricted estimate."""
-    gmm, rows = res._gmm, resolve_restrictions(SHAPE, res._context)
-    theta = res._context.coordinates.to_theta(test.params.to_numpy())
+    gmm, rows = res._store.fitted.gmm, resolve_restrictions(SHAPE, res._store.context)
+    theta = res._store.context.coordinates.to_theta(test.params.to_numpy())
     errors = np.linalg.norm(rows.G @ gmm.influence, axis=1)
     r = np.quantile((gmm.estimate_draws @ rows.G.T / errors).max(axis=1), 0.95)
     room = np.maximum((rows.g - rows.G @ theta) / errors - r, 0)

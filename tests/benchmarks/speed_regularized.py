@@ -23,7 +23,7 @@ EXAMPLE = Path(__file__).resolve().parents[2] / "docs" / "examples" / "schooling
 
 
 def one_bound(res, direction):
-    res._finished.clear()
+    res._store.work.finished.clear()
     return res.conf_int_regularized(direction, alternative="larger", full_output=True)
 
 
@@ -64,7 +64,7 @@ def schooling_figures():
         return smf.interval_iv(example["FORMULA"], data, moments="conditional").fit()
 
     res = fit()
-    J, d = res._problem.slope.shape
+    J, d = res._store.fitted.problem.slope.shape
     every = seconds(lambda: quietly(res.conf_int_regularized), repeat=1)
     peak, dense = peak_mib(lambda: quietly(fit().conf_int_regularized)), res.nobs * J * d * 8 / 2**20
     return [

@@ -17,6 +17,7 @@ from scipy.special import ndtr
 
 import mominq as mq
 import mominq.formula.api as smf
+from mominq.results.methods.default import conf_int
 from tests.benchmarks.harness import Figure, coverage_figure, table
 
 CELL_MEANS = np.array([0, 1, 2, 3, 5, 7, 13]) / 5
@@ -35,7 +36,7 @@ def slope(brackets, x, z, method="auto", **options):
     """The slope's row of ``conf_int()``, without paying for the intercept's or for a formula."""
     one = np.ones(len(x))
     model = mq.IntervalIV(brackets, np.column_stack([one, x]), np.column_stack([one, z]), **options)
-    return model.fit(n_boot=DRAWS)._conf_int({"x": np.array([0.0, 1.0])}, 0.05, method, "parameter")
+    return conf_int(model.fit(n_boot=DRAWS)._store, {"x": np.array([0.0, 1.0])}, 0.05, method, "parameter")
 
 
 def simulated(rng, moments):

@@ -28,6 +28,7 @@ from mominq._backend.methods.regularized import Tuning, lower_bound
 from mominq._backend.methods.sample_set import SampleSet
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.targets import LinearTarget
+from mominq.results.methods.default import automatic_method, conf_int
 from tests.affine.designs import NOISE, box, equal_brackets, noisy, parallelogram
 from tests.benchmarks.harness import Figure, coverage_figure, table
 
@@ -74,7 +75,7 @@ def box_sample(d, rng):
 
 def both_intervals(res, target):
     """What `conf_int()` gives for one target, and the regularized interval with its verdict."""
-    default = res._conf_int(target, 0.05, res._automatic_method()[0], "parameter")
+    default = conf_int(res._store, target, 0.05, automatic_method(res._store)[0], "parameter")
     regularized = res.conf_int_regularized(target, full_output=True)
     regularized["warned"] = ~(regularized["regular_lower"] & regularized["regular_upper"])
     return pd.concat([default, regularized[["lower", "upper", "warned"]]]).set_axis(

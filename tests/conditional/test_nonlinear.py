@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import mominq as mq
 import mominq.formula.api as smf
 from mominq.exceptions import DataWarning, InputError
+from mominq.results.methods import profile
 
 from .designs import cell_means, columns, curve_iv, demand, linear_iv
 
@@ -83,7 +84,7 @@ def test_a_ratio_has_fiellers_interval():
 @pytest.mark.parametrize("denominator", [0.3, 1.5])
 def test_a_ratio_whose_denominator_may_vanish_is_unbounded(denominator):
     res = smf.conditional_moment("y ~ 0 + C(g)", cell_means([10.0, denominator])).fit(n_boot=99)
-    pieces = res._profile_pieces(res._targets(lambda p: p[0] / p[1])["function"], 0.05)
+    pieces = profile.pieces(res._store, res._store.targets(lambda p: p[0] / p[1])["function"], 0.05)
     assert (pieces[0][0].value, pieces[-1][1].value) == (-np.inf, np.inf)
 
 
@@ -108,7 +109,7 @@ def test_a_nonlinear_equality_is_exact_in_the_bootstrap():
     test = res.test_shape(optimize.NonlinearConstraint(lambda p: 200 * p @ p, 4, 4))
     assert test.statistic == pytest.approx(1.5)
     # Each draw moves the point (2, 0), and its value is then the distance to the circle, not to a tangent.
-    moves = np.sqrt(200) * res._gmm.estimate_draws @ res._context.coordinates.matrix.T
+    moves = np.sqrt(200) * res._store.fitted.gmm.estimate_draws @ res._store.context.coordinates.matrix.T
     distances = np.abs(np.linalg.norm(moves - [2, 0], axis=1) - 2)
     assert test.critical_value == pytest.approx(np.sort(distances)[569], rel=0.01)
     assert test.pvalue == pytest.approx(np.mean(distances >= 1.5), abs=0.004)
@@ -212,8 +213,8 @@ def test_the_largest_norm_fits_the_midrange():
 @pytest.mark.parametrize("norm", [3, np.inf])
 def test_other_norms_serve_nonlinear_residuals(counts, norm):
     res = from_residuals(exponential, "bs(x, df=4)", counts, start_params=[0, 0], norm=norm).fit(n_boot=39)
-    start = res._context.coordinates.to_theta(np.array([0.5, 0.4]))
-    simplex = optimize.minimize(res._gmm.criterion.value, start, method="Nelder-Mead", tol=1e-8)
+    start = res._store.context.coordinates.to_theta(np.array([0.5, 0.4]))
+    simplex = optimize.minimize(res._store.fitted.gmm.criterion.value, start, method="Nelder-Mead", tol=1e-8)
     assert res.test_specification().statistic == pytest.approx(simplex.fun, abs=1e-5)
     assert res.test_shape("theta1 <= 0.3").reject
     assert not hasattr(res, "bse")

@@ -71,7 +71,7 @@ def test_the_fertility_examples_bounds_are_the_worst_case():
 )
 def test_bounds_from_local_searches_are_noted(instruments, quantile, restrictions, is_local):
     model = smf.conditional_moment(f"y ~ x + w | {instruments}", linear_iv(n=300), quantile=quantile)
-    notes = model.fit(restrictions=restrictions, n_boot=99)._description.notes
+    notes = model.fit(restrictions=restrictions, n_boot=99)._store.fitted.description.notes
     assert any("can be too narrow" in note for note in notes) == is_local
 
 
@@ -192,7 +192,7 @@ def test_an_irrelevant_instrument_gives_an_unbounded_interval_and_a_note(discret
 def test_with_a_weak_instrument_the_interval_is_anderson_and_rubins():
     data = linear_iv(strength=0.09)
     res = smf.conditional_moment("y ~ x | z", data).fit(n_boot=19_999)
-    assert 4 < res._gmm.first_stage < 10
+    assert 4 < res._store.fitted.gmm.first_stage < 10
     z, x, y = (data[name] - data[name].mean() for name in "zxy")
     for end in res.conf_int_profile("x").iloc[0]:
         scores = z * (y - end * x)

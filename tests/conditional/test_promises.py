@@ -14,6 +14,7 @@ import mominq.formula.api as smf
 from mominq._backend.methods import gmm_search
 from mominq._backend.solvers.least_norm import LeastNorm
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning, InputError, SpuriousPrecisionWarning
+from mominq.results.methods import profile
 
 from .designs import cell_means, columns, linear_iv
 
@@ -86,17 +87,17 @@ def test_later_edits_to_the_users_arrays_do_not_reach_the_model(data):
 
 
 def test_the_backend_can_be_sent_to_a_worker(data):
-    gmm = from_residuals(line, "z + z2", data, start_params=[0, 0]).fit(n_boot=19)._gmm
+    gmm = from_residuals(line, "z + z2", data, start_params=[0, 0]).fit(n_boot=19)._store.fitted.gmm
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(gmm)).draws, gmm.draws)
 
 
 def test_regions_and_plots_use_this_models_profile(data):
     res = smf.conditional_moment("y ~ x | z", data).fit(n_boot=99)
     low, high = res.conf_int_profile("x").iloc[0]
-    curve = res._profile_curve(res._targets("x")["x"], 0.05)
+    curve = profile.curve(res._store, res._store.targets("x")["x"], 0.05)
     inside = curve.index[curve["statistic"] <= curve["critical_value"]]
     assert (inside.min(), inside.max()) == (low, high)
-    [(first, last)] = res._profile_pieces(res._targets("x")["x"], 0.05)
+    [(first, last)] = profile.pieces(res._store, res._store.targets("x")["x"], 0.05)
     assert (first.value, last.value) == pytest.approx((low, high))
     assert res.plot_profile("x").axes and res.plot_curve("x", grid=3).axes
 

@@ -28,7 +28,10 @@ def test_all_ends_of_the_published_table(results):
 
 
 def test_the_starts_alone_reach_both_modes(results):
-    reached = {round(local_fit(results._problem, start).violation, 2) for start in results._problem.starts}
+    reached = {
+        round(local_fit(results._store.fitted.problem, start).violation, 2)
+        for start in results._store.fitted.problem.starts
+    }
     assert {1.60, 1.89} <= reached
     assert results.relaxation == pytest.approx(1.597, abs=1e-3)
 

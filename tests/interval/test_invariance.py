@@ -36,7 +36,9 @@ def test_units_origins_and_orders(case):
     upper = [res.conf_int_projection("x", alternative="smaller").iloc[0, 1] for res in (first, second)]
     assert upper[1] == pytest.approx(20 * upper[0], rel=1e-6)
     theta = np.linspace(-1, 1, len(first.params))
-    assert_allclose(second._problem.process(theta), first._problem.process(theta), atol=1e-6)
+    assert_allclose(
+        second._store.fitted.problem.process(theta), first._store.fitted.problem.process(theta), atol=1e-6
+    )
 
 
 def test_dollars_and_their_square_and_years_near_2000():

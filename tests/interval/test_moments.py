@@ -31,7 +31,7 @@ def assert_same_moments(res, moments, data, design):
     scores = (moments - np.average(moments, axis=0, weights=weights)) * weights[:, None]
     if groups is not None:
         scores = np.eye(40)[groups].T @ scores
-    correlation = res._problem.correlation(res._context.coordinates.to_theta(POINT))
+    correlation = res._store.fitted.problem.correlation(res._store.context.coordinates.to_theta(POINT))
     ours, theirs = np.argsort(found), np.argsort(expected)
     assert_allclose(correlation[np.ix_(ours, ours)], np.corrcoef(scores.T[theirs]), atol=1e-7)
 
@@ -81,7 +81,7 @@ def test_a_cell_of_point_data_is_one_equality():
     assert "6 inequalities and 1 equality on 4 cells" in model._describe().moments
     assert model._moment_names()[-1] == "g=2: exact"
     assert_allclose(res.estimate_bounds([1, cell["x"].mean()]).iloc[0], cell["y"].mean(), rtol=1e-7)
-    assert len(res._problem.layout.pairs) == 3
+    assert len(res._store.fitted.problem.layout.pairs) == 3
 
 
 @pytest.mark.parametrize(
@@ -135,4 +135,4 @@ def test_sixty_dummies_keep_a_few_numbers_for_each_cell():
     lo = np.floor(cell / 10 + rng.standard_normal(6000))
     res = mq.IntervalOLS(np.column_stack([lo, lo + 1]), np.eye(60)[cell], moments="conditional").fit()
     assert_allclose(res.estimate_bounds(np.eye(60)[7]).iloc[0], lo[cell == 7].mean() + np.array([0, 1]))
-    assert res._problem.noise.factor(np.ones(61)).shape == (180, 120)
+    assert res._store.fitted.problem.noise.factor(np.ones(61)).shape == (180, 120)

@@ -15,8 +15,8 @@ from mominq._backend.methods.point_tests import SelfNormalized
 from mominq._backend.methods.set_estimate import upper_bound
 from mominq._backend.methods.statistic_search import judge
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
-from mominq.results import _core
-from mominq.results._point_options import point_options
+from mominq.results import _work
+from mominq.results.methods.point_options import point_options
 from tests.point_tests.designs import TESTS, exact_sample, missing_data
 
 SE = 0.05
@@ -78,7 +78,7 @@ def test_no_value_of_the_nuisance_parameter_passes_beyond_an_end(options):
     A = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1]])
     results = mq.LinearMomentModel(A, exact_sample([1, 0, 0.4, 0, 1.3])).fit(n_boot=299)
     ((low, high),) = results.confidence_set("theta0", **options)
-    test = point_options(**options).build(results._problem, results._fit, 0.05)
+    test = point_options(**options).build(results._store.fitted.problem, results._store.fitted.fit, 0.05)
     for end, outwards in ((low, -1), (high, 1)):
         for shift, expected in ((0.04 * SE, False), (-0.1 * SE, True)):
             line = (np.array([end + outwards * shift, other]) for other in np.linspace(-0.12, 0.52, 161))
@@ -125,9 +125,9 @@ def test_workers_and_an_interruption_leave_a_region_as_it_is(monkeypatch):
 
     A = np.array([[1, 0, 1], [-1, 0, 0], [0, 1, -1], [0, -1, 0], [0, 0, 1], [0, 0, -1]])
     model, passes, stop_at = mq.LinearMomentModel(A, exact_sample([0.5, 0, 0.5, 0, 0.2, 0])), [], None
-    monkeypatch.setattr(_core, "run", as_workers_might)
+    monkeypatch.setattr(_work, "run", as_workers_might)
     parallel = region(model.fit(n_boot=99))
-    monkeypatch.setattr(_core, "run", counting)
+    monkeypatch.setattr(_work, "run", counting)
     serial = region(model.fit(n_boot=99))
     assert_same(parallel)
     whole = passes.copy()
@@ -144,7 +144,7 @@ def test_workers_and_an_interruption_leave_a_region_as_it_is(monkeypatch):
 def test_a_descent_never_ends_above_its_start():
     # With random slopes t is not convex, and linear programs alone leave this fibre's deeper valley.
     results = smf.interval_ols("lo + hi ~ educ + age", mq.datasets.load_anes_income()).fit(n_boot=99)
-    view = results._view(*results._targets(["educ", "age"]).values())
+    view = results._store.view(*results._store.targets(["educ", "age"]).values())
     target = view.targets[0].negated()
     end = upper_bound(view.problem, view.fit, target, 3.3)
     fibres = Fibres(SelfNormalized(view.problem, 0.05), view.fit, [target], np.ones(1), [end.theta])
@@ -191,7 +191,7 @@ def test_a_ratio_whose_denominator_may_be_zero_gives_two_half_lines():
 
 def test_a_point_just_above_the_screen_is_not_let_through_by_rounding():
     results = box_model([1.0]).fit()
-    test = point_options("gms").build(results._problem, results._fit, 0.05)
+    test = point_options("gms").build(results._store.fitted.problem, results._store.fitted.fit, 0.05)
     assert not judge(test, np.array([1 + SE * (test.ceiling() + 1e-8)])).accepted
 
 

@@ -8,9 +8,9 @@ class PlainTest:
     """Of the package it uses only the studentized moments, their Jacobian, the draws and the space."""
 
     def __init__(self, results, index, alpha=0.05):
-        self.problem = problem = results._problem
+        self.problem = problem = results._store.fitted.problem
         self.alpha, self.index = alpha, index
-        self.start = results._fit.theta
+        self.start = results._store.fitted.fit.theta
         self.kappa = np.sqrt(np.log(problem.size.n_clusters))
         self.is_equality = np.arange(problem.layout.n_moments) >= problem.layout.n_inequalities
         self.free = np.arange(problem.n_params) != index

@@ -59,12 +59,16 @@ def test_a_dense_grid_accepts_nothing_beyond_the_ends(seed):
     found = results.conf_int_profile(small.target, full_output=True).iloc[0]
     length = found.upper - found.lower
     for side, sign in (("lower", -1), ("upper", 1)):
-        statistic, critical = on_a_line(results._problem, small.target, found[side], BOX, n_points=201)
+        statistic, critical = on_a_line(
+            results._store.fitted.problem, small.target, found[side], BOX, n_points=201
+        )
         assert statistic <= found[f"critical_{side}"] + 0.01
         assert found[f"critical_{side}"] == pytest.approx(critical, rel=0.05)
         for share in (0.01, 0.03, 0.1, 0.4):
             beyond = found[side] + sign * share * length
-            statistic, critical = on_a_line(results._problem, small.target, beyond, BOX, n_points=201)
+            statistic, critical = on_a_line(
+                results._store.fitted.problem, small.target, beyond, BOX, n_points=201
+            )
             assert not statistic <= critical
 
 
@@ -103,7 +107,7 @@ def test_the_curved_airline_game_has_the_critical_value_of_slsqp_for_each_draw(d
     formulas = ["lcc ~ size + presence_lcc", "oa ~ size + presence_oa"]
     results = smf.entry_game(formulas, data, corr=(0, 0.85)).fit(n_boot=59)
     found = results.test_shape("lcc:size = 0.35")
-    index = int(results._targets("lcc:size")["lcc:size"].weights.argmax())
+    index = int(results._store.targets("lcc:size")["lcc:size"].weights.argmax())
     statistic, critical = PlainTest(results, index)(0.35)
     assert found.statistic == pytest.approx(statistic, abs=1e-3)
     assert found.critical_value == pytest.approx(critical, rel=0.01)

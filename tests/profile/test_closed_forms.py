@@ -7,6 +7,7 @@ from scipy.optimize import NonlinearConstraint
 from scipy.stats import chi2, norm
 
 import mominq as mq
+from mominq.results.methods import profile
 from tests.profile.designs import KINDS, NOBS, SE, curved, linear, sample, square
 
 # With 1,999 draws a normal 95% quantile has a standard error of 0.047, and a p-value at most 0.011.
@@ -92,7 +93,7 @@ def test_a_ratio_of_means_gets_fiellers_interval():
 def test_two_roots_give_two_pieces_and_the_interval_spans_both():
     results = curved(np.square, [1.0], {"a": (-3, 3)}, n_equalities=1).fit()
     near, far = np.sqrt([1 - TWO_SIDED * SE, 1 + TWO_SIDED * SE])
-    pieces = results._profile_pieces(results._targets("a")["a"], 0.05)
+    pieces = profile.pieces(results._store, results._store.targets("a")["a"], 0.05)
     assert_allclose(
         [[low.value, high.value] for low, high in pieces], [[-far, -near], [near, far]], atol=ENDS
     )
@@ -101,10 +102,12 @@ def test_two_roots_give_two_pieces_and_the_interval_spans_both():
 
 def test_the_curve_is_the_squared_distance_from_the_set():
     results = square().fit()
-    target = results._targets("a")["a"]
-    curve = results._profile_curve(target, 0.05)
+    target = results._store.targets("a")["a"]
+    curve = profile.curve(results._store, target, 0.05)
     distance = np.maximum(np.abs(curve.index - 1.5) - 0.5, 0) / SE
     assert_allclose(curve["statistic"], distance**2, atol=1e-5)
     accepted = curve.index[curve["statistic"] <= curve["critical_value"]]
     assert_allclose([[accepted.min(), accepted.max()]], results.conf_int_profile("a"))
-    assert list(results._profile_curve(target, 0.05, [0.0, 3.0])["statistic"]) == pytest.approx([400, 400])
+    assert list(profile.curve(results._store, target, 0.05, [0.0, 3.0])["statistic"]) == pytest.approx(
+        [400, 400]
+    )

@@ -15,6 +15,7 @@ from mominq.exceptions import (
     InputError,
     SpuriousPrecisionWarning,
 )
+from mominq.results.methods import profile
 from tests.profile.designs import KINDS, SE, curved, linear, sample, square
 
 ENDS, ONE_SIDED = 0.15 * SE, norm.isf(0.05)
@@ -60,7 +61,7 @@ def test_a_ratio_with_a_weak_denominator_is_two_rays():
     x, y = sample([1.5 * SE, 3 * SE]).T
     results = mq.LinearMomentModel(x[:, None, None], y[:, None], n_equalities=1, param_names=["a"]).fit()
     assert interval(results) == ([-np.inf, np.inf], ("unbounded", "unbounded"))
-    (_, left), (right, _) = results._profile_pieces(results._targets("a")["a"], 0.05)
+    (_, left), (right, _) = profile.pieces(results._store, results._store.targets("a")["a"], 0.05)
     edges = np.array([left.value, right.value])
     assert_allclose(np.abs(1.5 * edges - 3) / np.hypot(1, edges), norm.isf(0.025), atol=0.15)
 

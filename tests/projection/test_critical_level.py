@@ -85,7 +85,7 @@ def test_the_level_is_the_quantile_of_one_linear_program_for_each_draw():
     rng = np.random.default_rng(2)
     A, p = rng.normal(size=(7, 3)), np.array([1.0, -2.0, 0.5])
     res = standard_model(A, np.zeros(7), n_equalities=1).fit(n_boot=99)
-    draws = res._problem.draws(np.zeros(3))
+    draws = res._store.fitted.problem.draws(np.zeros(3))
     rows = np.column_stack([np.vstack([A, -A[-1]]), -np.ones(8)])
     box = [(-1.5, 1.5)] * 3 + [(None, None)]
     values = [linprog([0, 0, 0, 1], rows, -np.append(g, -g[-1]), [[*p, 0]], [0], box).fun for g in draws]

@@ -49,7 +49,7 @@ def test_dollars_and_their_square_and_years_give_the_answer_of_rescaled_data(nam
 def test_subset_missing_and_text(name):
     holed = DATA.assign(x=DATA.x.mask(DATA.index < 3), s=DATA.s.mask(DATA.index < 3))
     results = fit(name, holed, subset=DATA.school != 59)
-    assert (results.nobs, results._description.n_dropped) == (194, 3)
+    assert (results.nobs, results._store.fitted.description.n_dropped) == (194, 3)
     with pytest.raises(InputError, match="missing in 3 rows"):
         MODELS[name](holed, missing="raise")
     with pytest.raises(InputError, match="numbers stored as text"):

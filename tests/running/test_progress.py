@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import mominq as mq
 from mominq import _running
-from mominq.results import _core
+from mominq.results import _work
 from tests.properties.models import MODELS, between, sample
 
 DATA = sample()
@@ -62,7 +62,7 @@ def test_ctrl_c_keeps_what_was_finished(method, monkeypatch):
         compute()
     left = []
     monkeypatch.setattr(
-        _core, "run", lambda jobs, **options: left.extend(jobs) or _running.run(jobs, **options)
+        _work, "run", lambda jobs, **options: left.extend(jobs) or _running.run(jobs, **options)
     )
     assert_frame_equal(compute(), expected, check_exact=True)
     assert len(left) == 1

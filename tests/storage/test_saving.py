@@ -55,7 +55,7 @@ def test_a_loaded_result_keeps_its_intervals_and_computes_new_ones(name, monkeyp
     results = finished(name)
     again = loaded(saved(results))
     with monkeypatch.context() as patch:
-        patch.setattr("mominq.results._core.run", lambda jobs, **_: pytest.fail("recomputed") if jobs else [])
+        patch.setattr("mominq.results._work.run", lambda jobs, **_: pytest.fail("recomputed") if jobs else [])
         assert_array_equal(findings(again), findings(results))
     assert again.test_specification().pvalue == results.test_specification().pvalue
     assert type(again.model) is type(results.model)
@@ -188,9 +188,9 @@ def test_newer_truncated_damaged_and_foreign_files(monkeypatch):
         with pytest.raises(StorageError, match="not a result that mominq saved"):
             loaded(foreign)
     with monkeypatch.context() as patch:
-        patch.setattr(envelope, "VERSION", 2)
+        patch.setattr(envelope, "VERSION", 3)
         newer = saved(finished("interval_ols"))
-    with pytest.raises(StorageError, match=r"format version 2.*up to version 1\. Upgrade"):
+    with pytest.raises(StorageError, match=r"format version 3.*up to version 2\. Upgrade"):
         loaded(newer)
 
 

@@ -39,7 +39,7 @@ _SHALLOW = 2e-5
 
 
 @dataclass(frozen=True)
-class Question:
+class Needs:
     """Targets and constraints in theta. Estimates are `exact`, and a test of fit uses `every` instrument."""
 
     targets: tuple[Target, ...]
@@ -93,7 +93,7 @@ class Directions:
         is_blocked = ParameterSpace.of(len(theta), constraints=restrictions).blocks(theta, target.weights)
         return End(target.value(theta), "at_bound" if is_blocked else "ok", theta)
 
-    def starting(self, question: Question) -> Array:
+    def starting(self, question: Needs) -> Array:
         """Return the directions of the coefficients, the targets and the restrictions."""
         center, rows = self._frame.to_params(self._sample.center), self._rows_on_phi(question.constraints)
         slopes = [_gradient(target, center) for target in question.targets]
@@ -112,7 +112,7 @@ class Directions:
                 chosen.append(stage.excluded)
         return _canonical(np.vstack(chosen))
 
-    def complete(self, question: Question, build: Callable[[Array], MomentProblem]) -> Array:
+    def complete(self, question: Needs, build: Callable[[Array], MomentProblem]) -> Array:
         """Add the cutting planes that make the question's answer exact. `build` makes a problem of them."""
         starting = self.starting(question)
         if self._sample.outcome.is_point or not (question.every or self._trusts_fit(question)):
@@ -228,7 +228,7 @@ class Directions:
         error, beyond_noise = np.sqrt(variance / sampling.nobs), np.sqrt(chdtri(len(cut.direction), _RARE))
         return bool(width >= _WIDTH_EACH * cut.freedom * error or cut.gap > beyond_noise * error)
 
-    def _trusts_fit(self, question: Question) -> bool:
+    def _trusts_fit(self, question: Needs) -> bool:
         return question.exact or self._stage is None or not self._stage.is_weak
 
     def _on_phi(self, weights: Array) -> Array:

@@ -68,6 +68,13 @@ class Constraints:
     def is_linear(self) -> bool:
         return not self.smooth
 
+    def only_normal(self) -> Array | None:
+        """Return the unit vector to which all the rows are parallel, if there is one."""
+        rows = np.vstack([self.G, self.F])
+        if not (self.is_linear and len(rows) and np.allclose(np.abs(rows @ rows[0]), 1, rtol=0, atol=1e-14)):
+            return None
+        return rows[0] * np.sign(rows[0, np.abs(rows[0]).argmax()])
+
     def linearized(self, theta: Array) -> "Constraints":
         """Replace each smooth constraint by its tangent at theta."""
         result = Constraints(self.G, self.g, self.F, self.f)

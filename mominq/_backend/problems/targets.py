@@ -82,3 +82,13 @@ def held_at(target: Target, value: float, n_params: int) -> Constraints:
         return Constraints.of(n_params, equal=(target.weights, np.array([value - target.constant])))
     curved = SmoothConstraint(_Offset(target, value), target.gradient, is_equality=True)
     return Constraints.of(n_params, smooth=(curved,))
+
+
+def restated(constraints: Constraints, normal: Array, target: Target) -> Constraints:
+    """Turn constraints on ``normal @ theta`` into the same on a linear target in other coordinates."""
+    assert isinstance(target, LinearTarget)
+    below, equal = (
+        (np.outer(rows @ normal, target.weights), limits - target.constant * rows @ normal)
+        for rows, limits in ((constraints.G, constraints.g), (constraints.F, constraints.f))
+    )
+    return Constraints.of(len(target.weights), below=below, equal=equal)

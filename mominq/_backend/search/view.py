@@ -1,0 +1,50 @@
+"""A question to a model, and the moment problem that the model chooses to answer it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from ..arrays import Array
+from ..methods.best_fit import Fit
+from ..methods.ends import End
+from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints
+from ..problems.targets import Target
+
+#: "inference" is an interval or a test for the targets and the hypothesis. "whole" is the same with no
+#: control taken out. An "estimate" may use moments that the data chose, and a test of "fit" uses them all.
+Purpose = Literal["inference", "whole", "estimate", "fit"]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Some targets, to be studied jointly, and a hypothesis, in the model's standard coordinates."""
+
+    targets: tuple[Target, ...] = ()
+    hypothesis: Constraints | None = None
+    purpose: Purpose = "inference"
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A problem, its best fit, and the question's targets and hypothesis (not imposed) in its coordinates.
+
+    Most models have one problem for all questions. A model may instead reduce the question to fewer
+    parameters: then `lift` maps a point of the problem to a full theta, and `reduce` maps back.
+    """
+
+    problem: MomentProblem
+    fit: Fit
+    targets: tuple[Target, ...] = ()
+    hypothesis: Constraints | None = None
+    lift: Callable[[Array], Array] | None = None
+    reduce: Callable[[Array], Array] | None = None
+
+    def lifted(self, end: End) -> End:
+        return end if end.theta is None else replace(end, theta=self.full(end.theta))
+
+    def full(self, point: Array) -> Array:
+        return point if self.lift is None else self.lift(point)
+
+    def reduced(self, theta: Array) -> Array:
+        return theta if self.reduce is None else self.reduce(theta)

@@ -1,0 +1,283 @@
+"""How a conditional moment model answers: by GMM, and by the tests of Chernozhukov, Newey and Santos."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.ends import End
+from mominq._backend.methods.first_stage import WEAK_BELOW
+from mominq._backend.methods.gmm import Gmm
+from mominq._backend.methods.gmm_search import NEGLIGIBLE, Minimum
+from mominq._backend.methods.projection import Search
+from mominq._backend.methods.shape_profile import Pieces, ShapeProfile
+from mominq._backend.methods.shape_test import ShapeTest, ShapeTuning
+from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.residuals import ResidualMoments
+from mominq._backend.problems.space import ParameterSpace
+from mominq._backend.problems.targets import Target
+from mominq._checks import check_choice, check_limit, check_nonnegative, warn
+from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
+from mominq.results._fitted import Fitted, NoStandardErrors, Profiler
+from mominq.results._source import Description, Ends, Method, Source
+from mominq.results._work import request, solving, target_key
+
+# How many standard errors from the estimate a search of nonlinear moments looks at first.
+_REACH = 10.0
+
+
+class ConditionalSource(Source, Protocol):
+    """A conditional moment model, as its results see it."""
+
+    _moments: ResidualMoments
+    _norm: float
+
+    def _space(self) -> ParameterSpace: ...
+
+
+def _bounds_job(
+    gmm: Gmm, space: ParameterSpace, modes: list[Minimum], target: Target, slack: float
+) -> tuple[End, End]:
+    return ShapeProfile(gmm, space, modes, target).bounds(slack)
+
+
+class ConditionalFit(Fitted):
+    """The GMM estimate under the restrictions given to ``fit``."""
+
+    model: ConditionalSource
+
+    @cached_property
+    def gmm(self) -> Gmm:
+        return solving(lambda: Gmm(self.model._moments, self.model._norm, self.bootstrap))
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        return self.model._space().restricted(self.restrictions)
+
+    @cached_property
+    def modes(self) -> list[Minimum]:
+        """The local minima under the restrictions given to ``fit``, best first."""
+        gmm = self.gmm
+        modes = gmm.modes if self.space.contains(gmm.theta) else []
+        if modes and all(self.space.contains(mode.theta) for mode in modes):
+            return modes
+        modes = solving(lambda: gmm.minima(self.space))
+        if not modes:
+            self.contradiction()
+        return modes
+
+    @cached_property
+    def problem(self) -> MomentProblem:
+        """The moments as ordinary equalities, with the estimates as the points from which searches begin."""
+        problem = self.model._problem(self.bootstrap).restricted(self.restrictions)
+        problem.starts = np.array([mode.theta for mode in self.modes])
+        reach = problem.space.reach
+        if not self.model._moments.is_linear:
+            # Far away, residuals overflow or go flat. A search that touches this limit widens it.
+            errors = self.gmm.standard_errors(np.eye(len(reach)))
+            reach = np.where(errors > 0, np.minimum(_REACH * errors, reach), reach)
+        problem.space = replace(problem.space, center=problem.starts[0], reach=reach)
+        return problem
+
+    @cached_property
+    def description(self) -> Description:
+        gmm, description, notes = self.gmm, self.model._describe(), []
+        if gmm.flat.shape[1]:
+            rank = len(gmm.theta) - gmm.flat.shape[1]
+            notes.append(f"The moments identify {rank} combinations of the {len(gmm.theta)} parameters.")
+        elif not gmm.is_identified:
+            notes.append("Distant values of the parameters fit about equally well.")
+        elif gmm.is_weak:
+            notes.append(f"{self._weakness} Tests and intervals use the statistic that allows for that.")
+        elif gmm.first_stage < WEAK_BELOW:
+            notes.append(
+                f"The instruments barely explain one combination of the regressors (robust F of "
+                f"{gmm.first_stage:.3g}). For a target that depends on it, compare with recenter=False."
+            )
+        if not gmm.is_identified and not gmm.criterion.is_convex(self.space):
+            notes.append(
+                "The moments or restrictions are nonlinear, so the estimated bounds come from local searches "
+                "and can be too narrow. The intervals can miss distant values for the same reason."
+            )
+        if not gmm.is_two_step:
+            notes.append(
+                "There are too few independent observations for optimal weights, so 2SLS weights are used."
+            )
+        if gmm.is_singular:
+            notes.append(
+                "Some combination of the moments has no variance in the sample, as with a cell of one row or "
+                "of one outcome. An interval for what that combination alone determines is too short."
+            )
+        return replace(description, notes=(*description.notes, *notes))
+
+    @property
+    def _weakness(self) -> str:
+        return f"The instruments are weak: the robust first-stage F is {self.gmm.first_stage:.3g}."
+
+    @cached_property
+    def estimate(self) -> tuple[Array, float]:
+        best, moments = self.modes[0], self.model._moments
+        if not (best.converged and self.gmm.modes[0].converged):
+            warn(
+                "The search for the GMM estimate did not converge, so tests and intervals may be wrong. Try "
+                "other start_params, param_scale or tighter param_bounds.",
+                ConvergenceWarning,
+            )
+        if best.value <= NEGLIGIBLE:
+            return best.theta, 0.0
+        sd = np.sqrt(np.diag(moments.covariance(moments.residuals(best.theta))))
+        return best.theta, float(
+            self.gmm.root_n * np.abs(moments.mean(best.theta)[sd > 0] / sd[sd > 0]).max(initial=0.0)
+        )
+
+    def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
+        keys = [request("gmm bounds", target_key(target), slack=slack) for target in targets]
+        job = partial(_bounds_job, self.gmm, self.space, self.modes)
+        return list(self.work.run(keys, lambda i: partial(job, targets[i], slack), "Bounds"))
+
+    def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
+        if not self.gmm.is_identified:
+            return None
+        theta = self.modes[0].theta
+        frame = pd.DataFrame(
+            {"estimate": [target.value(theta) for target in targets.values()]}, list(targets)
+        )
+        if self._no_errors() or self.gmm.is_weak:
+            return frame
+        gradients = np.array([target.gradient(theta) for target in targets.values()])
+        return frame.assign(se=np.linalg.norm(gradients @ self.gmm.influence, axis=1))
+
+    def covariance_root(self) -> Array:
+        if reason := self._no_errors():
+            raise NoStandardErrors(f"There are no standard errors: {reason}. Use conf_int() or test_shape().")
+        if self.gmm.is_weak:
+            warn(f"{self._weakness} Standard errors are too small; use conf_int().", WeakInstrumentWarning)
+        return self.gmm.influence
+
+    def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
+        return "profile", ""
+
+    def fit_rows(self) -> list[tuple[str, str]]:
+        if self.modes[0].value <= NEGLIGIBLE:
+            return [("Fit", "the estimate satisfies all sample moments")]
+        statistic, pvalue, *_ = self.profiler(0.05, {}, of_fit=True).outcome(None)
+        shown = "below 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+        return [("Fit", f"GMM criterion {statistic:.3g}; the specification test has p-value {shown}")]
+
+    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
+        return _GmmProfiler(self, alpha, self._tuning(**({"recenter": False} if of_fit else {}) | options))
+
+    def _tuning(
+        self, recenter: Any = None, constraint_slack: Any = "auto", set_slack: Any = 0
+    ) -> ShapeTuning:
+        """Check a test's options, and choose the statistic."""
+        gmm = self.gmm
+        size = self.options.n_boot * max(gmm.slope.shape)
+        check_limit("numbers in one array", 8 * size, "Lower n_boot, or use fewer instruments.")
+        r, tau = _slack("constraint_slack", constraint_slack, False), _slack("set_slack", set_slack, True)
+        if recenter is None:
+            return ShapeTuning(tau == 0 and gmm.is_identified and not gmm.is_weak, r, tau)
+        if not isinstance(recenter, bool | np.bool_):
+            raise InputError(f"recenter={recenter!r} must be True, False, or None to let the data decide.")
+        if recenter and gmm.flat_moves_residuals:
+            if gmm.n_overidentifying:
+                raise NotAvailableError(
+                    "recenter=True needs the residuals to be identified, and here they change over the "
+                    "identified set. Leave it out, or write recenter=False."
+                )
+            # The unrestricted criterion and its draws are all 0, so there is nothing to subtract.
+            return ShapeTuning(False, r, tau)
+        if recenter and tau != 0:
+            raise InputError(
+                f"set_slack={set_slack!r} has no part in the recentred test, whose draws are taken at the "
+                "unrestricted estimate. Leave out set_slack or recenter."
+            )
+        if recenter and gmm.is_identified and gmm.is_weak:
+            warn(
+                f"{self._weakness} With recenter=True, intervals may be far too short.", WeakInstrumentWarning
+            )
+        return ShapeTuning(bool(recenter), r, tau)
+
+    def _no_errors(self) -> str:
+        """Say why the estimate is not about normal; nothing if it is."""
+        gmm, (G, g) = self.gmm, self.space.faces()
+        if not gmm.is_identified:
+            return "the model is only partially identified"
+        if self.restrictions:
+            return "a restricted estimate is not normal near a restriction"
+        if np.any(g - G @ gmm.theta <= 3 * gmm.standard_errors(G)):
+            return "the estimate is at or near param_bounds"
+        if gmm.n_overidentifying and gmm.criterion.norm != 2:
+            return "only the 2-norm gives a normal estimate"
+        return ""
+
+
+def _test_job(
+    gmm: Gmm, space: ParameterSpace, minima: list[Minimum], tuning: ShapeTuning, alpha: float
+) -> tuple[Any, ...]:
+    test = ShapeTest(gmm, space, minima, tuning)
+    point = End(test.statistic, "ok" if test.best.converged else "not_converged", test.best.theta)
+    critical = test.critical_value(alpha)
+    return test.statistic, test.pvalue(), critical, test.constraint_slack, test.set_slack, point
+
+
+class _GmmProfiler(Profiler):
+    fitted: ConditionalFit
+    tuning: ShapeTuning
+    prefix = "gmm "
+
+    @property
+    def title(self) -> str:
+        return f"{'Recentred ' * self.tuning.recenter}GMM test (Chernozhukov, Newey and Santos, 2023)"
+
+    @property
+    def null_of_fit(self) -> str:
+        return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
+
+    def pieces_job(self, target: Target, gaps: bool, search: Search) -> Callable[[], Pieces]:
+        if search != "auto":
+            raise NotAvailableError(
+                f'This model\'s profile has no search="{search}". Leave it out, or use '
+                f'conf_int_projection(search="{search}").'
+            )
+        fitted = self.fitted
+        profile = ShapeProfile(fitted.gmm, fitted.space, fitted.modes, target)
+        return partial(profile.accepted, self.tuning, self.alpha, gaps=gaps)
+
+    def curve(self, target: Target, values: Array) -> list[tuple[float, float]]:
+        profile = ShapeProfile(self.fitted.gmm, self.fitted.space, self.fitted.modes, target)
+        return [profile.test(float(value), self.tuning, self.alpha) for value in values]
+
+    def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
+        fitted, space, minima = self.fitted, self._null(hypothesis), self.fitted.modes
+        if hypothesis is not None:
+            starts = [mode.theta for mode in minima]
+            minima = fitted.gmm.minima(space, starts, enough=minima[0].value) or fitted.contradiction(R)
+        return partial(_test_job, fitted.gmm, space, minima, self.tuning, self.alpha)
+
+    def notes(
+        self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
+    ) -> list[str]:
+        space, (r, tau) = self._null(hypothesis), details
+        notes = [f"The null includes the restrictions given to fit: {maintained}."] if maintained else []
+        if len(space.faces()[1]) or not all(row.is_equality for row in space.constraints.smooth):
+            notes.append(f"Inequalities within {r:.3g} standard errors of their limit count as binding.")
+        if self.tuning.set_slack != 0:
+            notes.append(f"The bootstrap ran at points whose criterion is within {tau:.3g} of the least.")
+        return notes
+
+    def _null(self, hypothesis: Constraints | None) -> ParameterSpace:
+        return self.fitted.space if hypothesis is None else self.fitted.space.restricted(hypothesis)
+
+
+def _slack(argument: str, value: object, finite: bool) -> float | None:
+    if isinstance(value, str):
+        check_choice(argument, value, ("auto",))
+        return None
+    check_nonnegative(argument, value, finite=finite)
+    return float(value)  # type: ignore[arg-type]

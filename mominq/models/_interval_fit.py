@@ -1,0 +1,221 @@
+"""How interval regression and IV answer: by the closed form, and by moments chosen for each question."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.best_fit import Fit
+from mominq._backend.methods.closed_form import widened
+from mominq._backend.methods.directions import Directions, Needs
+from mominq._backend.methods.ends import End
+from mominq._backend.methods.first_stage import WEAK_BELOW, FirstStage
+from mominq._backend.methods.interval_bounds import ClosedForm
+from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.interval_moments import IntervalMoments
+from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.targets import LinearTarget, Target, restated
+from mominq._backend.problems.two_bounds import Segment, two_bounds_problem
+from mominq._backend.search.view import Question, View
+from mominq._checks import warn
+from mominq.exceptions import NotAvailableError, UnboundedWarning, WeakInstrumentWarning
+from mominq.results._fitted import Fitted
+from mominq.results._source import Cover, Ends, FitOptions, Method, Source
+from mominq.results._work import solving
+
+_PROBLEMS_KEPT = 4
+
+
+class IntervalSource(Source, Protocol):
+    """An interval model, as its results see it."""
+
+    _moments: IntervalMoments
+    _directions: Directions
+    _stage: FirstStage | None
+    _is_conditional: bool
+
+    def _starting(self, question: Needs | None = None) -> Array: ...
+
+    def _directions_for(self, question: Needs, bootstrap: Bootstrap) -> Array: ...
+
+    def _problem_on(self, directions: Array, bootstrap: Bootstrap, *, exact: bool) -> AffineProblem: ...
+
+    def _open_ends(self) -> str: ...
+
+
+class IntervalFit(Fitted):
+    """An interval model under the restrictions given to ``fit``."""
+
+    model: IntervalSource
+    first_stage_f: float
+
+    def __init__(self, model: IntervalSource, options: FitOptions) -> None:
+        super().__init__(model, options)
+        self._problems: dict[tuple[bytes, bool], tuple[MomentProblem, Fit]] = {}
+        self._latest: tuple[Needs, Array] | None = None
+        self._closed_form = ClosedForm(model._moments.sample, model._moments.frame)
+        self.first_stage_f = np.inf if model._stage is None else model._stage.statistic
+        if len(model._moments.sample.outcome.open_rows):
+            warn(model._open_ends(), UnboundedWarning)
+
+    @cached_property
+    def estimate(self) -> tuple[Array, float]:
+        model, frame = self.model, self.model._moments.frame
+        if not model._is_conditional:
+            center = frame.to_params(model._moments.sample.center)
+            if self.restrictions.violation(center) <= 1e-12:
+                return center, 0.0
+            if self.restrictions.is_linear:
+                met = solving(partial(model._directions.meet, self.restrictions))
+                if met is not None:
+                    return met, 0.0
+        fit = self._view_of(Needs((), self.restrictions, exact=True)).fit
+        return fit.theta, fit.violation
+
+    def view(self, question: Question) -> View:
+        targets, hypothesis, purpose = question.targets, question.hypothesis, question.purpose
+        if purpose == "estimate":
+            # A relaxed set is defined by the moments that had to be relaxed, so all targets then share those.
+            view = self._view_of(Needs(() if self.relaxation else targets, self.restrictions, exact=True))
+            return replace(view, targets=targets)
+        if not targets and hypothesis is None and purpose != "fit":
+            return super().view(question)
+        if (
+            hypothesis is not None
+            and purpose == "inference"
+            and (normal := hypothesis.only_normal()) is not None
+        ):
+            # A null about one linear target takes that target's view, so that it agrees with the interval.
+            view = self.view(Question((LinearTarget(normal),)))
+            return replace(view, targets=(), hypothesis=restated(hypothesis, normal, view.targets[0]))
+        if len(targets) == 1 and hypothesis is None and self.model._stage is None:
+            target = targets[0]
+            if isinstance(target, LinearTarget) and target.weights.any() and not self._obstacle(targets):
+                return self._two_bounds_view(target)
+        constraints = self.restrictions if hypothesis is None else self.restrictions & hypothesis
+        return replace(
+            self._view_of(Needs(targets, constraints, every=purpose == "fit")), hypothesis=hypothesis
+        )
+
+    def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
+        linear = [target for target in targets if isinstance(target, LinearTarget)]
+        is_direct = not (self.model._is_conditional or slack or self.relaxation)
+        found: dict[Target, Any] = {}
+        if is_direct and self.restrictions.is_linear:
+            found = dict(
+                zip(linear, self.work.together("exact bounds", linear, self._exact_ends), strict=True)
+            )
+        others = [target for target in targets if target not in found]
+        found |= dict(zip(others, super().bounds(others, slack), strict=True))
+        return [found[target] for target in targets]
+
+    def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
+        obstacle = self._obstacle(targets)
+        if self.first_stage_f < WEAK_BELOW:
+            return "projection", "" if obstacle else "The closed form was not used: the instruments are weak."
+        if not obstacle:
+            return "closed_form", ""
+        return "auto", "" if self.model._is_conditional else f"The closed form was not used: {obstacle}."
+
+    def closed_form(self, targets: Sequence[Target], alpha: float, cover: Cover) -> list[Ends]:
+        if obstacle := self._obstacle(targets):
+            raise NotAvailableError(f'There is no closed form here: {obstacle}. Use method="projection".')
+        if self.first_stage_f < WEAK_BELOW:
+            warn(
+                f"The robust first-stage F is {self.first_stage_f:.3g}, under {WEAK_BELOW:g}, so the "
+                'closed-form interval may be far too short. Use method="projection".',
+                WeakInstrumentWarning,
+            )
+        linear = [target for target in targets if isinstance(target, LinearTarget)]
+        bounds = self.work.together("exact bounds", linear, self._exact_ends)
+        drifts = self.work.together("bound drift", linear, self._closed_form.drifts)
+        return [
+            widened(low, high, errors, drift, alpha, cover == "set")
+            for (low, high), errors, drift in zip(bounds, self._standard_errors(linear), drifts, strict=True)
+        ]
+
+    def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
+        linear = [target for target in targets.values() if isinstance(target, LinearTarget)]
+        if not self.model._moments.sample.outcome.is_point or self._obstacle(list(targets.values())):
+            return None
+        estimates = [low.value for low, _ in self.work.together("exact bounds", linear, self._exact_ends)]
+        if not np.isfinite(estimates).all():
+            return None
+        return pd.DataFrame({"estimate": estimates, "se": self._standard_errors(linear)[:, 0]}, list(targets))
+
+    def fit_rows(self) -> list[tuple[str, str]]:
+        stage, rows = self.model._stage, super().fit_rows()
+        if not self._obstacle(()):
+            has_surplus = stage is not None and stage.n_surplus > 0
+            checked = "see test_specification()" if has_surplus else "the data cannot reject them"
+            rows = [("Fit", f"the {'2SLS ' * has_surplus}moments can always be met; {checked}")]
+        if stage is not None and stage.n_endogenous:
+            which = f", the smallest of {stage.n_endogenous}" if stage.n_endogenous > 1 else ""
+            rows.append(("First stage", f"robust F = {stage.statistic:,.1f}{which}"))
+        return rows
+
+    def _exact_ends(self, targets: Sequence[LinearTarget]) -> list[tuple[End, End]]:
+        ends = self._closed_form.bounds(targets)
+        if not self.restrictions:
+            return ends
+        within = partial(self.model._directions.restricted_end, self.restrictions)
+        return [
+            (within(target.negated(), low.negated()).negated(), within(target, high))
+            for target, (low, high) in zip(targets, ends, strict=True)
+        ]
+
+    def _view_of(self, question: Needs) -> View:
+        model = self.model
+        if self._latest is None or self._latest[0] != question:
+            self._latest = question, solving(partial(model._directions_for, question, self.bootstrap))
+        directions = self._latest[1]
+        usual = model._starting()
+        # Without a fitted direction there is no bias to allow for, and estimates share the tests' problem.
+        exact = question.exact and len(directions) > 0 and model._moments.sample.is_overidentified
+        if (
+            not exact
+            and directions.shape == usual.shape
+            and np.allclose(directions, usual, rtol=0, atol=1e-9)
+        ):
+            return View(self.problem, self.fit, question.targets)
+        key = directions.tobytes(), exact
+        if key not in self._problems:
+            problem = model._problem_on(directions, self.bootstrap, exact=exact).restricted(self.restrictions)
+            recent = list(self._problems.items())[1 - _PROBLEMS_KEPT :]
+            self._problems = dict([*recent, (key, (problem, self.fit_of(problem)))])
+        return View(*self._problems[key], question.targets)
+
+    def _two_bounds_view(self, target: LinearTarget) -> View:
+        """Reduce a question about one coefficient of least squares to ``L <= tau <= U``."""
+        length = float(np.linalg.norm(target.weights))
+        normal = target.weights / length
+        low, high = self.work.together("exact bounds", [target], self._exact_ends)[0]
+        problem = two_bounds_problem(
+            (np.array([low.value, high.value]) - target.constant) / length,
+            self._covariances([target])[0] / length**2,
+            float(np.linalg.norm(normal @ self.model._moments.frame.matrix)),
+            self.model._sampling.size,
+            self.bootstrap,
+        )
+        line = Segment(normal, np.array([low.theta, high.theta]))
+        reduced = LinearTarget(np.array([length]), target.constant)
+        return View(problem, self.fit_of(problem), (reduced,), None, line.lift, line.reduce)
+
+    def _obstacle(self, targets: Sequence[Target]) -> str:
+        """Say why there is no closed form for these targets, if there is none."""
+        if self.model._is_conditional:
+            return 'it needs moments="unconditional"'
+        if self.restrictions:
+            return "it does not allow restrictions"
+        return "" if all(isinstance(t, LinearTarget) for t in targets) else "it needs linear targets"
+
+    def _standard_errors(self, targets: Sequence[LinearTarget]) -> Array:
+        return np.sqrt(np.einsum("mkk->mk", np.array(self._covariances(targets))) / self.model._sampling.nobs)
+
+    def _covariances(self, targets: Sequence[LinearTarget]) -> list[Array]:
+        return self.work.together("bound covariance", targets, self._closed_form.covariances)

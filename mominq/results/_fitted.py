@@ -1,0 +1,227 @@
+"""A model under the options of ``fit``: how it answers each kind of question."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from mominq._backend.arrays import Array, SolverFailure
+from mominq._backend.methods.best_fit import Fit, best_fit
+from mominq._backend.methods.criterion import Minimum, global_minima
+from mominq._backend.methods.ends import End
+from mominq._backend.methods.profile import Pieces, Profile
+from mominq._backend.methods.projection import Search
+from mominq._backend.methods.resampling import MinimumResampling
+from mominq._backend.methods.set_estimate import upper_bound
+from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.targets import Target
+from mominq._backend.search.view import Question, View
+from mominq._checks import check_limit
+from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
+from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
+from mominq.results._work import Work, constraints_key, request, solving, target_key
+
+
+class NoStandardErrors(NotAvailableError, AttributeError):
+    """Also an AttributeError, so that table packages that ask with ``hasattr`` are told no."""
+
+
+def bound_job(view: View, position: int, sign: int, slack: float = 0.0) -> End:
+    """Find one end of the estimated set for one of the view's targets."""
+    target = view.targets[position] if sign > 0 else view.targets[position].negated()
+    end = view.lifted(upper_bound(view.problem, view.fit, target, slack))
+    return end if sign > 0 else end.negated()
+
+
+class Fitted:
+    """The answers that suit a model with one moment problem. A model that knows more overrides some."""
+
+    #: What to add when restrictions contradict each other.
+    hidden_restrictions = ""
+    #: The smallest robust first-stage F, for the models that report one.
+    first_stage_f: float | None = None
+
+    def __init__(self, model: Source, options: FitOptions) -> None:
+        self.model, self.options = model, options
+        self.work = Work(options.n_jobs, options.progress)
+        self.bootstrap = Bootstrap(options.n_boot, options.seed)
+        self.restrictions = resolve_restrictions(options.restrictions, model._context)
+
+    @cached_property
+    def problem(self) -> MomentProblem:
+        """The model's moments under the restrictions given to ``fit``."""
+        problem = self.model._problem(self.bootstrap)
+        return problem.restricted(self.restrictions) if self.restrictions else problem
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self.fit_of(self.problem)
+
+    @cached_property
+    def estimate(self) -> tuple[Array, float]:
+        """One best-fitting theta, and the largest studentized moment there."""
+        return self.fit.theta, self.fit.violation
+
+    @property
+    def relaxation(self) -> float:
+        return max(0.0, self.estimate[1])
+
+    @cached_property
+    def description(self) -> Description:
+        return self.model._describe()
+
+    def view(self, question: Question) -> View:
+        """Choose the moments for a question. With nothing asked, they are those of `problem`."""
+        return View(self.problem, self.fit, question.targets, question.hypothesis)
+
+    def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
+        """Return each target's range over the estimated set."""
+        wanted = [(target, sign) for target in targets for sign in (-1, 1)]
+        keys = [request("bounds", target_key(target), slack=slack, sign=sign) for target, sign in wanted]
+
+        def make_job(i: int) -> Callable[[], End]:
+            target, sign = wanted[i]
+            return partial(bound_job, self.view(Question((target,), purpose="estimate")), 0, sign, slack)
+
+        ends = self.work.run(keys, make_job, "Bounds")
+        return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
+        """Return ``estimate``, and ``se`` if there is one, when the model identifies a single point."""
+        return None
+
+    def covariance_root(self) -> Array:
+        """Return R such that ``R @ R.T`` is the covariance of the estimate of theta."""
+        raise NoStandardErrors(
+            "Results that may be a set have no standard errors. Use conf_int(), or summary_frame() for all "
+            'the numbers, and test_shape("x = 0") for a p-value.'
+        )
+
+    def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
+        """Return the model's own choice of interval, or "auto" to leave it open, and any reason to give."""
+        return "auto", ""
+
+    def closed_form(self, targets: Sequence[Target], alpha: float, cover: Cover) -> list[Ends]:
+        raise NotAvailableError(
+            "Only interval regression and IV with unconditional moments have a closed-form interval. "
+            'Use method="projection".'
+        )
+
+    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> "Profiler":
+        """Return the test that is inverted for a profile, or that tests the model's fit."""
+        if options:
+            raise NotAvailableError(
+                f"{next(iter(options))} is an option of a ConditionalMomentModel's test. Leave it out."
+            )
+        return Profiler(self, alpha)
+
+    def outcome_chances(self, data: Any, outcome: Any) -> Any:
+        """Return the `Forecast` of a model that predicts outcomes' probabilities, and None for any other."""
+        if outcome is not None:
+            raise NotAvailableError("outcome names an outcome of an entry game. Leave it out.")
+
+    def fit_rows(self) -> list[tuple[str, str]]:
+        if self.relaxation > 0:
+            return [("Fit", f"the best point violates a moment by {self.relaxation:.3g} standard errors")]
+        return [("Fit", "some parameter values satisfy all sample moments")]
+
+    def fit_of(self, problem: MomentProblem, *hypotheses: Any) -> Fit:
+        """Return the best fit on a problem, which obeys these hypotheses as the user wrote them."""
+        return solving(lambda: best_fit(problem)) or self.contradiction(*hypotheses)
+
+    def contradiction(self, *hypotheses: Any) -> NoReturn:
+        stated = [text for R in (self.options.restrictions, *hypotheses) for text in describe_restrictions(R)]
+        named = f"The restrictions ({'; '.join(stated)})" if stated else "The model's constraints"
+        raise InputError(
+            f"{named} are contradictory: no parameter value satisfies them all together with param_bounds "
+            f"and any moments that have no variance. Drop or loosen one of them.{self.hidden_restrictions}"
+        )
+
+    def drawn(self, view: View) -> View:
+        """Refuse a view whose bootstrap would not fit in memory."""
+        size = self.options.n_boot * view.problem.layout.n_split
+        check_limit("numbers in one array", size, "Lower n_boot, or use fewer moments.")
+        return view
+
+
+def _minima(problem: MomentProblem, fit: Fit, every: bool) -> list[Minimum]:
+    minima = global_minima(problem, fit, every=every)
+    if not minima:
+        raise SolverFailure("the search for the smallest statistic found no point of the parameter space")
+    return minima
+
+
+def _test_job(view: View, alpha: float) -> tuple[Any, ...]:
+    minima = _minima(view.problem, view.fit, every=False)
+    test = MinimumResampling(view.problem, minima)
+    critical = test.critical_value(alpha)
+    point = End(test.statistic, "ok" if minima[0].converged else "not_converged", minima[0].theta)
+    return test.statistic, test.pvalue(), critical, view.lifted(point)
+
+
+def _pieces_job(view: View, valleys: list[Minimum], alpha: float, gaps: bool, search: Search) -> Pieces:
+    pieces = Profile(view.problem, view.fit, valleys, view.targets[0], alpha).invert(gaps=gaps, search=search)
+    return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
+
+
+@dataclass(eq=False)
+class Profiler:
+    """The profiled test of Bugni, Canay and Shi, on the model's view of each question."""
+
+    fitted: Fitted
+    alpha: float
+    #: What, besides alpha, tells its finished work apart.
+    tuning: Any = None
+    prefix = ""
+
+    def __post_init__(self) -> None:
+        self._valleys = cache(partial(_minima, every=True))
+
+    @property
+    def title(self) -> str:
+        return "Minimum-resampling test (Bugni, Canay and Shi, 2017)"
+
+    @property
+    def null_of_fit(self) -> str:
+        return "the identified set is not empty"
+
+    def pieces_job(self, target: Target, gaps: bool, search: Search) -> Callable[[], Pieces]:
+        view = self.fitted.drawn(self.fitted.view(Question((target,))))
+        return partial(_pieces_job, view, self._valleys(view.problem, view.fit), self.alpha, gaps, search)
+
+    def curve(self, target: Target, values: Array) -> list[tuple[float, float]]:
+        view = self.fitted.drawn(self.fitted.view(Question((target,))))
+        profile = Profile(
+            view.problem, view.fit, self._valleys(view.problem, view.fit), view.targets[0], self.alpha
+        )
+        return [profile.test(float(value)) for value in values]
+
+    def outcome(self, hypothesis: Constraints | None, R: Any = None) -> tuple[Any, ...]:
+        """Test the hypothesis that the user wrote as R, or with none the model's fit."""
+        subject = "specification" if hypothesis is None else constraints_key(hypothesis)
+        key = request(f"{self.prefix}test", subject, self.tuning, alpha=self.alpha)
+        return self.fitted.work.run([key], lambda _: self.test_job(hypothesis, R), "Test")[0]
+
+    def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
+        """Return a job that gives the statistic, p-value, critical value, any details, and the minimizer."""
+        view = self.fitted.view(Question((), hypothesis, "fit" if hypothesis is None else "inference"))
+        if view.hypothesis is not None:
+            problem = view.problem.restricted(view.hypothesis)
+            view = replace(view, problem=problem, fit=self.fitted.fit_of(problem, R))
+        return partial(_test_job, self.fitted.drawn(view), self.alpha)
+
+    def notes(
+        self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
+    ) -> list[str]:
+        notes = [f"The restrictions given to fit are maintained: {maintained}."] if maintained else []
+        if hypothesis is not None and rejects and (relaxation := self.fitted.relaxation) > 0:
+            notes.append(
+                f"Even without the null, the best point violates a moment by {relaxation:.2f} standard "
+                "errors. test_specification() tells whether the model itself is at fault."
+            )
+        return notes

@@ -1,0 +1,150 @@
+"""All that a result holds: its labels, its finished work, and the fitted model or what is left of it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mominq import exceptions
+from mominq._backend.arrays import Array
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.sampling import SampleSize
+from mominq._backend.problems.targets import Target
+from mominq._backend.search.view import Purpose, Question, View
+from mominq._checks import warn
+from mominq._spec.context import Context
+from mominq._spec.restrictions import describe_restrictions
+from mominq._spec.targets import resolve_targets
+from mominq.exceptions import InputError
+from mominq.results._fitted import Fitted
+from mominq.results._source import Description, FitOptions, Method, ModelFacts
+from mominq.results._work import Work, needs_data, target_key
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    """`kept` is None until the data is removed, and then holds the findings that `WithoutData` gives."""
+
+    fitted: Fitted
+    context: Context
+    facts: ModelFacts
+    params: pd.Series
+    kept: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Store":
+        """Estimate the model."""
+        model, context, sampling = fitted.model, fitted.model._context, fitted.model._sampling
+        design = sampling.groups is not None, sampling.weights is not None
+        params = pd.Series(
+            context.coordinates.to_params(fitted.estimate[0]), context.names, name="best-fitting point"
+        )
+        return cls(
+            fitted, context, ModelFacts(context.names, sampling.size, *design, model._param_box), params
+        )
+
+    @classmethod
+    def of_findings(cls, kept: dict[str, Any], finished: dict[Hashable, Any]) -> "Store":
+        """Answer from what ``remove_data`` kept."""
+        nobs, n_clusters, is_clustered, is_weighted = kept["sampling"]
+        context = _NoDesign(list(kept["params"].index), Coordinates(*kept["coordinates"]))
+        facts = ModelFacts(
+            context.names, SampleSize(nobs, n_clusters), is_clustered, is_weighted, kept["box"]
+        )
+        return cls(WithoutData(kept, finished, context), context, facts, kept["params"], kept)
+
+    @property
+    def options(self) -> FitOptions:
+        return self.fitted.options
+
+    @property
+    def work(self) -> Work:
+        return self.fitted.work
+
+    @property
+    def relaxation(self) -> float:
+        return self.fitted.relaxation
+
+    def targets(self, target: Any) -> dict[str, Target]:
+        return resolve_targets(target, self.context)
+
+    def view(
+        self, *targets: Target, hypothesis: Constraints | None = None, purpose: Purpose = "inference"
+    ) -> View:
+        return self.fitted.view(Question(targets, hypothesis, purpose))
+
+    def labelled(self, theta: Array) -> pd.Series:
+        return pd.Series(self.context.coordinates.to_params(theta), index=self.context.names)
+
+    def stated_restrictions(self) -> str:
+        return "; ".join(describe_restrictions(self.options.restrictions, self.context.names))
+
+    def check_tail(self, alpha: float) -> None:
+        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
+        n_boot, needed = self.options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
+        if n_boot < needed:
+            raise InputError(
+                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the critical value "
+                f"would be too small. Use n_boot of at least {needed:,}, and better ten times that."
+            )
+
+    def recalled(self, question: Hashable, target: Any, full_output: bool) -> pd.DataFrame | None:
+        """Return a table that was kept with its warnings, if there is one and the targets are parameters."""
+        if self.kept is None or question not in self.kept["answers"]:
+            return None
+        frame, heard = self.kept["answers"][question]
+        rows = _rows_for(frame, self.targets(target), self.context)
+        if rows is None:
+            return None
+        for category, message in heard:
+            warn(message, getattr(exceptions, category))
+        return rows if full_output else rows[["lower", "upper"]]
+
+
+class WithoutData(Fitted):
+    """The answers that outlive the data. Any other needs the model, and so is refused."""
+
+    def __init__(self, kept: dict[str, Any], finished: dict[Hashable, Any], context: Context) -> None:
+        self._kept, self._context = kept, context
+        self.options = FitOptions(*kept["fit"], n_jobs=1, progress=False)  # type: ignore[misc]
+        self.work = Work(finished=finished, is_idle=True)
+        self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
+        self.description = Description(**kept["description"])
+        self.first_stage_f = kept.get("first stage")
+
+    @property
+    def model(self) -> NoReturn:  # type: ignore[override]
+        needs_data()
+
+    def closed_form(self, *_: Any) -> NoReturn:
+        needs_data()
+
+    def outcome_chances(self, *_: Any) -> NoReturn:
+        needs_data()
+
+    def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
+        return self._kept["method"]
+
+    def fit_rows(self) -> list[tuple[str, str]]:
+        return list(self._kept["fit rows"])
+
+    def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
+        points = self._kept["points"]
+        return None if points is None else _rows_for(points, targets, self._context)
+
+
+class _NoDesign(Context):
+    def require_design(self, asked: object) -> NoReturn:
+        needs_data()
+
+
+def _rows_for(frame: pd.DataFrame, targets: dict[str, Target], context: Context) -> pd.DataFrame | None:
+    """Pick the targets' rows from a table of the parameters; None unless each target is a parameter."""
+    position = {target_key(target): row for row, target in enumerate(resolve_targets(None, context).values())}
+    keys = [target_key(target) for target in targets.values()]
+    if not all(key in position for key in keys):
+        return None
+    return frame.iloc[[position[key] for key in keys]].set_axis(list(targets)).copy()

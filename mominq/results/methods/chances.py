@@ -1,0 +1,104 @@
+"""Bounds and intervals for the probabilities of a game's outcomes."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.critical import Tuning
+from mominq._backend.methods.ends import End
+from mominq._backend.problems.targets import Target
+from mominq.exceptions import NotAvailableError
+from mominq.results._fitted import bound_job
+from mominq.results._prediction import PredictionResults
+from mominq.results._source import Method
+from mominq.results._store import Store
+from mominq.results._work import request
+from mominq.results.methods import profile, projection
+from mominq.results.methods.intervals import interval_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """An outcome's probability in one kind of market, under the least and the most favourable selection.
+
+    The two are one object where selection does not matter. `key` identifies the chance in plain data.
+    """
+
+    label: str
+    key: Hashable
+    smallest: Target
+    largest: Target
+
+    @property
+    def distinct(self) -> list[Target]:
+        return [self.smallest] if self.smallest is self.largest else [self.smallest, self.largest]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What to predict: `chances` by kind of market and then outcome. A row's `kind` is -1 if it is NaN."""
+
+    index: pd.Index
+    kind: Array
+    outcomes: list[str]
+    chances: list[Chance]
+
+    def spread(self, ends: Array) -> pd.DataFrame:
+        """Give each row and outcome its chance's lower and upper end."""
+        shape = (len(self.outcomes), 2)
+        by_kind = np.vstack([np.clip(ends, 0, 1).reshape(-1, *shape), np.full((1, *shape), np.nan)])
+        rows = self.index.repeat(len(self.outcomes))
+        levels = [rows.get_level_values(level) for level in range(rows.nlevels)]
+        labels = np.tile(np.array(self.outcomes, dtype=object), len(self.index))
+        index = pd.MultiIndex.from_arrays([*levels, labels], names=[*rows.names, "outcome"])
+        return pd.DataFrame(by_kind[self.kind].reshape(-1, 2), index=index, columns=["lower", "upper"])
+
+
+def predict_chances(store: Store, forecast: Forecast, method: Method) -> PredictionResults:
+    if method not in ("auto", "projection", "profile"):
+        raise NotAvailableError(
+            f'method="{method}" needs affine moments, and those of an entry game are not. '
+            'Use method="projection" or "profile".'
+        )
+    interval = partial(_profile_ends if method == "profile" else _ends, store, forecast)
+    return PredictionResults(
+        _ends(store, forecast, None), interval, "projection" if method == "auto" else method
+    )
+
+
+def _ends(store: Store, forecast: Forecast, alpha: float | None) -> pd.DataFrame:
+    """Find the smallest chance's lower end and the largest one's upper end; with no `alpha`, the bounds."""
+    chances = forecast.chances
+    if alpha is not None:
+        store.check_tail(alpha)
+
+    def make_job(i: int) -> Callable[[], End]:
+        view, (position, sign) = store.view(*chances[i // 2].distinct), (-1, 1) if i % 2 else (0, -1)
+        if alpha is None:
+            return partial(bound_job, view, position, sign)
+        return partial(projection.end_job, store.fitted.drawn(view), position, sign, Tuning(alpha))
+
+    keys = [request("chance", chance.key, alpha=alpha, sign=sign) for chance in chances for sign in (-1, 1)]
+    ends = store.work.run(keys, make_job, "Prediction")
+    targets = {chance.label: chance.largest for chance in chances}
+    frame = interval_frame(store, targets, list(zip(ends[::2], ends[1::2], strict=True)), alpha=alpha)
+    return forecast.spread(frame.to_numpy(dtype=float))
+
+
+def _profile_ends(store: Store, forecast: Forecast, alpha: float) -> pd.DataFrame:
+    """Profile each chance. The test takes one target at a time, so two of them share alpha."""
+    to_theta = store.context.coordinates.to_theta
+
+    def interval(label: str, target: Target, level: float) -> Array:
+        named = {label: lambda params: target.value(to_theta(params))}
+        return profile.intervals(store, named, level, {}).to_numpy()[0]
+
+    ends = []
+    for chance in forecast.chances:
+        found = [interval(chance.label, each, alpha / len(chance.distinct)) for each in chance.distinct]
+        ends.append([found[0][0], found[-1][1]])
+    return forecast.spread(np.array(ends))

@@ -1,0 +1,55 @@
+"""An interval by the name of its method, and the choice that "auto" makes."""
+
+from typing import Any
+
+import pandas as pd
+
+from mominq._backend.problems.affine import AffineProblem
+from mominq._checks import check_alpha, check_choice
+from mominq.exceptions import NotAvailableError
+from mominq.results._source import Cover, Method
+from mominq.results._store import Store
+from mominq.results.methods import profile, projection, regularized
+from mominq.results.methods.intervals import interval_frame
+
+# Above this many parameters a search is slow enough to prefer linear programs alone.
+_MOST_PARAMS_TO_SEARCH = 20
+
+
+def conf_int(
+    store: Store, target: Any, alpha: float, method: Method, cover: Cover, full_output: bool = False
+) -> pd.DataFrame:
+    check_alpha(alpha)
+    check_choice("method", method, Method)
+    check_choice("cover", cover, Cover)
+    chosen = automatic_method(store, target)[0] if method == "auto" else method
+    if (kept := store.recalled((chosen, alpha, cover), target, full_output)) is not None:
+        return kept
+    if chosen == "closed_form":
+        targets = store.targets(target)
+        ends = store.fitted.closed_form([*targets.values()], alpha, cover)
+        return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output)
+    if chosen == "regularized":
+        return regularized.intervals(store, target, alpha, cover=cover, full_output=full_output)
+    if cover == "set":
+        raise NotAvailableError(
+            f'The {chosen} interval covers the parameter, not the set. For cover="set" use '
+            'method="regularized" on an affine model, or method="closed_form" where there is one.'
+        )
+    if chosen == "profile":
+        return profile.intervals(store, target, alpha, {}, full_output=full_output)
+    return projection.intervals(store, target, projection.checked(alpha), full_output=full_output)
+
+
+def automatic_method(store: Store, target: Any = None) -> tuple[Method, str]:
+    """Return the method that "auto" stands for, and a sentence of explanation if one is due."""
+    method, reason = store.fitted.default_method([*store.targets(target).values()])
+    if method != "auto":
+        return method, reason
+    if len(store.context.names) <= _MOST_PARAMS_TO_SEARCH or not isinstance(
+        store.fitted.problem, AffineProblem
+    ):
+        return "projection", reason
+    if obstacle := regularized.obstacle(store, target):
+        return "projection", f"{reason} The regularized interval was not used: {obstacle}".strip()
+    return "regularized", reason

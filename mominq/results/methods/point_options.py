@@ -1,0 +1,237 @@
+"""The options that choose a point test: checking them, building the test, and saying when to doubt it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods import chi_bar
+from mominq._backend.methods.acceptance import Statistic
+from mominq._backend.methods.best_fit import Fit
+from mominq._backend.methods.most_binding import most_binding
+from mominq._backend.methods.point_tests import (
+    ChiBar,
+    ConditionalChiSquare,
+    MomentSelection,
+    PointTest,
+    SelfNormalized,
+    TwoStep,
+)
+from mominq._backend.problems.base import MomentProblem
+from mominq._checks import check_choice, check_count, check_limit, check_nonnegative, warn
+from mominq._spec.values import require_numbers
+from mominq.exceptions import InputError, RegularityWarning
+
+PointMethod = Literal["gms", "chibar", "sn2s", "rsw", "rcc"]
+MaxBinding = int | Literal["estimate"] | None
+
+_TITLES = {
+    "gms": "Moment-selection test (Andrews and Soares, 2010)",
+    "chibar": "Chi-bar-square test (Rosen, 2008)",
+    "sn2s": "Two-step self-normalized test (Chernozhukov, Chetverikov and Kato, 2019)",
+    "rsw": "Two-step bootstrap test (Romano, Shaikh and Wolf, 2014)",
+    "rcc": "Refined conditional chi-square test (Cox and Shi, 2023)",
+}
+#: The statistics that each method takes, its default first.
+_STATISTICS: dict[str, tuple[Statistic, ...]] = {
+    "gms": ("max", "sum", "qlr"),
+    "chibar": ("qlr", "sum"),
+    "sn2s": ("max",),
+    "rsw": ("max",),
+    "rcc": ("qlr",),
+}
+_IN_WORDS = {
+    "max": "the largest studentized moment",
+    "sum": "the sum of squared studentized violations",
+    "qlr": "the Gaussian likelihood ratio",
+}
+# Estimating the covariance of k moments moves Q up by about k^1.5 / n of its standard deviation.
+_MOST_INFLATION = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class PointOptions:
+    """A checked choice of test. `correlation` is that of the known covariance, row after row."""
+
+    method: PointMethod
+    statistic: Statistic
+    max_binding: MaxBinding = None
+    diagonal: bool = False
+    correlation: tuple[float, ...] | None = None
+    kappa: float | None = None
+
+    @property
+    def title(self) -> str:
+        return _TITLES[self.method]
+
+    @property
+    def needs_draws(self) -> bool:
+        return self.method in ("gms", "rsw")
+
+    def build(self, problem: MomentProblem, fit: Fit, alpha: float) -> PointTest:
+        if self.statistic == "qlr" or self.diagonal:
+            remedy = 'For this many moments use method="sn2s" or "rsw".'
+            check_limit("numbers in one array", problem.layout.n_moments**2, remedy)
+        kappa = problem.size.kappa if self.kappa is None else self.kappa
+        if self.method == "gms":
+            return MomentSelection(problem, alpha, self.statistic, kappa)
+        if self.method == "chibar":
+            weights, n_binding = self._weights(problem)
+            if n_binding is None:
+                return ChiBar(
+                    problem, alpha, self.statistic, weights, most_binding(problem, fit, kappa), kappa
+                )
+            return ChiBar(problem, alpha, self.statistic, weights, n_binding)
+        if self.method == "sn2s":
+            return SelfNormalized(problem, alpha)
+        return TwoStep(problem, alpha) if self.method == "rsw" else ConditionalChiSquare(problem, alpha)
+
+    def describe(self, test: PointTest, theta: Array) -> list[str]:
+        """Return sentences on the statistic, and on what the critical value takes to bind."""
+        notes, total = [f"The statistic is {_IN_WORDS[self.statistic]}."], test.problem.layout.n_inequalities
+        slack = test.slack(theta)
+        if isinstance(test, ChiBar):
+            law = "are uncorrelated" if self.diagonal else "have any covariance"
+            law = law if self.correlation is None else "have the given covariance"
+            notes.append(
+                f"The cutoff lets {test.n_binding(slack)} of {total} inequalities bind, which {law}."
+            )
+        elif total:
+            verb = "active" if self.method == "rcc" else "counted as possibly binding"
+            notes.append(f"Inequalities {verb}: {np.count_nonzero(slack[:total] <= 0)} of {total}.")
+        return [" ".join(notes)]
+
+    def warn_if_unreliable(self, test: PointTest, theta: Array) -> list[str]:
+        """Warn of each reason why the test may not have its size near theta, and return the sentences."""
+        problem, doubts = test.problem, []
+        layout, n_clusters = problem.layout, problem.size.n_clusters
+        near = problem.studentized(theta) >= -problem.size.kappa
+        near[layout.n_inequalities :] = True
+        count = int(near.sum())
+        if self.statistic == "qlr" and count > 1 and count**1.5 > _MOST_INFLATION * n_clusters:
+            doubts.append(
+                f"The statistic inverts the covariance of {count} moments that may bind, estimated from only "
+                f'{n_clusters} independent observations, so it may reject too often. Use method="rsw".'
+            )
+        if self.diagonal:
+            correlation = problem.correlation(theta)[np.ix_(near, near)]
+            largest = self._most_harmful(correlation, count - layout.n_equalities)
+            if abs(largest) > 0.1 + 2 * np.sqrt(np.log(count + 1) / n_clusters):
+                doubts.append(
+                    f"diagonal=True assumes that binding moments are uncorrelated, but two that may bind "
+                    f"have correlation {largest:.2f}, so the test rejects too often. Leave diagonal out."
+                )
+        if self.method == "sn2s" and test.critical(theta) == np.inf:
+            doubts.append(
+                f"With {n_clusters} independent observations the self-normalized critical value is infinite, "
+                'so the test cannot reject. Use method="gms".'
+            )
+        for doubt in doubts:
+            warn(doubt, RegularityWarning)
+        return doubts
+
+    def _most_harmful(self, correlation: Array, n_below: int) -> float:
+        """Return the correlation that most lengthens the statistic's tail; `n_below` inequalities lead."""
+        below, across = correlation[:n_below, :n_below], correlation[n_below:, :n_below]
+        if self.statistic == "sum":
+            # Squares add up when inequalities move together, and when an equality moves with anything.
+            harm = np.vstack([correlation[:n_below] * (self.max_binding != 1), np.abs(correlation[n_below:])])
+            return float(np.tril(harm, -1).max(initial=0.0))
+        # Q allows for the equalities. Given them, inequalities that move apart are more often active at once.
+        given = below - across.T @ np.linalg.pinv(correlation[n_below:, n_below:], 1e-8) @ across
+        sd = np.sqrt(np.maximum(np.diag(given), 1e-8))
+        return 0.0 if self.max_binding == 1 else float(np.tril(given / np.outer(sd, sd), -1).min(initial=0.0))
+
+    def _weights(self, problem: MomentProblem) -> tuple[chi_bar.WeightRule, int | None]:
+        """Return the chi-bar weights, and the number of binding inequalities unless it is estimated."""
+        layout = problem.layout
+        if self.correlation is None:
+            weights = chi_bar.diagonal_weights if self.diagonal else chi_bar.general_weights
+            if isinstance(self.max_binding, str):
+                return weights, None
+            return weights, layout.n_inequalities if self.max_binding is None else self.max_binding
+        size, fewest = math.isqrt(len(self.correlation)), layout.n_equalities + min(layout.n_inequalities, 1)
+        if not fewest <= size <= layout.n_moments:
+            raise InputError(
+                f"covariance is {size} by {size}, but needs a row for each inequality that can bind (of "
+                f"{layout.n_inequalities}), and then for each of the {layout.n_equalities} equalities."
+            )
+        rng = problem.bootstrap.generator(3)
+        simulated = chi_bar.simulated_weights(
+            np.reshape(self.correlation, (size, size)), layout.n_equalities, rng
+        )
+        return simulated, size - layout.n_equalities
+
+
+def point_options(
+    method: PointMethod,
+    statistic: Statistic | None = None,
+    max_binding: MaxBinding = None,
+    diagonal: bool = False,
+    covariance: Any = None,
+    kappa: float | None = None,
+) -> PointOptions:
+    """Check the options, and refuse any that the method would ignore."""
+    check_choice("method", method, PointMethod)
+    if not isinstance(diagonal, bool | np.bool_):
+        raise InputError(f"diagonal={diagonal!r} must be True or False.")
+    rosen = {"max_binding": max_binding, "diagonal": diagonal or None, "covariance": covariance}
+    given = [name for name, value in rosen.items() if value is not None]
+    if given and method != "chibar":
+        raise InputError(f'{given[0]} applies only to method="chibar", not to {method!r}. Leave it out.')
+    if covariance is not None and len(given) > 1:
+        raise InputError(f"covariance already says how many moments bind, and how. Leave {given[0]} out.")
+    if isinstance(max_binding, str):
+        check_choice("max_binding", max_binding, ["estimate"])
+    elif max_binding is not None:
+        check_count("max_binding", max_binding)
+        max_binding = int(max_binding)
+    if kappa is not None:
+        check_nonnegative("kappa", kappa, strict=True)
+        if method != "gms" and max_binding != "estimate":
+            raise InputError(
+                'kappa applies only to method="gms" and to max_binding="estimate". Leave it out.'
+            )
+    return PointOptions(
+        method,
+        _statistic(method, statistic, bool(diagonal)),
+        max_binding,
+        bool(diagonal),
+        None if covariance is None else tuple(_known_correlation(covariance).ravel().tolist()),
+        None if kappa is None else float(kappa),
+    )
+
+
+def _statistic(method: PointMethod, statistic: Statistic | None, diagonal: bool) -> Statistic:
+    offered = _STATISTICS[method]
+    if statistic is None:
+        return "sum" if diagonal else offered[0]
+    check_choice("statistic", statistic, Statistic)
+    if statistic not in offered:
+        raise InputError(
+            f"method={method!r} has no critical value for statistic={statistic!r}. Use "
+            f'statistic={offered[0]!r}, or method="gms", which takes any statistic.'
+        )
+    if method == "chibar" and statistic == "sum" and not diagonal:
+        raise InputError(
+            'The chi-bar cutoff holds for statistic="sum" only if the binding moments are uncorrelated. '
+            'Say so with diagonal=True, or use statistic="qlr".'
+        )
+    return statistic
+
+
+def _known_correlation(covariance: Any) -> Array:
+    matrix = np.atleast_2d(require_numbers(covariance, "covariance"))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"covariance must be a square matrix; got shape {matrix.shape}.")
+    if (np.diag(matrix) <= 0).any():
+        raise InputError(
+            f"covariance needs positive variances on its diagonal; got {np.diag(matrix).min():g}."
+        )
+    sd = np.sqrt(np.diag(matrix))
+    correlation = matrix / np.outer(sd, sd)
+    if not np.allclose(correlation, correlation.T, atol=1e-9) or np.linalg.eigvalsh(correlation)[0] < -1e-9:
+        raise InputError("covariance must be symmetric and positive semidefinite, and this matrix is not.")
+    return correlation

@@ -1,0 +1,47 @@
+"""Tests at one parameter value."""
+
+from typing import Any
+
+import numpy as np
+
+from mominq._backend.arrays import Array
+from mominq._backend.problems.constraints import Constraints
+from mominq._checks import check_alpha
+from mominq._spec.targets import resolve_params
+from mominq.results._store import Store
+from mominq.results._tests import HypothesisTest
+from mominq.results._work import solving
+from mominq.results.methods.point_options import PointOptions
+
+_MOST_SHOWN = 6
+
+
+def test_params(store: Store, params: Any, alpha: float, options: PointOptions) -> HypothesisTest:
+    check_alpha(alpha)
+    full = resolve_params(params, store.context)
+    point, null = store.labelled(full), _point_null(store, full)
+    view = store.view(hypothesis=Constraints.of(len(full), equal=(np.eye(len(full)), full)), purpose="whole")
+    problem, theta = view.problem, view.reduced(full)
+    if options.needs_draws:
+        store.check_tail(alpha)
+        store.fitted.drawn(view)
+    test = solving(lambda: options.build(problem, view.fit, float(alpha)))
+    if not problem.space.contains(theta):
+        note = (
+            "The point breaks param_bounds, a restriction given to fit, or a moment that has no "
+            "variance, so no sample could support it."
+        )
+        return HypothesisTest(np.inf, 0.0, 0.0, point, float(alpha), null, options.title, (note,))
+    theta = np.clip(theta, problem.space.lower, problem.space.upper)
+    outcome = solving(lambda: (test.statistic(theta), test.pvalue(theta), test.critical(theta)))
+    notes = options.describe(test, theta) + options.warn_if_unreliable(test, theta)
+    return HypothesisTest(*outcome, point, float(alpha), null, options.title, tuple(notes))
+
+
+def _point_null(store: Store, theta: Array) -> str:
+    point = store.labelled(theta)
+    # Converting to standard coordinates and back leaves rounding where the user wrote 0.
+    rounding = 1e-12 * np.abs(store.context.coordinates.matrix) @ np.abs(theta)
+    shown = [f"{name} = {value:.6g}" for name, value in point.mask(point.abs() <= rounding, 0.0).items()]
+    listed = ", ".join(shown[:_MOST_SHOWN]) + (", ..." if len(shown) > _MOST_SHOWN else "")
+    return f"({listed}) is in the identified set"

@@ -1,0 +1,124 @@
+"""The model's profiled test: of a restriction, of the model, and inverted for a target."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.profile import Pieces
+from mominq._backend.methods.projection import Search
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.targets import Target
+from mominq._checks import check_alpha, check_choice, warn
+from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
+from mominq.exceptions import ConvergenceWarning, InputError
+from mominq.results._fitted import Profiler
+from mominq.results._store import Store
+from mominq.results._tests import HypothesisTest
+from mominq.results._work import request, solving, target_key
+from mominq.results.methods.intervals import interval_frame
+
+_CURVE_POINTS = 41
+
+
+def given(recenter: Any, constraint_slack: Any, set_slack: Any) -> dict[str, Any]:
+    """Return those options of the GMM test that are not at their defaults."""
+    options: dict[str, Any] = {"recenter": (recenter, None), "constraint_slack": (constraint_slack, "auto")}
+    options["set_slack"] = set_slack, 0
+    return {
+        name: value
+        for name, (value, default) in options.items()
+        if not (type(value) is type(default) and value == default)
+    }
+
+
+def test_shape(store: Store, R: Any, alpha: float, options: dict[str, Any]) -> HypothesisTest:
+    profiler = _profiler(store, alpha, options)
+    stated = describe_restrictions(R, store.context.names)
+    if not stated:
+        raise InputError(
+            f'R={R!r} restricts nothing. Give a null such as "{store.context.names[-1]} >= 0", or use '
+            "test_specification() to test the model alone."
+        )
+    return _test(store, profiler, resolve_restrictions(R, store.context), R, "; ".join(stated))
+
+
+def test_specification(store: Store, alpha: float, options: dict[str, Any]) -> HypothesisTest:
+    profiler = _profiler(store, alpha, options, of_fit=True)
+    return _test(store, profiler, None, None, profiler.null_of_fit)
+
+
+def intervals(
+    store: Store,
+    target: Any,
+    alpha: float,
+    options: dict[str, Any],
+    search: Search = "auto",
+    full_output: bool = False,
+) -> pd.DataFrame:
+    profiler = _profiler(store, alpha, options)
+    check_choice("search", search, Search)
+    if not options and search == "auto":
+        kept = store.recalled(("profile", alpha, "parameter"), target, full_output)
+        if kept is not None:
+            return kept
+    targets = store.targets(target)
+    ends = [(each[0][0], each[-1][1]) for each in _accepted(profiler, [*targets.values()], False, search)]
+    return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output)
+
+
+def pieces(store: Store, target: Target, alpha: float) -> Pieces:
+    """Return every accepted piece, from left to right; or one of NaN ends, whose status says why."""
+    return _accepted(_profiler(store, alpha, {}), [target], gaps=True)[0]
+
+
+def curve(store: Store, target: Target, alpha: float, values: Array | None = None) -> pd.DataFrame:
+    """Return ``statistic`` and ``critical_value`` at each value, by default around the interval."""
+    profiler = _profiler(store, alpha, {})
+    grid = _around_interval(store, profiler, target) if values is None else np.asarray(values, dtype=float)
+    rows = solving(lambda: profiler.curve(target, grid))
+    frame = pd.DataFrame(rows, pd.Index(grid, name="value"), ["statistic", "critical_value"])
+    return frame[np.isfinite(frame["statistic"])]
+
+
+def _profiler(store: Store, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
+    check_alpha(alpha)
+    store.check_tail(alpha)
+    return store.fitted.profiler(float(alpha), options, of_fit)
+
+
+def _accepted(
+    profiler: Profiler, targets: Sequence[Target], gaps: bool, search: Search = "auto"
+) -> list[Pieces]:
+    options = {"alpha": profiler.alpha, "gaps": gaps, "search": search}
+    keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
+    return profiler.fitted.work.run(keys, lambda i: profiler.pieces_job(targets[i], gaps, search), "Profile")
+
+
+def _around_interval(store: Store, profiler: Profiler, target: Target) -> Array:
+    """Return a grid that shows the interval's finite ends, or else the best fit."""
+    low, high = _accepted(profiler, [target], gaps=False)[0][0]
+    theta = store.context.coordinates.to_theta(store.params.to_numpy())
+    shown = [value for value in (low.value, high.value, target.value(theta)) if np.isfinite(value)]
+    # With no interval to go by, a change of order one in standard coordinates sets the scale.
+    margin = 0.25 * np.ptp(shown) or float(np.linalg.norm(target.gradient(theta))) or 1.0
+    return np.union1d(np.linspace(min(shown) - margin, max(shown) + margin, _CURVE_POINTS), shown)
+
+
+def _test(
+    store: Store, profiler: Profiler, hypothesis: Constraints | None, R: Any, null: str
+) -> HypothesisTest:
+    statistic, pvalue, critical, *details, point = profiler.outcome(hypothesis, R)
+    notes = profiler.notes(hypothesis, store.stated_restrictions(), statistic > critical, *details)
+    if point.status == "not_converged":
+        notes.append(
+            "The search for the smallest statistic did not converge, so the p-value may be too small. "
+            "Try other start_params, param_scale or tighter param_bounds."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    params = store.labelled(point.theta)
+    return HypothesisTest(
+        statistic, pvalue, critical, params, profiler.alpha, null, profiler.title, tuple(notes)
+    )

@@ -1,0 +1,120 @@
+"""Calibrated projection, and both sides of the inequality that defines it."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.critical import Calibration, Tuning
+from mominq._backend.methods.ends import End
+from mominq._backend.methods.projection import Search, upper_end
+from mominq._backend.methods.selection import Gms
+from mominq._backend.problems.targets import Target
+from mominq._backend.search.view import View
+from mominq._checks import check_alpha, check_choice, check_nonnegative
+from mominq._spec.targets import resolve_params
+from mominq.exceptions import InputError
+from mominq.results._source import Alternative
+from mominq.results._store import Store
+from mominq.results._work import request, solving, target_key
+from mominq.results.methods.intervals import interval_frame
+
+_SIGNS = {"two-sided": (-1, 1), "larger": (-1,), "smaller": (1,)}
+
+
+def checked(
+    alpha: float,
+    calibrate: bool = True,
+    alternative: Alternative = "two-sided",
+    gms: Gms = "hard",
+    kappa: float | None = None,
+    rho: float | None = None,
+) -> Tuning:
+    """Check the options that define the critical level."""
+    check_alpha(alpha)
+    check_choice("alternative", alternative, Alternative)
+    check_choice("gms", gms, Gms)
+    if kappa is not None:
+        check_nonnegative("kappa", kappa, strict=True)
+    if rho is not None:
+        check_nonnegative("rho", rho)
+    if not calibrate and rho:
+        raise InputError(f"calibrate=False means rho=0, but rho={rho!r} was given. Leave one of them out.")
+    return Tuning(
+        float(alpha),
+        alternative != "two-sided",
+        gms,
+        None if kappa is None else float(kappa),
+        0.0 if not calibrate else None if rho is None else float(rho),
+    )
+
+
+def _signed(view: View, sign: int) -> list[Target]:
+    return [target if sign > 0 else target.negated() for target in view.targets]
+
+
+def end_job(view: View, position: int, sign: int, tuning: Tuning, search: Search = "auto") -> End:
+    """Find one end for one of the view's targets, calibrated for them all."""
+    targets = _signed(view, sign)
+    end = view.lifted(
+        upper_end(view.problem, view.fit, targets[position], tuning, jointly=targets, search=search)
+    )
+    return end if sign > 0 else end.negated()
+
+
+def intervals(
+    store: Store,
+    target: Any,
+    tuning: Tuning,
+    alternative: Alternative = "two-sided",
+    joint: bool = False,
+    search: Search = "auto",
+    full_output: bool = False,
+) -> pd.DataFrame:
+    check_choice("search", search, Search)
+    store.check_tail(tuning.alpha)
+    targets = store.targets(target)
+    listed = tuple(targets.values())
+    # For each target, those that it is calibrated with, and its position among them.
+    questions = [(listed, i) if joint else ((each,), 0) for i, each in enumerate(listed)]
+    wanted = [(i, sign) for i in range(len(listed)) for sign in _SIGNS[alternative]]
+    view = cache(lambda together: store.fitted.drawn(store.view(*together)))
+    keys = [
+        request("projection", target_key(*together), tuning, search=search, position=position, sign=sign)
+        for together, position in questions
+        for sign in _SIGNS[alternative]
+    ]
+
+    def make_job(number: int) -> Callable[[], End]:
+        i, sign = wanted[number]
+        together, position = questions[i]
+        return partial(end_job, view(together), position, sign, tuning, search)
+
+    found = dict(zip(wanted, store.work.run(keys, make_job, "Projection"), strict=True))
+    ends = [(found.get((i, -1)), found.get((i, 1))) for i in range(len(listed))]
+    return interval_frame(store, targets, ends, alpha=tuning.alpha, full_output=full_output)
+
+
+def studentized_moments(store: Store, params: Any, target: Any) -> Array:
+    view = store.view(*(() if target is None else store.targets(target).values()))
+    return view.problem.declared_studentized(view.reduced(resolve_params(params, store.context)))
+
+
+def critical_level(
+    store: Store, params: Any, target: Any, tuning: Tuning, alternative: Alternative, is_shared: bool
+) -> float:
+    """`is_shared` says that several targets may have one level."""
+    store.check_tail(tuning.alpha)
+    targets = store.targets(target)
+    if len(targets) > 1 and not is_shared:
+        raise InputError(
+            f"Each of these {len(targets)} targets has its own critical level. Give one target, or "
+            "joint=True for the level that covers them all."
+        )
+    view = store.fitted.drawn(store.view(*targets.values()))
+    calibration = Calibration(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
+    theta = view.reduced(np.asarray(resolve_params(params, store.context)))
+    return solving(lambda: calibration.level(theta))

@@ -1,0 +1,172 @@
+"""Confidence sets for one or two targets."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, Literal
+
+import numpy as np
+
+from mominq._backend.arrays import Array
+from mominq._backend.methods.acceptance import CalibratedRule, Rule
+from mominq._backend.methods.critical import Tuning
+from mominq._backend.methods.fibre import Fibres
+from mominq._backend.methods.level_set import peak
+from mominq._backend.methods.point_tests import PointTest
+from mominq._backend.methods.region import Collinear, Pieces, Plane, accepted_line, accepted_plane
+from mominq._backend.problems.targets import Target
+from mominq._backend.search.view import View
+from mominq._checks import check_alpha, check_choice, check_count, check_limit
+from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._region_sets import GridRegion, IntervalSet
+from mominq.results._store import Store
+from mominq.results._work import Request, request, solving, target_key
+from mominq.results.methods import polygons, profile, projection, regularized
+from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.point_options import PointOptions, point_options
+
+RegionMethod = Literal["projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized"]
+#: The method under which the jobs of an unfinished region are kept.
+PASS = "region pass"
+_TEST_OPTIONS = ("statistic", "max_binding", "diagonal", "covariance", "kappa")
+_OPTIONS = {"projection": ("calibrate", "kappa", "rho", "n_grid"), "regularized": ("critical", "directions")}
+# Cells across the region, when each node needs a search over other parameters, and when it does not.
+_COARSE_GRID, _FINE_GRID = 32, 64
+
+
+def _line_job(view: View, rule: Rule, n_grid: int) -> Pieces:
+    pieces = accepted_line(rule, view.fit, view.targets[0], n_inner=n_grid).pieces
+    return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
+
+
+def _accepts(fibres: Fibres, point: Array) -> bool:
+    return solving(lambda: fibres.trial(point, remember=False)).accepted
+
+
+def confidence_set(
+    store: Store, targets: Any, alpha: float, method: RegionMethod, options: dict[str, Any]
+) -> Any:
+    """An option that was not given is None."""
+    check_alpha(alpha)
+    check_choice("method", method, RegionMethod)
+    alpha, resolved = float(alpha), store.targets(targets)
+    if len(resolved) > 2:
+        raise InputError(
+            f"confidence_set takes one or two targets, but got {len(resolved)}. Name two, such as "
+            f"{list(resolved)[:2]}, or use conf_int_projection(joint=True) for a box around them all."
+        )
+    given = _applicable(options, method, len(resolved))
+    if method == "regularized" and len(resolved) == 2:
+        return solving(lambda: polygons.joint_region(store, resolved, alpha, **given))
+    if method == "regularized":
+        frame = regularized.intervals(store, resolved, alpha)
+        return IntervalSet(frame.index[0], [tuple(frame.iloc[0])], alpha, method)
+    if method == "profile":
+        if len(resolved) == 2:
+            raise NotAvailableError('method="profile" takes one target. For two, use method="projection".')
+        return _interval_set(
+            store, resolved, profile.pieces(store, next(iter(resolved.values())), alpha), alpha, method
+        )
+    n_grid = given.pop("n_grid", None)
+    choice = projection.checked(alpha, **given) if method == "projection" else point_options(method, **given)
+    return _inverted(store, resolved, choice, alpha, method, n_grid)
+
+
+def _inverted(
+    store: Store,
+    targets: dict[str, Target],
+    choice: Tuning | PointOptions,
+    alpha: float,
+    method: str,
+    n_grid: int | None,
+) -> IntervalSet | GridRegion:
+    if n_grid is not None:
+        check_count("n_grid", n_grid, 8)
+        check_limit("grid points", int(n_grid) ** len(targets), "Lower n_grid.")
+    key = request("region", target_key(*targets.values()), choice, alpha=alpha, n_grid=n_grid)
+    view = store.view(*targets.values())
+    n_grid = int(n_grid or (_COARSE_GRID if view.problem.n_params > len(targets) else _FINE_GRID))
+    rule = _rule(store, view, choice, alpha)
+    if len(targets) == 1:
+        (pieces,) = store.work.run([key], lambda _: partial(_line_job, view, rule, n_grid), "Region")
+        return _interval_set(store, targets, pieces, alpha, method)
+    try:
+        plane = _plane(store, view, rule, n_grid, key)
+    except Collinear:
+        raise InputError(
+            f"The targets {list(targets)} cannot vary apart: one is fixed, or determines the other, so "
+            "their region has no area. Ask for a set for one of them."
+        ) from None
+    bounds = interval_frame(store, targets, plane.ends, alpha=alpha)
+    scale, witnesses = np.abs(plane.axes).sum(axis=1), [view.reduced(theta) for theta in plane.witnesses]
+    fibres = Fibres(rule.fresh(), view.fit, view.targets, scale, witnesses)
+    witnessed = np.reshape([fibres.values(point) for point in witnesses], (-1, 2))
+    return GridRegion(bounds, plane, witnessed, partial(_accepts, fibres), alpha, method)
+
+
+def _plane(store: Store, view: View, rule: Rule, n_grid: int, key: Request | None) -> Plane:
+    """Trace the region in passes. Each job is kept until all are done, so that Ctrl-C loses little."""
+    if key in store.work.finished:
+        return Plane(*store.work.finished[key])
+    passes: list[list[Request | None]] = []
+
+    def run(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+        number = len(passes)
+        passes.append([request(PASS, key, number=number, job=i) for i in range(len(jobs))])
+        return store.work.run(passes[-1], lambda i: jobs[i], f"Region, pass {number}" if number else "Ranges")
+
+    with np.errstate(under="ignore"):
+        plane = solving(lambda: accepted_plane(rule, view.fit, view.targets, n_grid, run))
+    plane = plane._replace(
+        ends=tuple((view.lifted(low), view.lifted(high)) for low, high in plane.ends),
+        witnesses=np.array([view.full(point) for point in plane.witnesses]),
+    )
+    if key is not None:
+        store.work.finished[key] = tuple(plane)
+        for part in chain.from_iterable(passes):
+            del store.work.finished[part]
+    return plane
+
+
+def _rule(store: Store, view: View, choice: Tuning | PointOptions, alpha: float) -> Rule:
+    if isinstance(choice, Tuning) or choice.needs_draws:
+        store.check_tail(alpha)
+        store.fitted.drawn(view)
+    if isinstance(choice, Tuning):
+        return CalibratedRule(view.problem, view.targets, choice)
+    test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
+    if test.ceiling() == np.inf:
+        raise NotAvailableError(
+            f"With {view.problem.size.n_clusters} independent observations the self-normalized critical "
+            'value is infinite, so no value could be rejected. Use method="gms".'
+        )
+    # More moments bind at the edge of the set than at its best point.
+    problem, fit = view.problem, view.fit
+    sides = [side for target in view.targets for side in (target, target.negated())]
+    edges = solving(lambda: [peak(problem, side, max(fit.violation, 0.0) + 1, fit.theta) for side in sides])
+    for theta in (fit.theta, *(edge.theta for edge in edges if edge is not None and not edge.escapes)):
+        if choice.warn_if_unreliable(test, theta):
+            break
+    return test
+
+
+def _interval_set(
+    store: Store, targets: dict[str, Target], pieces: Pieces, alpha: float, method: str
+) -> IntervalSet:
+    (low, _), (_, high) = pieces[0], pieces[-1]
+    unsettled = [piece for piece in pieces if "not_converged" in (piece[0].status, piece[1].status)]
+    # The outer ends carry the warnings, unless the search failed at the edge of a gap.
+    interval_frame(store, targets, unsettled[:1] or [(low, high)], alpha=alpha)
+    return IntervalSet(next(iter(targets)), [(a.value, b.value) for a, b in pieces], alpha, method)
+
+
+def _applicable(options: dict[str, Any], method: str, n_targets: int) -> dict[str, Any]:
+    """Return the options that were given, and refuse any that the method would ignore."""
+    given = {name: value for name, value in options.items() if value is not None}
+    takes = _OPTIONS.get(method, (*_TEST_OPTIONS, "n_grid"))
+    if method == "profile" or (method == "regularized" and n_targets == 1):
+        takes = ()
+    if unused := [name for name in given if name not in takes]:
+        count = "one target" if n_targets == 1 else "two targets"
+        raise InputError(f"{unused[0]} has no effect with method={method!r} and {count}. Leave it out.")
+    return given

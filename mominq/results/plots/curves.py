@@ -1,0 +1,146 @@
+"""The plot of a fitted function along one variable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.arrays import Array
+from mominq._checks import check_alpha, check_choice, recorded_warnings
+from mominq._spec.features import curve
+from mominq._spec.fitted import FittedFunction
+from mominq._spec.values import format_setting, single_setting
+from mominq.results._reporting import percent
+from mominq.results._source import Method
+from mominq.results._store import Store
+from mominq.results.methods.bounds import estimates
+from mominq.results.methods.default import conf_int
+from mominq.results.methods.prediction import by_row
+from mominq.results.plots.axes import get_axes
+from mominq.results.plots.drawing import (
+    CONTRAST,
+    ESTIMATE,
+    GUIDE,
+    INTERVAL,
+    draw_ranges,
+    frame_axes,
+    legend_above,
+    plain,
+    remark_on_warnings,
+    window,
+)
+
+_RUG_MARKS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """The lower and upper ends at each point, and their labels."""
+
+    estimate: Array
+    interval: Array | None
+    labels: tuple[str, str]
+
+    @property
+    def ends(self) -> Array:
+        return self.estimate if self.interval is None else np.hstack([self.estimate, self.interval])
+
+
+def plot_curve(
+    store: Store,
+    variable: str,
+    at: Mapping[str, Any] | None,
+    grid: Any,
+    alpha: float | None,
+    method: Method,
+    unrestricted: bool,
+    ax: Any,
+) -> Any:
+    if alpha is not None:
+        check_alpha(alpha)
+    check_choice("method", method, Method)
+    points, weights = curve(variable, store.context, grid=grid, at=at)
+    ax = get_axes(ax)
+    stated = store.stated_restrictions()
+    ticks = pd.Index([f"{v:g}" if isinstance(v, float) else str(v) for v in points], name=variable)
+    with recorded_warnings() as heard:
+        curves = [_curve(store, ticks, weights, alpha, method, ", restricted" if stated else "")]
+        if stated and unrestricted:
+            free = Store.of(type(store.fitted)(store.fitted.model, replace(store.options, restrictions=None)))
+            curves.append(_curve(free, ticks, weights, alpha, method, ", unrestricted"))
+    ends = np.hstack([drawn.ends for drawn in curves])
+    function = FittedFunction.of(store.context, "The curve")
+    if function.is_continuous(variable):
+        _draw_bands(ax, np.array(points, dtype=float), curves, window(ends))
+        _draw_rug(ax, function.design.sample[variable].to_numpy(dtype=float), points)
+    else:
+        _draw_levels(ax, ticks, curves, window(ends))
+    remark_on_warnings(ax, {category for category, _ in heard})
+    fixed = f" at {format_setting(single_setting(at))}" if at else ""
+    # The two ends of a bracket, written "lo + hi", would read as a sum.
+    outcome = store.fitted.description.outcome if "+" not in store.fitted.description.outcome else ""
+    frame_axes(ax, variable, f"Fitted {outcome or 'value'}{fixed}")
+    legend_above(ax, title=f"Restriction: {stated}" if stated else "")
+    return ax.figure
+
+
+def _curve(
+    store: Store, ticks: pd.Index, weights: Array, alpha: float | None, method: Method, suffix: str
+) -> _Curve:
+    def along(compute: Any) -> Array:
+        return by_row(compute, ticks, weights, f"{ticks.name}=").to_numpy()
+
+    estimate = along(lambda rows: estimates(store, store.targets(rows)))
+    name = ("Estimate" if np.array_equal(*estimate.T) else "Bounds") + suffix
+    if alpha is None:
+        return _Curve(estimate, None, (name, ""))
+    interval = along(lambda rows: conf_int(store, rows, alpha, method, "parameter"))
+    return _Curve(estimate, interval, (name, f"{percent(alpha)} pointwise{suffix or ' interval'}"))
+
+
+def _draw_bands(ax: Any, x: Array, curves: list[_Curve], limits: tuple[float, float]) -> None:
+    """Fill the first curve's bands, and draw the second's as lines over them."""
+
+    def shown(ends: Array) -> Array:
+        return np.clip(ends, *limits).T
+
+    main, *others = curves
+    if np.array_equal(*main.estimate.T):
+        ax.plot(x, main.estimate[:, 0], color=ESTIMATE, linewidth=2, label=main.labels[0], zorder=3)
+    else:
+        style = {"facecolor": (ESTIMATE, 0.55), "edgecolor": ESTIMATE, "zorder": 1.5}
+        ax.fill_between(x, *shown(main.estimate), label=main.labels[0], **style)
+    if main.interval is not None:
+        ax.fill_between(x, *shown(main.interval), facecolor=(INTERVAL, 0.35), label=main.labels[1])
+    for other in others:
+        for ends, dashes, label in zip(
+            (other.estimate, other.interval), ("--", ":"), other.labels, strict=True
+        ):
+            # Two dashed lines on top of each other would blur.
+            for end in [] if ends is None else np.unique(shown(ends), axis=0):
+                ax.plot(x, end, dashes, color=CONTRAST, linewidth=1.3, label=label, zorder=4)
+    ends = np.hstack([drawn.ends for drawn in curves])
+    for end, edge, arrow in zip((-np.inf, np.inf), limits, "v^", strict=True):
+        if len(open_at := x[(ends == end).any(axis=1)]):
+            ax.plot(open_at, [edge] * len(open_at), arrow, color=GUIDE, clip_on=False, label="Infinite end")
+    ax.set_ylim(limits)
+
+
+def _draw_rug(ax: Any, values: Array, points: list[Any]) -> None:
+    """Show where the data are, since a curve says least where they are thin."""
+    marks = np.quantile(values, np.linspace(0, 1, min(len(values), _RUG_MARKS)), method="nearest")
+    marks = marks[(marks >= points[0]) & (marks <= points[-1])]
+    ax.vlines(marks, 0, 0.02, color=GUIDE, linewidth=0.5, transform=ax.get_xaxis_transform())
+
+
+def _draw_levels(ax: Any, levels: pd.Index, curves: list[_Curve], limits: tuple[float, float]) -> None:
+    """Draw levels apart, since nothing is estimated between them."""
+    for i, (drawn, color) in enumerate(zip(curves, (ESTIMATE, CONTRAST), strict=False)):
+        positions = np.arange(len(levels)) + 0.24 * (i - (len(curves) - 1) / 2)
+        draw_ranges(
+            ax, positions, drawn.estimate, drawn.interval, limits, drawn.labels, color=color, upright=True
+        )
+    ax.set_xticks(range(len(levels)), [plain(level) for level in levels])
+    ax.set_xlim(-0.5, len(levels) - 0.5)
