@@ -31,7 +31,7 @@ LAYERS = [
     "datasets",
     "simulate",
 ]
-BACKEND_LAYERS = ["arrays", "problems", "solvers", "methods"]
+BACKEND_LAYERS = ["arrays", "settings", "problems", "solvers", "search", "families", "inference"]
 
 
 def name_of(path):

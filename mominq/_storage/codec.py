@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.ends import End
+from mominq._backend.search.ends import End
 from mominq._spec.shapes import Shape
 from mominq.formula._expressions import Environment
 

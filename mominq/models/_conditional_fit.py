@@ -8,19 +8,19 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.methods.ends import End
-from mominq._backend.methods.first_stage import WEAK_BELOW
-from mominq._backend.methods.gmm import Gmm
-from mominq._backend.methods.gmm_search import NEGLIGIBLE, Minimum
-from mominq._backend.methods.projection import Search
-from mominq._backend.methods.shape_profile import Pieces, ShapeProfile
-from mominq._backend.methods.shape_test import ShapeTest, ShapeTuning
+from mominq._backend.families.gmm.estimate import Gmm
+from mominq._backend.families.gmm.profile import gmm_bounds
+from mominq._backend.families.interval.first_stage import WEAK_BELOW
+from mominq._backend.inference.shape_test import ShapeTest, ShapeTuning
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.residuals import ResidualMoments
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.minima import Minimum
+from mominq._backend.search.null_tests import NullTest
 from mominq._checks import check_choice, check_limit, check_nonnegative, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
 from mominq.results._fitted import Fitted, NoStandardErrors, Profiler
@@ -38,12 +38,6 @@ class ConditionalSource(Source, Protocol):
     _norm: float
 
     def _space(self) -> ParameterSpace: ...
-
-
-def _bounds_job(
-    gmm: Gmm, space: ParameterSpace, modes: list[Minimum], target: Target, slack: float
-) -> tuple[End, End]:
-    return ShapeProfile(gmm, space, modes, target).bounds(slack)
 
 
 class ConditionalFit(Fitted):
@@ -128,7 +122,7 @@ class ConditionalFit(Fitted):
                 "other start_params, param_scale or tighter param_bounds.",
                 ConvergenceWarning,
             )
-        if best.value <= NEGLIGIBLE:
+        if best.value <= settings.NEGLIGIBLE:
             return best.theta, 0.0
         sd = np.sqrt(np.diag(moments.covariance(moments.residuals(best.theta))))
         return best.theta, float(
@@ -137,7 +131,7 @@ class ConditionalFit(Fitted):
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
         keys = [request("gmm bounds", target_key(target), slack=slack) for target in targets]
-        job = partial(_bounds_job, self.gmm, self.space, self.modes)
+        job = partial(gmm_bounds, self.gmm, self.space, self.modes)
         return list(self.work.run(keys, lambda i: partial(job, targets[i], slack), "Bounds"))
 
     def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
@@ -163,7 +157,7 @@ class ConditionalFit(Fitted):
         return "profile", ""
 
     def fit_rows(self) -> list[tuple[str, str]]:
-        if self.modes[0].value <= NEGLIGIBLE:
+        if self.modes[0].value <= settings.NEGLIGIBLE:
             return [("Fit", "the estimate satisfies all sample moments")]
         statistic, pvalue, *_ = self.profiler(0.05, {}, of_fit=True).outcome(None)
         shown = "below 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
@@ -217,15 +211,6 @@ class ConditionalFit(Fitted):
         return ""
 
 
-def _test_job(
-    gmm: Gmm, space: ParameterSpace, minima: list[Minimum], tuning: ShapeTuning, alpha: float
-) -> tuple[Any, ...]:
-    test = ShapeTest(gmm, space, minima, tuning)
-    point = End(test.statistic, "ok" if test.best.converged else "not_converged", test.best.theta)
-    critical = test.critical_value(alpha)
-    return test.statistic, test.pvalue(), critical, test.constraint_slack, test.set_slack, point
-
-
 class _GmmProfiler(Profiler):
     fitted: ConditionalFit
     tuning: ShapeTuning
@@ -239,26 +224,19 @@ class _GmmProfiler(Profiler):
     def null_of_fit(self) -> str:
         return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
 
-    def pieces_job(self, target: Target, gaps: bool, search: Search) -> Callable[[], Pieces]:
-        if search != "auto":
-            raise NotAvailableError(
-                f'This model\'s profile has no search="{search}". Leave it out, or use '
-                f'conf_int_projection(search="{search}").'
-            )
-        fitted = self.fitted
-        profile = ShapeProfile(fitted.gmm, fitted.space, fitted.modes, target)
-        return partial(profile.accepted, self.tuning, self.alpha, gaps=gaps)
-
-    def curve(self, target: Target, values: Array) -> list[tuple[float, float]]:
-        profile = ShapeProfile(self.fitted.gmm, self.fitted.space, self.fitted.modes, target)
-        return [profile.test(float(value), self.tuning, self.alpha) for value in values]
+    def along(self, target: Target) -> tuple[NullTest, Target, None]:
+        return (
+            ShapeTest(self.fitted.gmm, self.fitted.space, self.fitted.modes, self.tuning, self.alpha),
+            target,
+            None,
+        )
 
     def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
         fitted, space, minima = self.fitted, self._null(hypothesis), self.fitted.modes
         if hypothesis is not None:
             starts = [mode.theta for mode in minima]
             minima = fitted.gmm.minima(space, starts, enough=minima[0].value) or fitted.contradiction(R)
-        return partial(_test_job, fitted.gmm, space, minima, self.tuning, self.alpha)
+        return ShapeTest(fitted.gmm, space, minima, self.tuning, self.alpha).outcome
 
     def notes(
         self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float

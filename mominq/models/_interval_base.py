@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.directions import Directions, Needs
-from mominq._backend.methods.first_stage import WEAK_BELOW, first_stage
+from mominq._backend.families.interval.directions import Directions, Needs
+from mominq._backend.families.interval.first_stage import WEAK_BELOW, first_stage
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates

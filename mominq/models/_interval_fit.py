@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.best_fit import Fit
-from mominq._backend.methods.closed_form import widened
-from mominq._backend.methods.directions import Directions, Needs
-from mominq._backend.methods.ends import End
-from mominq._backend.methods.first_stage import WEAK_BELOW, FirstStage
-from mominq._backend.methods.interval_bounds import ClosedForm
+from mominq._backend.families.interval.bounds import ClosedForm
+from mominq._backend.families.interval.directions import Directions, Needs
+from mominq._backend.families.interval.first_stage import WEAK_BELOW, FirstStage
+from mominq._backend.inference.imbens_manski import widened
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.interval_moments import IntervalMoments
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.targets import LinearTarget, Target, restated
 from mominq._backend.problems.two_bounds import Segment, two_bounds_problem
+from mominq._backend.search.best_fit import Fit
+from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
 from mominq.exceptions import NotAvailableError, UnboundedWarning, WeakInstrumentWarning

@@ -1,24 +1,24 @@
 """A model under the options of ``fit``: how it answers each kind of question."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import pandas as pd
 
-from mominq._backend.arrays import Array, SolverFailure
-from mominq._backend.methods.best_fit import Fit, best_fit
-from mominq._backend.methods.criterion import Minimum, global_minima
-from mominq._backend.methods.ends import End
-from mominq._backend.methods.profile import Pieces, Profile
-from mominq._backend.methods.projection import Search
-from mominq._backend.methods.resampling import MinimumResampling
-from mominq._backend.methods.set_estimate import upper_bound
+from mominq._backend.arrays import Array
+from mominq._backend.inference.minimum_resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.best_fit import Fit, best_fit
+from mominq._backend.search.ends import End, Pieces
+from mominq._backend.search.invert import invert
+from mominq._backend.search.maximize import maximize
+from mominq._backend.search.null_tests import NullTest
+from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
@@ -34,7 +34,7 @@ class NoStandardErrors(NotAvailableError, AttributeError):
 def bound_job(view: View, position: int, sign: int, slack: float = 0.0) -> End:
     """Find one end of the estimated set for one of the view's targets."""
     target = view.targets[position] if sign > 0 else view.targets[position].negated()
-    end = view.lifted(upper_bound(view.problem, view.fit, target, slack))
+    end = view.lifted(maximize(FixedLevel.of_estimate(view.problem, view.fit, slack), target, view.fit))
     return end if sign > 0 else end.negated()
 
 
@@ -149,24 +149,15 @@ class Fitted:
         return view
 
 
-def _minima(problem: MomentProblem, fit: Fit, every: bool) -> list[Minimum]:
-    minima = global_minima(problem, fit, every=every)
-    if not minima:
-        raise SolverFailure("the search for the smallest statistic found no point of the parameter space")
-    return minima
-
-
 def _test_job(view: View, alpha: float) -> tuple[Any, ...]:
-    minima = _minima(view.problem, view.fit, every=False)
-    test = MinimumResampling(view.problem, minima)
-    critical = test.critical_value(alpha)
-    point = End(test.statistic, "ok" if minima[0].converged else "not_converged", minima[0].theta)
-    return test.statistic, test.pvalue(), critical, view.lifted(point)
+    *numbers, point = MinimumResampling(view.problem, view.fit, alpha).outcome()
+    return *numbers, view.lifted(point)
 
 
-def _pieces_job(view: View, valleys: list[Minimum], alpha: float, gaps: bool, search: Search) -> Pieces:
-    pieces = Profile(view.problem, view.fit, valleys, view.targets[0], alpha).invert(gaps=gaps, search=search)
-    return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
+def pieces_job(test: NullTest, target: Target, view: View | None, **options: Any) -> Pieces:
+    """Invert a test, whose points are those of the view if there is one."""
+    pieces = invert(test, target, **options).pieces
+    return pieces if view is None else tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
 
 
 @dataclass(eq=False)
@@ -177,10 +168,8 @@ class Profiler:
     alpha: float
     #: What, besides alpha, tells its finished work apart.
     tuning: Any = None
+    _tests: dict[MomentProblem, MinimumResampling] = field(default_factory=dict)
     prefix = ""
-
-    def __post_init__(self) -> None:
-        self._valleys = cache(partial(_minima, every=True))
 
     @property
     def title(self) -> str:
@@ -190,16 +179,14 @@ class Profiler:
     def null_of_fit(self) -> str:
         return "the identified set is not empty"
 
-    def pieces_job(self, target: Target, gaps: bool, search: Search) -> Callable[[], Pieces]:
+    def along(self, target: Target) -> tuple[NullTest, Target, View | None]:
+        """Return the test to invert for a target, the target in its coordinates, and any view."""
         view = self.fitted.drawn(self.fitted.view(Question((target,))))
-        return partial(_pieces_job, view, self._valleys(view.problem, view.fit), self.alpha, gaps, search)
-
-    def curve(self, target: Target, values: Array) -> list[tuple[float, float]]:
-        view = self.fitted.drawn(self.fitted.view(Question((target,))))
-        profile = Profile(
-            view.problem, view.fit, self._valleys(view.problem, view.fit), view.targets[0], self.alpha
-        )
-        return [profile.test(float(value)) for value in values]
+        if view.problem not in self._tests:
+            self._tests = {view.problem: MinimumResampling(view.problem, view.fit, self.alpha)}
+            # Found here, they serve every target's job.
+            _ = self._tests[view.problem].valleys
+        return self._tests[view.problem], view.targets[0], view
 
     def outcome(self, hypothesis: Constraints | None, R: Any = None) -> tuple[Any, ...]:
         """Test the hypothesis that the user wrote as R, or with none the model's fit."""

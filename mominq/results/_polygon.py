@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.joint_region import shadow
+from mominq._backend.inference.regularized.joint_region import shadow
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.solvers.highs import LinearProgram
 from mominq._spec.values import per_parameter, positions

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.lattice import cells_of, stray_cells
-from mominq._backend.methods.region import Plane
+from mominq._backend.search.contour import cells_of, stray_cells
+from mominq._backend.search.plane import Plane
 from mominq._spec.values import labels_of, per_parameter, require_numbers
 from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import INTERVAL, frame_axes, legend_above, remark

@@ -11,9 +11,9 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from mominq import _storage
 from mominq._backend.arrays import Array
-from mominq._backend.methods.acceptance import Statistic
-from mominq._backend.methods.projection import Search
-from mominq._backend.methods.selection import Gms
+from mominq._backend.inference.point_test import Statistic
+from mominq._backend.inference.selection import Gms
+from mominq._backend.search.maximize import Search
 from mominq._checks import check_count
 from mominq._storage.envelope import seal
 from mominq.exceptions import InputError

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.ends import End
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.sampling import Bootstrap, SampleSize, Sampling
+from mominq._backend.search.ends import End
 from mominq._spec.context import Context
 
 Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]

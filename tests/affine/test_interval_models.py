@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.methods.interval_bounds import ClosedForm
+from mominq._backend.families.interval.bounds import ClosedForm
 from mominq.exceptions import RegularityWarning, UnboundedWarning
 from mominq.results.methods.default import automatic_method
 from tests.affine.designs import equal_brackets

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mominq._backend.methods.intersection import Means
-from mominq._backend.methods.regularized import Tuning, lower_bound
-from mominq._backend.methods.sample_set import SampleSet
+from mominq._backend.inference.regularized.bounds import Penalties, lower_bound
+from mominq._backend.inference.regularized.intersection import Means
+from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.targets import LinearTarget
 from tests.affine import reference
 from tests.affine.designs import box, fitted, random_polytope
@@ -25,7 +25,7 @@ def test_the_linear_programs_value_lies_between_the_outer_and_the_inner_estimate
     polyhedron, rows, p = sample_set(seed)
     value = p @ reference.linear_program(p, *rows)[0]
     for mu in (None, 0.3):
-        outer, inner = (lower_bound(polyhedron, LinearTarget(p), Tuning(u, mu))[0] for u in (True, False))
+        outer, inner = (lower_bound(polyhedron, LinearTarget(p), Penalties(u, mu))[0] for u in (True, False))
         assert outer.plain == pytest.approx(value, abs=1e-9)
         assert inner.estimate.value + 1e-10 >= value >= outer.estimate.value - 1e-10
 

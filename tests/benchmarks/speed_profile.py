@@ -14,7 +14,7 @@ import numpy as np
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.methods.profile import Profile
+from mominq._backend.search.slices import Slices
 from tests.benchmarks.harness import Figure, quietly, table
 from tests.external import external_file
 from tests.profile.baseline import PlainTest
@@ -40,7 +40,7 @@ def crossings(values, margins):
 
 def against_slsqp(model):
     results = model.fit(n_boot=301)
-    with mock.patch.object(Profile, "_trial", autospec=True, side_effect=Profile._trial) as trial:
+    with mock.patch.object(Slices, "at", autospec=True, side_effect=Slices.at) as trial:
         ends = results.conf_int_profile("delta1").to_numpy()[0]
     values = np.unique([call.args[1] for call in trial.call_args_list])
     plain = PlainTest(results, 0)

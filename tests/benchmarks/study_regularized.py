@@ -23,9 +23,9 @@ import pandas as pd
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.methods.joint_region import bonferroni_critical
-from mominq._backend.methods.regularized import Tuning, lower_bound
-from mominq._backend.methods.sample_set import SampleSet
+from mominq._backend.inference.regularized.bounds import Penalties, lower_bound
+from mominq._backend.inference.regularized.joint_region import bonferroni_critical
+from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.targets import LinearTarget
 from mominq.results.methods.default import automatic_method, conf_int
@@ -58,7 +58,7 @@ def one_sided(problem, questions):
 
 def parallelogram_sample(degrees, rng):
     p = np.array([1.0, 0.0])
-    questions = {"uniform": (p, Tuning()), "pointwise": (p, Tuning(uniform=False))}
+    questions = {"uniform": (p, Penalties()), "pointwise": (p, Penalties(uniform=False))}
     return one_sided(affine_problem(parallelogram(degrees), 100, rng), questions)
 
 
@@ -70,7 +70,9 @@ def box_problem(d):
 def box_sample(d, rng):
     problem = copy.copy(box_problem(d))
     problem.slope, problem.offset = (mean[0] for mean in noisy(*box(d), 1, rng, NOISE / np.sqrt(BOX_NOBS)))
-    return one_sided(problem, {"regular": (np.full(d, d**-0.5), Tuning()), "flat": (np.eye(d)[0], Tuning())})
+    return one_sided(
+        problem, {"regular": (np.full(d, d**-0.5), Penalties()), "flat": (np.eye(d)[0], Penalties())}
+    )
 
 
 def both_intervals(res, target):

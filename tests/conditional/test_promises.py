@@ -11,7 +11,8 @@ from scipy import optimize
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.methods import gmm_search
+from mominq._backend import settings
+from mominq._backend.families.gmm.criterion import GmmObjective
 from mominq._backend.solvers.least_norm import LeastNorm
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning, InputError, SpuriousPrecisionWarning
 from mominq.results.methods import profile
@@ -116,8 +117,8 @@ def test_a_rejected_restriction_empties_the_interval_and_a_strained_one_warns():
 
 def test_a_failed_search_is_not_called_a_rejection(data, monkeypatch):
     res = smf.conditional_moment("y ~ x | z", data, quantile=0.5).fit(n_boot=19)
-    monkeypatch.setattr(gmm_search, "_MOST_STEPS", 0)
-    monkeypatch.setattr(gmm_search.Criterion, "_quasi_newton", lambda self, space, reached: reached)
+    monkeypatch.setattr(settings, "MOST_NEWTON_STEPS", 0)
+    monkeypatch.setattr(GmmObjective, "_quasi_newton", lambda self, reached: reached)
     with pytest.warns(ConvergenceWarning):
         assert res.conf_int_profile("x", full_output=True)["status_upper"].item() == "not_converged"
     with pytest.warns(ConvergenceWarning):

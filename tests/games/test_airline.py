@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mominq as mq
-from mominq._backend.methods.best_fit import local_fit
+from mominq._backend.search.largest_moment import LargestMoment
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, SpuriousPrecisionWarning
 from tests.games.airline import DIRECT_SEARCH, PAPER_BOX, TOLERANCE, airline_model
 
@@ -29,7 +29,7 @@ def test_all_ends_of_the_published_table(results):
 
 def test_the_starts_alone_reach_both_modes(results):
     reached = {
-        round(local_fit(results._store.fitted.problem, start).violation, 2)
+        round(LargestMoment(results._store.fitted.problem).descend(start).value, 2)
         for start in results._store.fitted.problem.starts
     }
     assert {1.60, 1.89} <= reached

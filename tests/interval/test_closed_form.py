@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.methods.closed_form import imbens_manski
+from mominq._backend.inference.imbens_manski import imbens_manski
 from mominq.exceptions import NotAvailableError, WeakInstrumentWarning
 
 from .samples import bracketed, columns, fitted, range_over_outcomes

@@ -9,7 +9,7 @@ import statsmodels.formula.api as sm
 import mominq as mq
 import mominq.formula.api as smf
 from mominq import exceptions
-from mominq._backend.methods.ends import End
+from mominq._backend.search.ends import End
 from mominq.results._cells import format_row
 
 from .fits import box, brackets, noise, regression
@@ -82,7 +82,7 @@ def test_ends_at_a_restriction_and_open_ends_are_marked():
 
 def test_a_failed_search_is_not_called_empty(monkeypatch):
     monkeypatch.setattr(
-        "mominq.results.methods.projection.upper_end", lambda *_, **__: End(np.nan, "not_converged")
+        "mominq.results.methods.projection.maximize", lambda *_, **__: End(np.nan, "not_converged")
     )
     with pytest.warns(exceptions.ConvergenceWarning):
         summary = box([0], [1]).summary()

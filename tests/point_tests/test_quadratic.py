@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mominq._backend.methods.quadratic import Quadratic
+from mominq._backend.inference.likelihood_ratio import Quadratic
 
 
 def by_enumeration(t, correlation, n_equalities):

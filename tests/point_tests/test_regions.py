@@ -10,10 +10,11 @@ from scipy import stats
 import mominq as mq
 import mominq.formula.api as smf
 from mominq import _running
-from mominq._backend.methods.fibre import Fibres
-from mominq._backend.methods.point_tests import SelfNormalized
-from mominq._backend.methods.set_estimate import upper_bound
-from mominq._backend.methods.statistic_search import judge
+from mominq._backend.inference.self_normalized import SelfNormalized
+from mominq._backend.search.maximize import maximize
+from mominq._backend.search.rules import FixedLevel
+from mominq._backend.search.slices import Slices
+from mominq._backend.search.some_point import SomePoint
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
 from mominq.results import _work
 from mominq.results.methods.point_options import point_options
@@ -146,9 +147,11 @@ def test_a_descent_never_ends_above_its_start():
     results = smf.interval_ols("lo + hi ~ educ + age", mq.datasets.load_anes_income()).fit(n_boot=99)
     view = results._store.view(*results._store.targets(["educ", "age"]).values())
     target = view.targets[0].negated()
-    end = upper_bound(view.problem, view.fit, target, 3.3)
-    fibres = Fibres(SelfNormalized(view.problem, 0.05), view.fit, [target], np.ones(1), [end.theta])
-    found = fibres.trial(np.array([end.value - 1e-3]))
+    end = maximize(FixedLevel.of_estimate(view.problem, view.fit, 3.3), target, view.fit)
+    slices = Slices(
+        SomePoint(SelfNormalized(view.problem, 0.05), view.fit), [target], np.ones(1), [end.theta]
+    )
+    found = slices.at(end.value - 1e-3).trial
     assert found.converged and 3.29 < found.statistic < 3.3
 
 
@@ -192,7 +195,7 @@ def test_a_ratio_whose_denominator_may_be_zero_gives_two_half_lines():
 def test_a_point_just_above_the_screen_is_not_let_through_by_rounding():
     results = box_model([1.0]).fit()
     test = point_options("gms").build(results._store.fitted.problem, results._store.fitted.fit, 0.05)
-    assert not judge(test, np.array([1 + SE * (test.ceiling() + 1e-8)])).accepted
+    assert not test.judge(np.array([1 + SE * (test.ceiling() + 1e-8)])).accepted
 
 
 def test_projection_reaches_the_ends_of_its_interval():

@@ -4,7 +4,7 @@ from scipy.optimize import linprog
 from scipy.stats import norm
 
 import mominq as mq
-from mominq._backend.methods.critical import default_rho
+from mominq._backend.inference.calibrated_projection import default_rho
 from mominq.exceptions import InputError
 
 from .designs import DIAMOND, exactly_standard, negative_orthant

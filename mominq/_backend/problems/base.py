@@ -142,7 +142,7 @@ class MomentProblem(ABC):
 
     def inequality_jacobian(self, theta: Array) -> Array:
         """Return the Jacobian of `inequalities`."""
-        return self.layout.split(self.size.root_n * self.gradient(theta), axis=0)
+        return self.layout.split(self.size.root_n * self._last("gradient", theta, self.gradient), axis=0)
 
     def violation(self, theta: Array) -> float:
         """Return the largest studentized moment, an equality counting with either sign."""

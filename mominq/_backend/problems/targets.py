@@ -1,6 +1,6 @@
 """Scalar functions of the parameters, for which intervals are wanted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,3 +92,23 @@ def restated(constraints: Constraints, normal: Array, target: Target) -> Constra
         for rows, limits in ((constraints.G, constraints.g), (constraints.F, constraints.f))
     )
     return Constraints.of(len(target.weights), below=below, equal=equal)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    targets: Sequence[Target]
+    weights: Array
+
+    def __call__(self, theta: Array) -> float:
+        return float(self.weights @ [target.value(theta) for target in self.targets])
+
+
+def combined(targets: Sequence[Target], weights: Array) -> Target:
+    """Return a weighted sum of targets."""
+    linear = [target for target in targets if isinstance(target, LinearTarget)]
+    if len(linear) == len(targets):
+        return LinearTarget(
+            weights @ [t.weights for t in linear], float(weights @ [t.constant for t in linear])
+        )
+    curved = next(target for target in targets if isinstance(target, SmoothTarget))
+    return SmoothTarget(_Sum(targets, weights), curved.lower, curved.upper)

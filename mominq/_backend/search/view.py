@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ..arrays import Array
-from ..methods.best_fit import Fit
-from ..methods.ends import End
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.targets import Target
+from .best_fit import Fit
+from .ends import End
 
 #: "inference" is an interval or a test for the targets and the hypothesis. "whole" is the same with no
 #: control taken out. An "estimate" may use moments that the data chose, and a test of "fit" uses them all.

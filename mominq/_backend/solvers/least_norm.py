@@ -93,7 +93,12 @@ class LeastNorm:
             z[0] += _nearest(self._rows, sides[0])
         elif len(pending):
             reach = float(np.linalg.norm(z[pending], axis=1).max())
-            z[pending] += _all_nearest(self._rows, sides[pending], reach)
+            # Stepping back to the row that is broken most is the solution, if it breaks no other.
+            steps = self._rows[sides[pending].argmin(axis=1)] * sides[pending].min(axis=1, keepdims=True)
+            is_hard = (sides[pending] - steps @ self._rows.T).min(axis=1) < -_TOLERANCE
+            if is_hard.any():
+                steps[is_hard] = _all_nearest(self._rows, sides[pending[is_hard]], reach)
+            z[pending] += steps
         z[~possible] = np.nan
         if self._norm != 2:
             for i in np.flatnonzero(~np.isnan(z).any(axis=1)):

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, SolverFailure, blocks
-from .bounds import CERTIFIED_GAP, Bounds, order_statistic
 from .descent import Descent
 from .highs import LinearProgram
 from .polytope import Polytope
+from .quantile import CERTIFIED_GAP, DrawPrograms, open_draws, order_statistic, quantile
 from .simplex import dual_simplex
 
 # These decide the speed alone. Heights are in the draws' units, which are standard errors.
@@ -92,73 +92,14 @@ class MinimaxProgram:
         _check_finite(draws)
         if not self._gradient.any():
             return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
-        bounds = self._first_bounds(np.ascontiguousarray(draws.T), rank, floor, hint)
-        batch_size = int(1.5 * (len(draws) - rank)) + 20
-        if self._is_a_line:
-            batch_size *= 3
-        elif len(bounds.undecided()) > batch_size:
-            self._descend_to_quantile(bounds, batch_size)
-        while len(undecided := bounds.undecided()):
-            if len(undecided) > batch_size:
-                undecided = undecided[np.argpartition(bounds.upper[undecided], -batch_size)[-batch_size:]]
-            for block in blocks(len(undecided), self._width):
-                chosen = undecided[block]
-                lower, upper, y, weights = self._solve(bounds.draws.take(chosen, axis=1), bounds.high)
-                bounds.offer_points(chosen, upper, y)
-                bounds.offer_weights(chosen, lower, weights)
-            if bounds.low > -np.inf:
-                self._descend(bounds, bounds.undecided(), bounds.low - _LAST_AIM, 2 * _STEPS_PER_PASS)
-            batch_size *= 4
-        points = self._region.basis @ bounds.points
-        return Quantile(bounds.high, Hint(points, *bounds.proofs()))
-
-    @property
-    def _is_a_line(self) -> bool:
-        """With one variable the simplex ends in a pivot or two, which is cheaper than avoiding it."""
-        return self._gradient.shape[1] == 1
+        programs = _Programs(self, np.ascontiguousarray(draws.T), rank, floor, hint)
+        value = quantile(programs, rank, floor)
+        return Quantile(value, Hint(self._region.basis @ programs.points, *programs.proofs()))
 
     @property
     def _width(self) -> int:
         n_rows, n = self._matrix.shape
         return 3 * (n * n + n_rows)
-
-    def _first_bounds(self, draws: Array, rank: int, floor: float, hint: Hint | None) -> Bounds:
-        """Bound each draw by a least-squares guess, and by what the hint holds."""
-        n_draws = draws.shape[1]
-        upper, points = np.empty(n_draws), np.empty((self._gradient.shape[1], n_draws))
-        for block in blocks(n_draws, len(self._matrix)):
-            points[:, block] = y = self._descent.guess(draws[:, block])
-            upper[block] = self._upper_bound(draws[:, block], y)
-        bounds = Bounds(draws, upper, points, rank, floor)
-        if hint is None or self._is_a_line or hint.points.shape != (len(self._region.basis), n_draws):
-            return bounds
-        for block in blocks(n_draws, len(self._matrix)):
-            y = self._region.pull_inside(self._region.coordinates(hint.points[:, block]))
-            value = self._upper_bound(draws[:, block], y)
-            np.copyto(points[:, block], y, where=value < upper[block])
-            np.minimum(upper[block], value, out=upper[block])
-        bounds.update()
-        if len(hint.weights) == len(self._matrix) - 2 * len(points):
-            lower = self._lower_bound(self._sides_of(draws.take(hint.proved, axis=1)), hint.weights)
-            bounds.offer_weights(hint.proved, lower, hint.weights)
-        return bounds
-
-    def _descend_to_quantile(self, bounds: Bounds, batch_size: int) -> None:
-        """Lower the draws near the top until the quantile of the upper bounds stops falling."""
-        fall = 0.0
-        for _ in range(_MOST_PASSES):
-            before = bounds.high
-            near = np.flatnonzero((bounds.upper > before - _NEAR - fall) & (bounds.lower < before))
-            self._descend(bounds, near, before - _AIM - fall, _STEPS_PER_PASS)
-            fall = before - bounds.high
-            if fall < _STALL or len(bounds.undecided()) <= batch_size:
-                return
-
-    def _descend(self, bounds: Bounds, chosen: Array, level: float, n_steps: int) -> None:
-        for block in blocks(len(chosen), 3 * len(self._matrix)):
-            part = chosen[block]
-            draws, y = bounds.draws.take(part, axis=1), bounds.points.take(part, axis=1)
-            bounds.offer_points(part, *self._descent.run(draws, y, level, n_steps))
 
     def _solve(self, draws: Array, cutoff: float) -> tuple[Array, Array, Array, Array]:
         """Return lower bounds, upper bounds, points and weights; the bounds meet unless above `cutoff`."""
@@ -209,6 +150,83 @@ class MinimaxProgram:
     def _highs(self) -> LinearProgram:
         lower, upper = np.append(self._region.lower, -np.inf), np.append(self._region.upper, np.inf)
         return LinearProgram(self._matrix[2 * self._gradient.shape[1] :], -np.inf, np.inf, lower, upper)
+
+
+class _Programs(DrawPrograms):
+    """`draws` and `points` have a column for each draw; `upper` is the objective at those points."""
+
+    def __init__(
+        self, program: MinimaxProgram, draws: Array, rank: int, floor: float, hint: Hint | None
+    ) -> None:
+        self._program, self._draws, self._rank, self._floor = program, draws, rank, floor
+        self._proofs: list[tuple[Array, Array, Array]] = []
+        region, n_rows, n_draws = program._region, len(program._matrix), draws.shape[1]
+        self.lower, self.upper = np.full(n_draws, -np.inf), np.empty(n_draws)
+        self.points = np.empty((len(region.lower), n_draws))
+        # With one variable the simplex ends in a pivot or two, which is cheaper than avoiding it.
+        self._is_a_line = len(self.points) == 1
+        if self._is_a_line:
+            self.batching, hint = (4.5, 60, 4.0), None
+        if hint is not None and hint.points.shape != (len(region.basis), n_draws):
+            hint = None
+        for block in blocks(n_draws, n_rows):
+            self.points[:, block] = y = program._descent.guess(draws[:, block])
+            self.upper[block] = program._upper_bound(draws[:, block], y)
+            if hint is not None:
+                y = region.pull_inside(region.coordinates(hint.points[:, block]))
+                value = program._upper_bound(draws[:, block], y)
+                np.copyto(self.points[:, block], y, where=value < self.upper[block])
+                np.minimum(self.upper[block], value, out=self.upper[block])
+        if hint is not None and len(hint.weights) == n_rows - 2 * len(self.points):
+            sides = program._sides_of(draws.take(hint.proved, axis=1))
+            self._offer_weights(hint.proved, program._lower_bound(sides, hint.weights), hint.weights)
+        self._is_solved = False
+
+    def refine(self, draws: Array, low: float, high: float) -> None:
+        self._is_solved = True
+        for block in blocks(len(draws), self._program._width):
+            chosen = draws[block]
+            lower, upper, y, weights = self._program._solve(self._draws.take(chosen, axis=1), high)
+            self._offer_points(chosen, upper, y)
+            self._offer_weights(chosen, lower, weights)
+        if (low := max(low, order_statistic(self.lower, self._rank))) > -np.inf:
+            high = max(low, order_statistic(self.upper, self._rank))
+            if high > low + CERTIFIED_GAP:
+                self._descend(open_draws(self, low, high), low - _LAST_AIM, 2 * _STEPS_PER_PASS)
+
+    def screen(self, draws: Array, low: float, high: float) -> None:
+        """Before the first solve, lower the draws near the top until their quantile stops falling."""
+        fall, batch = 0.0, self.batching[0] * (len(self.upper) - self._rank) + self.batching[1]
+        for _ in range(0 if self._is_a_line or self._is_solved else _MOST_PASSES):
+            near = np.flatnonzero((self.upper > high - _NEAR - fall) & (self.lower < high))
+            self._descend(near, high - _AIM - fall, _STEPS_PER_PASS)
+            before, high = high, max(self._floor, order_statistic(self.upper, self._rank))
+            fall = before - high
+            if fall < _STALL or high <= low + CERTIFIED_GAP or len(open_draws(self, low, high)) <= batch:
+                return
+
+    def proofs(self) -> tuple[Array, Array]:
+        """Return the draws that have a lower bound, and the multipliers of the best one."""
+        if not self._proofs:
+            return np.empty(0, dtype=int), np.empty((0, 0))
+        chosen, values, weights = (np.concatenate(part, axis=-1) for part in zip(*self._proofs, strict=True))
+        best = (values == self.lower[chosen]).nonzero()[0]
+        proved, first = np.unique(chosen[best], return_index=True)
+        return proved, weights.take(best[first], axis=1)
+
+    def _descend(self, chosen: Array, level: float, n_steps: int) -> None:
+        for block in blocks(len(chosen), 3 * len(self._program._matrix)):
+            part = chosen[block]
+            draws, y = self._draws.take(part, axis=1), self.points.take(part, axis=1)
+            self._offer_points(part, *self._program._descent.run(draws, y, level, n_steps))
+
+    def _offer_points(self, chosen: Array, values: Array, points: Array) -> None:
+        better = (values < self.upper[chosen]).nonzero()[0]
+        self.upper[chosen[better]], self.points[:, chosen[better]] = values[better], points[:, better]
+
+    def _offer_weights(self, chosen: Array, values: Array, weights: Array) -> None:
+        self.lower[chosen] = np.maximum(self.lower[chosen], values)
+        self._proofs.append((chosen, values, weights))
 
 
 def _check_finite(draws: Array) -> None:

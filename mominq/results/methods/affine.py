@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from mominq._backend.methods.selection import critical_ceiling
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.search.best_fit import critical_ceiling
 from mominq._backend.search.view import View
 from mominq._checks import warn
 from mominq.exceptions import NotAvailableError, RegularityWarning

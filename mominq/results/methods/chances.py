@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.critical import Tuning
-from mominq._backend.methods.ends import End
+from mominq._backend.inference.calibrated_projection import Calibration
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.ends import End
 from mominq.exceptions import NotAvailableError
 from mominq.results._fitted import bound_job
 from mominq.results._prediction import PredictionResults
@@ -80,7 +80,7 @@ def _ends(store: Store, forecast: Forecast, alpha: float | None) -> pd.DataFrame
         view, (position, sign) = store.view(*chances[i // 2].distinct), (-1, 1) if i % 2 else (0, -1)
         if alpha is None:
             return partial(bound_job, view, position, sign)
-        return partial(projection.end_job, store.fitted.drawn(view), position, sign, Tuning(alpha))
+        return partial(projection.end_job, store.fitted.drawn(view), position, sign, Calibration(alpha))
 
     keys = [request("chance", chance.key, alpha=alpha, sign=sign) for chance in chances for sign in (-1, 1)]
     ends = store.work.run(keys, make_job, "Prediction")

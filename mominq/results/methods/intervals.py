@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mominq._backend.methods.ends import End
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.ends import End
 from mominq._checks import warn
 from mominq.exceptions import BoundaryWarning, ConvergenceWarning, EmptySetWarning, SpuriousPrecisionWarning
 from mominq.results._source import Ends

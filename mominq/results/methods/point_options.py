@@ -7,19 +7,16 @@ from typing import Any, Literal
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods import chi_bar
-from mominq._backend.methods.acceptance import Statistic
-from mominq._backend.methods.best_fit import Fit
-from mominq._backend.methods.most_binding import most_binding
-from mominq._backend.methods.point_tests import (
-    ChiBar,
-    ConditionalChiSquare,
-    MomentSelection,
-    PointTest,
-    SelfNormalized,
-    TwoStep,
-)
+from mominq._backend.inference import chi_bar
+from mominq._backend.inference.chi_bar import ChiBar
+from mominq._backend.inference.conditional_chi_square import ConditionalChiSquare
+from mominq._backend.inference.point_test import PointTest, Statistic
+from mominq._backend.inference.selection_test import MomentSelection
+from mominq._backend.inference.self_normalized import SelfNormalized
+from mominq._backend.inference.two_step import TwoStep
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.search.best_fit import Fit
+from mominq._backend.search.most_binding import most_binding
 from mominq._checks import check_choice, check_count, check_limit, check_nonnegative, warn
 from mominq._spec.values import require_numbers
 from mominq.exceptions import InputError, RegularityWarning
@@ -117,7 +114,9 @@ class PointOptions:
             )
         if self.diagonal:
             correlation = problem.correlation(theta)[np.ix_(near, near)]
-            largest = self._most_harmful(correlation, count - layout.n_equalities)
+            largest = chi_bar.most_harmful(
+                correlation, count - layout.n_equalities, self.statistic, self.max_binding == 1
+            )
             if abs(largest) > 0.1 + 2 * np.sqrt(np.log(count + 1) / n_clusters):
                 doubts.append(
                     f"diagonal=True assumes that binding moments are uncorrelated, but two that may bind "
@@ -131,18 +130,6 @@ class PointOptions:
         for doubt in doubts:
             warn(doubt, RegularityWarning)
         return doubts
-
-    def _most_harmful(self, correlation: Array, n_below: int) -> float:
-        """Return the correlation that most lengthens the statistic's tail; `n_below` inequalities lead."""
-        below, across = correlation[:n_below, :n_below], correlation[n_below:, :n_below]
-        if self.statistic == "sum":
-            # Squares add up when inequalities move together, and when an equality moves with anything.
-            harm = np.vstack([correlation[:n_below] * (self.max_binding != 1), np.abs(correlation[n_below:])])
-            return float(np.tril(harm, -1).max(initial=0.0))
-        # Q allows for the equalities. Given them, inequalities that move apart are more often active at once.
-        given = below - across.T @ np.linalg.pinv(correlation[n_below:, n_below:], 1e-8) @ across
-        sd = np.sqrt(np.maximum(np.diag(given), 1e-8))
-        return 0.0 if self.max_binding == 1 else float(np.tril(given / np.outer(sd, sd), -1).min(initial=0.0))
 
     def _weights(self, problem: MomentProblem) -> tuple[chi_bar.WeightRule, int | None]:
         """Return the chi-bar weights, and the number of binding inequalities unless it is estimated."""

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.linalg import polar
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.joint_region import (
+from mominq._backend.inference.regularized.bounds import Bound, Penalties, lower_bound, solution_bound
+from mominq._backend.inference.regularized.joint_region import (
     bonferroni_critical,
     bootstrap_critical,
     distinct_directions,
     edge_normals,
     evenly_spaced,
 )
-from mominq._backend.methods.regularized import Bound, Tuning, lower_bound, solution_bound
-from mominq._backend.methods.sample_set import SampleSet
+from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.targets import LinearTarget, Target
@@ -125,7 +125,7 @@ def _check_size(n_directions: int) -> None:
 
 
 def _side_job(problem: AffineProblem, target: LinearTarget) -> tuple[Bound, Array | None]:
-    return lower_bound(SampleSet(problem), target, Tuning())
+    return lower_bound(SampleSet(problem), target, Penalties())
 
 
 def _limits(

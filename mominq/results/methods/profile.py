@@ -1,20 +1,22 @@
 """The model's profiled test: of a restriction, of the model, and inverted for a target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.profile import Pieces
-from mominq._backend.methods.projection import Search
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.ends import Pieces
+from mominq._backend.search.invert import profile_curve
+from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
-from mominq.results._fitted import Profiler
+from mominq.results._fitted import Profiler, pieces_job
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import request, solving, target_key
@@ -78,7 +80,7 @@ def curve(store: Store, target: Target, alpha: float, values: Array | None = Non
     """Return ``statistic`` and ``critical_value`` at each value, by default around the interval."""
     profiler = _profiler(store, alpha, {})
     grid = _around_interval(store, profiler, target) if values is None else np.asarray(values, dtype=float)
-    rows = solving(lambda: profiler.curve(target, grid))
+    rows = solving(lambda: profile_curve(*profiler.along(target)[:2], grid))
     frame = pd.DataFrame(rows, pd.Index(grid, name="value"), ["statistic", "critical_value"])
     return frame[np.isfinite(frame["statistic"])]
 
@@ -94,7 +96,11 @@ def _accepted(
 ) -> list[Pieces]:
     options = {"alpha": profiler.alpha, "gaps": gaps, "search": search}
     keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
-    return profiler.fitted.work.run(keys, lambda i: profiler.pieces_job(targets[i], gaps, search), "Profile")
+
+    def make_job(i: int) -> Callable[[], Pieces]:
+        return partial(pieces_job, *profiler.along(targets[i]), gaps=gaps, search=search)
+
+    return profiler.fitted.work.run(keys, make_job, "Profile")
 
 
 def _around_interval(store: Store, profiler: Profiler, target: Target) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.critical import Calibration, Tuning
-from mominq._backend.methods.ends import End
-from mominq._backend.methods.projection import Search, upper_end
-from mominq._backend.methods.selection import Gms
+from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
+from mominq._backend.inference.selection import Gms
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.ends import End
+from mominq._backend.search.maximize import Search, maximize
 from mominq._backend.search.view import View
 from mominq._checks import check_alpha, check_choice, check_nonnegative
 from mominq._spec.targets import resolve_params
@@ -32,7 +32,7 @@ def checked(
     gms: Gms = "hard",
     kappa: float | None = None,
     rho: float | None = None,
-) -> Tuning:
+) -> Calibration:
     """Check the options that define the critical level."""
     check_alpha(alpha)
     check_choice("alternative", alternative, Alternative)
@@ -43,7 +43,7 @@ def checked(
         check_nonnegative("rho", rho)
     if not calibrate and rho:
         raise InputError(f"calibrate=False means rho=0, but rho={rho!r} was given. Leave one of them out.")
-    return Tuning(
+    return Calibration(
         float(alpha),
         alternative != "two-sided",
         gms,
@@ -56,11 +56,11 @@ def _signed(view: View, sign: int) -> list[Target]:
     return [target if sign > 0 else target.negated() for target in view.targets]
 
 
-def end_job(view: View, position: int, sign: int, tuning: Tuning, search: Search = "auto") -> End:
+def end_job(view: View, position: int, sign: int, tuning: Calibration, search: Search = "auto") -> End:
     """Find one end for one of the view's targets, calibrated for them all."""
     targets = _signed(view, sign)
     end = view.lifted(
-        upper_end(view.problem, view.fit, targets[position], tuning, jointly=targets, search=search)
+        maximize(CalibratedRule(view.problem, targets, tuning), targets[position], view.fit, search)
     )
     return end if sign > 0 else end.negated()
 
@@ -68,7 +68,7 @@ def end_job(view: View, position: int, sign: int, tuning: Tuning, search: Search
 def intervals(
     store: Store,
     target: Any,
-    tuning: Tuning,
+    tuning: Calibration,
     alternative: Alternative = "two-sided",
     joint: bool = False,
     search: Search = "auto",
@@ -104,7 +104,7 @@ def studentized_moments(store: Store, params: Any, target: Any) -> Array:
 
 
 def critical_level(
-    store: Store, params: Any, target: Any, tuning: Tuning, alternative: Alternative, is_shared: bool
+    store: Store, params: Any, target: Any, tuning: Calibration, alternative: Alternative, is_shared: bool
 ) -> float:
     """`is_shared` says that several targets may have one level."""
     store.check_tail(tuning.alpha)
@@ -115,6 +115,6 @@ def critical_level(
             "joint=True for the level that covers them all."
         )
     view = store.fitted.drawn(store.view(*targets.values()))
-    calibration = Calibration(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
+    rule = CalibratedRule(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
     theta = view.reduced(np.asarray(resolve_params(params, store.context)))
-    return solving(lambda: calibration.level(theta))
+    return solving(lambda: rule.critical(theta))

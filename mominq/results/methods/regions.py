@@ -8,16 +8,19 @@ from typing import Any, Literal
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.acceptance import CalibratedRule, Rule
-from mominq._backend.methods.critical import Tuning
-from mominq._backend.methods.fibre import Fibres
-from mominq._backend.methods.level_set import peak
-from mominq._backend.methods.point_tests import PointTest
-from mominq._backend.methods.region import Collinear, Pieces, Plane, accepted_line, accepted_plane
+from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
+from mominq._backend.inference.point_test import PointTest
 from mominq._backend.problems.targets import Target
+from mominq._backend.search.ends import Pieces
+from mominq._backend.search.level_set import peak
+from mominq._backend.search.plane import Collinear, Plane, accepted_plane, plane_slices
+from mominq._backend.search.rules import Rule
+from mominq._backend.search.slices import Slices
+from mominq._backend.search.some_point import SomePoint
 from mominq._backend.search.view import View
 from mominq._checks import check_alpha, check_choice, check_count, check_limit
 from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._fitted import pieces_job
 from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._store import Store
 from mominq.results._work import Request, request, solving, target_key
@@ -34,13 +37,8 @@ _OPTIONS = {"projection": ("calibrate", "kappa", "rho", "n_grid"), "regularized"
 _COARSE_GRID, _FINE_GRID = 32, 64
 
 
-def _line_job(view: View, rule: Rule, n_grid: int) -> Pieces:
-    pieces = accepted_line(rule, view.fit, view.targets[0], n_inner=n_grid).pieces
-    return tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
-
-
-def _accepts(fibres: Fibres, point: Array) -> bool:
-    return solving(lambda: fibres.trial(point, remember=False)).accepted
+def _accepts(slices: Slices, point: Array) -> bool:
+    return solving(lambda: slices.search(point)).trial.accepted
 
 
 def confidence_set(
@@ -75,7 +73,7 @@ def confidence_set(
 def _inverted(
     store: Store,
     targets: dict[str, Target],
-    choice: Tuning | PointOptions,
+    choice: Calibration | PointOptions,
     alpha: float,
     method: str,
     n_grid: int | None,
@@ -86,25 +84,26 @@ def _inverted(
     key = request("region", target_key(*targets.values()), choice, alpha=alpha, n_grid=n_grid)
     view = store.view(*targets.values())
     n_grid = int(n_grid or (_COARSE_GRID if view.problem.n_params > len(targets) else _FINE_GRID))
-    rule = _rule(store, view, choice, alpha)
+    test = SomePoint(_rule(store, view, choice, alpha), view.fit)
     if len(targets) == 1:
-        (pieces,) = store.work.run([key], lambda _: partial(_line_job, view, rule, n_grid), "Region")
+        job = partial(pieces_job, test, view.targets[0], view, gaps=True, n_inner=n_grid)
+        (pieces,) = store.work.run([key], lambda _: job, "Region")
         return _interval_set(store, targets, pieces, alpha, method)
     try:
-        plane = _plane(store, view, rule, n_grid, key)
+        plane = _plane(store, view, test, n_grid, key)
     except Collinear:
         raise InputError(
             f"The targets {list(targets)} cannot vary apart: one is fixed, or determines the other, so "
             "their region has no area. Ask for a set for one of them."
         ) from None
     bounds = interval_frame(store, targets, plane.ends, alpha=alpha)
-    scale, witnesses = np.abs(plane.axes).sum(axis=1), [view.reduced(theta) for theta in plane.witnesses]
-    fibres = Fibres(rule.fresh(), view.fit, view.targets, scale, witnesses)
-    witnessed = np.reshape([fibres.values(point) for point in witnesses], (-1, 2))
-    return GridRegion(bounds, plane, witnessed, partial(_accepts, fibres), alpha, method)
+    witnesses = [view.reduced(theta) for theta in plane.witnesses]
+    slices = solving(lambda: plane_slices(test, view.targets, plane.axes, witnesses))
+    witnessed = np.reshape([slices.values(point) for point in witnesses], (-1, 2))
+    return GridRegion(bounds, plane, witnessed, partial(_accepts, slices), alpha, method)
 
 
-def _plane(store: Store, view: View, rule: Rule, n_grid: int, key: Request | None) -> Plane:
+def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request | None) -> Plane:
     """Trace the region in passes. Each job is kept until all are done, so that Ctrl-C loses little."""
     if key in store.work.finished:
         return Plane(*store.work.finished[key])
@@ -116,7 +115,7 @@ def _plane(store: Store, view: View, rule: Rule, n_grid: int, key: Request | Non
         return store.work.run(passes[-1], lambda i: jobs[i], f"Region, pass {number}" if number else "Ranges")
 
     with np.errstate(under="ignore"):
-        plane = solving(lambda: accepted_plane(rule, view.fit, view.targets, n_grid, run))
+        plane = solving(lambda: accepted_plane(test, view.targets, n_grid, run))
     plane = plane._replace(
         ends=tuple((view.lifted(low), view.lifted(high)) for low, high in plane.ends),
         witnesses=np.array([view.full(point) for point in plane.witnesses]),
@@ -128,11 +127,11 @@ def _plane(store: Store, view: View, rule: Rule, n_grid: int, key: Request | Non
     return plane
 
 
-def _rule(store: Store, view: View, choice: Tuning | PointOptions, alpha: float) -> Rule:
-    if isinstance(choice, Tuning) or choice.needs_draws:
+def _rule(store: Store, view: View, choice: Calibration | PointOptions, alpha: float) -> Rule:
+    if isinstance(choice, Calibration) or choice.needs_draws:
         store.check_tail(alpha)
         store.fitted.drawn(view)
-    if isinstance(choice, Tuning):
+    if isinstance(choice, Calibration):
         return CalibratedRule(view.problem, view.targets, choice)
     test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
     if test.ceiling() == np.inf:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.methods.ends import End
-from mominq._backend.methods.joint_region import bonferroni_critical
-from mominq._backend.methods.regularized import (
+from mominq._backend.inference.regularized.bounds import (
     UNBOUNDED,
     Bound,
-    Tuning,
+    Penalties,
     attaining,
     both_bounds,
     lower_bound,
     two_sided_critical,
 )
-from mominq._backend.methods.sample_set import SampleSet
+from mominq._backend.inference.regularized.joint_region import bonferroni_critical
+from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.targets import LinearTarget
+from mominq._backend.search.ends import End
 from mominq._checks import check_alpha, check_choice, check_nonnegative
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._source import Alternative, Cover, Ends
@@ -31,10 +31,10 @@ from mominq.results.methods.intervals import interval_frame
 
 #: The lower bounds on a target and on minus the target, and the width between them.
 _Pair = tuple[Bound, Bound, float]
-_DEFAULT = Tuning()
+_DEFAULT = Penalties()
 
 
-def _bounds_job(view: AffineView, tuning: Tuning, alternative: Alternative) -> tuple[Any, ...]:
+def _bounds_job(view: AffineView, tuning: Penalties, alternative: Alternative) -> tuple[Any, ...]:
     """Return a `_Pair` in plain tuples, which is how finished work is kept."""
     polyhedron, (target,) = SampleSet(view.problem), view.targets
     lower, upper, width = UNBOUNDED, UNBOUNDED, np.inf
@@ -47,7 +47,7 @@ def _bounds_job(view: AffineView, tuning: Tuning, alternative: Alternative) -> t
     return *((view.lifted(bound.estimate), *bound[1:]) for bound in (lower, upper)), float(width)
 
 
-def checked(uniform: bool, mu: float | None, k: float | None) -> Tuning:
+def checked(uniform: bool, mu: float | None, k: float | None) -> Penalties:
     if not isinstance(uniform, bool | np.bool_):
         raise InputError(f"uniform={uniform!r} must be True or False.")
     for name, value in (("mu", mu), ("k", k)):
@@ -55,14 +55,14 @@ def checked(uniform: bool, mu: float | None, k: float | None) -> Tuning:
             check_nonnegative(name, value, strict=True)
     if mu is not None and k is not None and k < mu:
         raise InputError(f"k={k!r} must be at least mu={mu!r}. Give one of them, and the other follows.")
-    return Tuning(bool(uniform), *(None if value is None else float(value) for value in (mu, k)))
+    return Penalties(bool(uniform), *(None if value is None else float(value) for value in (mu, k)))
 
 
 def intervals(
     store: Store,
     target: Any,
     alpha: float,
-    tuning: Tuning = _DEFAULT,
+    tuning: Penalties = _DEFAULT,
     cover: Cover = "parameter",
     alternative: Alternative = "two-sided",
     full_output: bool = False,
@@ -99,7 +99,7 @@ def obstacle(store: Store, target: Any = None) -> str:
         targets = list(linear_targets(store.targets(target)).items())
         # What fails for one target usually fails for the first, which spares the rest.
         for some in (targets[:1], targets[1:]):
-            pairs = _bounds(store, [linear for _, linear in some], Tuning(), "two-sided")
+            pairs = _bounds(store, [linear for _, linear in some], Penalties(), "two-sided")
             for (label, _), (lower, upper, _) in zip(some, pairs, strict=True):
                 if reason := lower.obstacle or upper.obstacle:
                     side = "lower" if lower.obstacle else "upper"
@@ -110,7 +110,7 @@ def obstacle(store: Store, target: Any = None) -> str:
 
 
 def _bounds(
-    store: Store, targets: list[LinearTarget], tuning: Tuning, alternative: Alternative
+    store: Store, targets: list[LinearTarget], tuning: Penalties, alternative: Alternative
 ) -> list[_Pair]:
     keys = [request("regularized", target_key(target), tuning, alternative=alternative) for target in targets]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.methods.level_set import is_polyhedral
 from mominq._backend.problems.targets import LinearTarget
 from mominq._backend.search.hull import convex_outline
+from mominq._backend.search.polyhedra import is_polyhedral
 from mominq._checks import check_alpha, check_count, recorded_warnings
 from mominq._spec.targets import resolve_params, resolve_target
 from mominq._spec.values import require_numbers

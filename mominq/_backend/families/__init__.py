@@ -1,0 +1,1 @@
+"""The numerics of one family of models each."""

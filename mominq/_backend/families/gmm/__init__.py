@@ -1,0 +1,1 @@
+"""Residuals times instruments, by GMM."""

@@ -1,0 +1,237 @@
+"""The GMM criterion, and its minimum over a parameter space."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ... import settings
+from ...arrays import Array, SolverFailure
+from ...problems.residuals import ResidualMoments, Undefined
+from ...problems.space import ParameterSpace
+from ...problems.tangents import Tangents
+from ...search.minima import Merged, Minimum, Objective, multistart
+from ...solvers import smooth
+from ...solvers.least_norm import LeastNorm, norm_and_gradient, p_norm
+
+#: Tells from a point, the value there and the gain that a step promises, whether to stop.
+_IsDone = Callable[[Array, float, float], bool]
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """``|weight @ mean(theta)|`` in a p-norm. The weight is ``√n Σ``."""
+
+    moments: ResidualMoments
+    weight: Array
+    norm: float = 2.0
+
+    def residual(self, theta: Array) -> Array:
+        return self.weight @ self.moments.mean(theta)
+
+    def jacobian(self, theta: Array) -> Array:
+        return self.weight @ self.moments.jacobian(theta)
+
+    def value(self, theta: Array) -> float:
+        return float(p_norm(self.residual(theta), self.norm))
+
+    def is_convex(self, space: ParameterSpace) -> bool:
+        return self.moments.is_linear and space.constraints.is_linear
+
+
+class GmmObjective(Objective):
+    """The criterion over a space. If convex, descents start at `home`, so that ties go one way.
+
+    What matters of a value is its excess over `least`, so a large excess is found to fewer decimals.
+    """
+
+    def __init__(
+        self, criterion: Criterion, space: ParameterSpace, home: Array | None = None, least: float = np.inf
+    ) -> None:
+        self._criterion, self.space, self.is_convex = criterion, space, criterion.is_convex(space)
+        self._home, self._least = home, least
+
+    def value(self, theta: Array) -> float:
+        return self._criterion.value(theta)
+
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        if self.is_convex:
+            return self._convex(start if self._home is None else self._home)
+        near = settings.GMM_MERGE_DISTANCE / self._criterion.moments.sampling.size.root_n
+
+        def is_done(theta: Array, value: float, gain: float) -> bool:
+            lower = (m for m in known if m.converged and m.value <= value - gain + settings.NEGLIGIBLE)
+            if any(np.abs(other.theta - theta).max() <= near for other in lower):
+                raise Merged
+            excess = settings.GMM_PRECISION * (value - self._least)
+            return gain <= max(0.1 * settings.NEGLIGIBLE * max(1.0, value), excess)
+
+        found = self._newton(self._criterion, start, is_done)
+        if found is None or found.converged:
+            return found
+        if any(found.value > other.value + settings.HOPELESS_DESCENT for other in known):
+            raise Merged
+        return self._quasi_newton(found)
+
+    def with_smoothed(self, starts: Iterable[Array]) -> Iterator[Array]:
+        """Yield the starts, and after the first one the point to which smoother moments lead from it."""
+        for number, start in enumerate(starts):
+            yield start
+            if number == 0 and (versions := self._criterion.moments.coarser()):
+                for moments in versions:
+                    smoother = replace(self._criterion, moments=moments)
+                    found = self._newton(
+                        smoother, start, lambda _, value, gain: gain <= 0.01 * max(1.0, value)
+                    )
+                    start = start if found is None else found.theta
+                yield start
+
+    def minima(self, starts: Iterable[Array], enough: float = -np.inf) -> list[Minimum]:
+        return multistart(self, self.with_smoothed(starts), enough=enough + settings.NEGLIGIBLE)
+
+    def _newton(self, criterion: Criterion, start: Array, is_done: _IsDone) -> Minimum | None:
+        space = self.space
+        flat = replace(space, constraints=replace(space.constraints, smooth=()))
+        descend = partial(
+            _gauss_newton, criterion.residual, criterion.jacobian, criterion.norm, space, is_done
+        )
+        # A user's function may be undefined outside the linear constraints, so meet those first.
+        theta = start if flat.contains(start, settings.FEASIBLE) else self._step_into(flat, start)
+        if theta is None:
+            return None
+        theta, settled = descend(theta)
+        if not settled and not space.contains(theta):
+            origin = _restored(space, flat, theta, criterion.moments.sampling.size.root_n)
+            if not space.contains(origin):
+                return None
+            theta, settled = descend(origin)
+            theta = theta if space.contains(theta) else origin
+        return Minimum(theta, criterion.value(theta), settled)
+
+    def _step_into(self, space: ParameterSpace, theta: Array) -> Array | None:
+        """Return the best point of a polyhedron for the moments as linearized at theta."""
+        (G, g), known = space.faces(), space.constraints
+        program = LeastNorm(self._criterion.weight @ self._criterion.moments.sensitivity(theta), G, known.F)
+        step = program.solve(self._criterion.residual(theta), g - G @ theta, known.f - known.F @ theta)
+        return None if step is None else np.clip(theta + step, space.lower, space.upper)
+
+    def _convex(self, theta: Array) -> Minimum | None:
+        """Solve the linear case: in one step, or by proximal steps where the moments leave theta free."""
+        space = self.space
+        (G, g), known = space.faces(), space.constraints
+        program, value = LeastNorm(self._criterion.jacobian(theta), G, known.F, self._criterion.norm), np.inf
+        for number in range(settings.MOST_NEWTON_STEPS):
+            # Once inside, rounding must not make a thin space look empty.
+            room = g - G @ theta if number == 0 else np.maximum(g - G @ theta, 0.0)
+            step = program.solve(
+                self._criterion.residual(theta), room, (known.f - known.F @ theta) * (number == 0)
+            )
+            if step is None:
+                return None if number == 0 else Minimum(theta, value, converged=False)
+            theta = np.clip(theta + step, space.lower, space.upper)
+            before, value = value, self.value(theta)
+            # Each solve may cross a face by its tolerance, and so gain a little for ever.
+            if not program.has_ridge or np.abs(step).max() <= 10 * settings.FEASIBLE:
+                return Minimum(theta, value)
+            if min(value, before - value) <= 1e-3 * settings.NEGLIGIBLE * max(1.0, value):
+                return Minimum(theta, value)
+        return Minimum(theta, value, converged=False)
+
+    def _quasi_newton(self, reached: Minimum) -> Minimum:
+        """Go on by SLSQP, which learns the curvature that Gauss-Newton steps leave out."""
+        space, theta = self.space, reached.theta
+        around = replace(space, center=theta, reach=10 * (1 + np.abs(theta)))
+        region = smooth.Region(*around.search_box(), space.constraints)
+
+        def gradient(at: Array) -> Array:
+            value, weights = norm_and_gradient(self._criterion.residual(at), self._criterion.norm)
+            return value * weights @ self._criterion.jacobian(at)
+
+        with suppress(Undefined):
+            if self._criterion.norm == np.inf:
+                both = replace(
+                    self._criterion, weight=np.vstack([self._criterion.weight, -self._criterion.weight])
+                )
+                local = smooth.minimize_largest(both.residual, both.jacobian, theta, region)
+            else:
+                metric = self._criterion.weight @ self._criterion.moments.sensitivity(theta)
+                unit = max(1.0, reached.value)
+                local = smooth.minimize(
+                    lambda at: self.value(at) ** 2 / 2, gradient, theta, region, metric=metric, unit=unit
+                )
+            if (
+                space.contains(local.x)
+                and (value := self.value(local.x)) <= reached.value + settings.NEGLIGIBLE
+            ):
+                return Minimum(local.x, value, local.converged and not around.touches_search_box(local.x))
+        return reached
+
+
+def _gauss_newton(
+    residual: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+    norm: float,
+    space: ParameterSpace,
+    is_done: _IsDone,
+    theta: Array,
+) -> tuple[Array, bool]:
+    """Minimize the norm of a residual from a point that meets the linear constraints; say if that settled.
+
+    Each step solves the linearized problem, and is halved until the norm plus a penalty on the smooth
+    constraints falls.
+    """
+    (G, g), F = space.faces(), space.constraints.F
+    current, penalty = residual(theta), 0.0
+    curved, touched = Tangents(space.constraints.smooth, theta), theta
+    at_theta = curved.at_theta
+    for _ in range(settings.MOST_NEWTON_STEPS):
+        if np.abs(theta - touched).max() > settings.SAME_TANGENTS:
+            curved, touched = Tangents(space.constraints.smooth, theta), theta
+            at_theta = curved.at_theta
+        slope, equal = jacobian(theta), curved.is_equality
+        program = LeastNorm(
+            slope, np.vstack([G, curved.rows[~equal]]), np.vstack([F, curved.rows[equal]]), norm
+        )
+        room = np.append(np.maximum(g - G @ theta, 0.0), -at_theta[~equal])
+        step = None
+        # Tangents can be all but inconsistent. The caller has other means, and reports if they fail too.
+        with suppress(SolverFailure):
+            step = program.solve(current, room, np.append(np.zeros(len(F)), -at_theta[equal]))
+        if step is None:
+            break
+        value = float(p_norm(current, norm))
+        gain = value - float(p_norm(current + slope @ step, norm))
+        gap = float(np.abs(curved.excess(at_theta)).max(initial=0.0))
+        if gap <= settings.FEASIBLE * max(1.0, 1e-3 * np.abs(theta).max()) and is_done(theta, value, gain):
+            return theta, True
+        if gap > settings.FEASIBLE:
+            penalty = max(penalty, -2 * gain / gap, 1e-3 * float(np.linalg.norm(slope)))
+        for share in 0.5 ** np.arange(settings.MOST_HALVINGS):
+            point = np.clip(theta + share * step, space.lower, space.upper)
+            with suppress(Undefined):
+                tried, values = residual(point), curved.values(point)
+                left = np.abs(curved.excess(values)).max(initial=0.0)
+                fall = value - p_norm(tried, norm) + penalty * (gap - left)
+                if fall >= 0.1 * share * (gain + penalty * gap):
+                    theta, current, at_theta = point, tried, values
+                    break
+        else:
+            break
+    return theta, False
+
+
+def _restored(space: ParameterSpace, flat: ParameterSpace, theta: Array, root_n: float) -> Array:
+    """Move towards the smooth constraints, inside the linear ones, for as long as that helps."""
+    curved = Tangents(space.constraints.smooth, theta)
+
+    def excess(at: Array) -> Array:
+        return root_n * curved.excess(curved.values(at))
+
+    def jacobian(at: Array) -> Array:
+        return root_n * curved.jacobian(at) * (curved.is_equality | (curved.values(at) > 0))[:, None]
+
+    return _gauss_newton(
+        excess, jacobian, 2.0, flat, lambda _, value, gain: gain <= settings.FEASIBLE * max(1.0, value), theta
+    )[0]

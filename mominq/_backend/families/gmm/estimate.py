@@ -1,0 +1,225 @@
+"""Two-step GMM with no restriction: the weights, the estimate, its noise, and what it identifies."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from scipy import linalg, special
+
+from ...arrays import Array, SolverFailure
+from ...problems.residuals import ResidualMoments
+from ...problems.sampling import Bootstrap
+from ...problems.space import ParameterSpace
+from ...search.minima import Minimum
+from ...search.starts import opposite_pairs
+from ...solvers.least_norm import RANK_TOLERANCE, LeastNorm, p_norm, split_directions
+from ..interval.first_stage import WEAK_BELOW
+from .criterion import Criterion, GmmObjective
+
+# With fewer clusters for each moment, the inverse of their covariance is too noisy to weight them by.
+_CLUSTERS_PER_MOMENT = 20
+# Another minimum is a rival if it fits within the first of these, from further than the second, in s.e.
+_RIVAL = (2.0, 6.0)
+
+
+class Gmm:
+    """The unrestricted fit, from which every test starts.
+
+    Draws and `slope` are weighted: ``|draws[b] + slope @ step|`` is the paper's ``|Σ (W_b + D h)|`` at
+    ``h = √n step``.
+    """
+
+    def __init__(self, moments: ResidualMoments, norm: float, bootstrap: Bootstrap) -> None:
+        self.moments, self.bootstrap = moments, bootstrap
+        self.root_n = moments.sampling.size.root_n
+        n_moments = len(moments.owners)
+        first = self._first_step()
+        residuals = moments.residuals(first[0].theta)
+        self.is_two_step = moments.sampling.size.n_clusters >= _CLUSTERS_PER_MOMENT * n_moments
+        self._weight, self.is_singular = _weight(
+            moments.covariance(residuals), moments.owners, self.is_two_step
+        )
+        self._frame = _canonical_frame(moments, residuals)
+        self.criterion = Criterion(moments, self.root_n * self._weight, norm)
+        self.modes = GmmObjective(self.criterion, moments.domain).minima([minimum.theta for minimum in first])
+        self.theta = self.modes[0].theta
+        self.slope = self.slope_at(self.theta)
+        inverse, self.flat = split_directions(self.slope, RANK_TOLERANCE)
+        self.n_overidentifying = n_moments - len(self.theta) + self.flat.shape[1]
+        self._root = _power(self._covariance([self.theta]), 0.5)
+        #: ``influence @ influence.T`` is the covariance of the estimate, in the identified directions.
+        self.influence = inverse @ self._root
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether D has full rank, and no distant point fits about as well."""
+        rivals = [mode for mode in self.modes if mode.value <= self.modes[0].value + _RIVAL[0]]
+        distance = max(np.linalg.norm(self.slope @ (mode.theta - self.theta)) for mode in rivals)
+        return not self.flat.shape[1] and bool(distance <= _RIVAL[1])
+
+    @cached_property
+    def flat_moves_residuals(self) -> bool:
+        """Whether the residuals change over the identified set, and not only parameters that they ignore."""
+        if not self.flat.shape[1]:
+            return not self.is_identified
+        anywhere = np.random.default_rng(0).standard_normal(len(self.theta))
+        directions = self.flat @ (anywhere @ self.flat), anywhere
+        along, across = (np.abs(self.moments.slopes(self.theta, v)).max() for v in directions)
+        return bool(along > 1e-6 * across)
+
+    @cached_property
+    def first_stage(self) -> float:
+        """The robust F statistic of the instruments in the direction that they explain least.
+
+        This is Kleibergen and Paap's rank statistic over its degrees of freedom. With one endogenous
+        regressor it is the usual first-stage F.
+        """
+        moments = self.moments
+        if self.flat.shape[1]:
+            return 0.0
+        axes, averages = moments.first_stage(self.theta)
+        left, _, right = np.linalg.svd(averages)
+        slopes = moments.slopes(self.theta, axes @ right[-1])
+        fitted = moments.average(slopes)
+        explained = [z @ fitted[moments.owners == k] for k, z in enumerate(moments.instruments)]
+        excluded = left[:, len(right) - 1 :]
+        covariance = excluded.T @ moments.covariance(slopes - np.column_stack(explained)) @ excluded
+        mean = excluded.T @ fitted
+        covariance += 1e-12 * (mean @ mean + np.trace(covariance)) * np.eye(len(mean))
+        return float(self.root_n**2 * mean @ np.linalg.solve(covariance, mean) / len(mean))
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether D is too near a lower rank for the estimate to be about normal.
+
+        A sieve always has directions that are barely explained, so with several endogenous regressors it is
+        enough that a lower rank is rejected.
+        """
+        freedom = self.n_overidentifying + 1
+        if self.moments.has_many_endogenous:
+            return bool(freedom * self.first_stage < max(WEAK_BELOW, special.chdtri(freedom, 0.05)))
+        return self.first_stage < WEAK_BELOW
+
+    def slope_at(self, theta: Array) -> Array:
+        return self.criterion.weight @ self.moments.sensitivity(theta)
+
+    def standard_errors(self, rows: Array) -> Array:
+        """Return the standard error of each ``row @ theta``; 0 if it is not identified or has no variance."""
+        length = np.linalg.norm(rows, axis=1)
+        errors = np.linalg.norm(rows @ self.influence, axis=1)
+        is_identified = np.linalg.norm(rows @ self.flat, axis=1) <= 1e-6 * length
+        return np.where(is_identified & (errors > 1e-7 * length / self.root_n), errors, 0.0)
+
+    def natural_change(self, gradient: Array) -> float:
+        """Return about one standard error of a function, taking ``1 / √n`` where there is none."""
+        change = np.hypot(
+            np.linalg.norm(gradient @ self.influence), np.linalg.norm(gradient @ self.flat) / self.root_n
+        )
+        return float(max(change, 1e-3 * np.linalg.norm(gradient) / self.root_n)) or 1 / self.root_n
+
+    @cached_property
+    def draws(self) -> Array:
+        """B by J draws of the moments at the estimate."""
+        return self._normals() @ self._root
+
+    @cached_property
+    def estimate_draws(self) -> Array:
+        """B by d draws of the estimate's error."""
+        return self._normals() @ self.influence.T
+
+    @cached_property
+    def unrestricted_draws(self) -> Array:
+        """``U_b(all)``: what is left of each draw when every direction is free."""
+        if not self.n_overidentifying:
+            return np.zeros(self.bootstrap.n_draws)
+        nothing, norm = np.empty((0, len(self.theta))), self.criterion.norm
+        steps = LeastNorm(self.slope, nothing, nothing, norm).solve_all(self.draws, np.empty(0), np.empty(0))
+        return p_norm(self.draws + steps @ self.slope.T, norm)
+
+    def draws_at(self, thetas: Sequence[Array]) -> list[Array]:
+        """Return joint draws at several points. Those at the first do not depend on the others."""
+        covariance, size = self._covariance(thetas), len(self._weight)
+        first = self._normals() @ _power(covariance[:size, :size], 0.5)
+        if len(thetas) == 1:
+            return [first]
+        loading = _power(covariance[:size, :size], -1.0) @ covariance[:size, size:]
+        remainder = _power(covariance[size:, size:] - covariance[size:, :size] @ loading, 0.5)
+        fresh = (
+            self.bootstrap.normals(len(covariance))[:, size:].reshape(len(first), -1, size) @ self._frame.T
+        )
+        return [
+            first,
+            *np.hsplit(first @ loading + fresh.reshape(len(first), -1) @ remainder, len(thetas) - 1),
+        ]
+
+    def starts(self) -> Iterator[Array]:
+        """Yield the unrestricted minima, and points scattered around the best."""
+        yield from (mode.theta for mode in self.modes)
+        spread = np.hstack([3 * self.influence @ self._frame, self.flat @ self.flat.T])
+        yield from opposite_pairs(self.theta, spread, self.moments.domain)
+
+    def minima(
+        self, space: ParameterSpace, starts: Sequence[Array] = (), enough: float = 0.0
+    ) -> list[Minimum]:
+        """Return the local minima over a space, best first."""
+        distinct = {theta.tobytes(): theta for theta in chain(starts, self.starts())}
+        return GmmObjective(self.criterion, space, self.theta).minima(distinct.values(), enough)
+
+    def _first_step(self) -> list[Minimum]:
+        """Minimize with equal weights on the orthonormal instruments, as two-stage least squares does."""
+        moments, start = self.moments, self.moments.starts[0]
+        size = np.sqrt(moments.sampling.variance(moments.residuals(start)))
+        weight = np.diag(self.root_n / np.where(size > 0, size, 1.0)[moments.owners])
+        scattered = opposite_pairs(start, moments.scatter * np.eye(len(start)), moments.domain)
+        found = GmmObjective(Criterion(moments, weight), moments.domain).minima(
+            chain(moments.starts, scattered)
+        )
+        if not found:
+            raise SolverFailure("the first step of GMM found no point of the parameter space")
+        return [mode for mode in found if mode.value <= 2 * found[0].value + 10]
+
+    def _normals(self) -> Array:
+        return self.bootstrap.normals(len(self._frame)) @ self._frame.T
+
+    def _covariance(self, thetas: Sequence[Array]) -> Array:
+        weight = np.kron(np.eye(len(thetas)), self._weight)
+        return weight @ self.moments.covariance(*map(self.moments.residuals, thetas)) @ weight.T
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """Raise a covariance matrix to a power, on its range. The result turns with the coordinates."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-12 * max(values[-1], 1e-8)
+    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
+
+
+def _weight(covariance: Array, owners: Array, is_two_step: bool) -> tuple[Array, bool]:
+    """Return Σ, and whether the covariance is singular.
+
+    The tests are valid for any Σ, so a combination of moments with no variance gets an ordinary weight.
+    """
+    typical = np.sqrt(np.bincount(owners, np.diag(covariance)) / np.bincount(owners))[owners]
+    typical = np.where(typical > 1e-10, typical, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(typical, typical))
+    varies = values > 1e-9
+    return vectors / np.sqrt(
+        np.where(varies & is_two_step, values, 1.0)
+    ) @ vectors.T / typical, not varies.all()
+
+
+def _canonical_frame(moments: ResidualMoments, residuals: Array) -> Array:
+    """Return axes for the multipliers that depend only on the span of each residual's instruments.
+
+    Reordering, shifting or rescaling variables rotates the moments. Multipliers given along these axes
+    rotate with them, so not even the simulation error changes.
+    """
+    frames, sampling = [], moments.sampling
+    for z, residual, variance in zip(
+        moments.instruments, residuals.T, sampling.variance(residuals), strict=True
+    ):
+        leverage = np.einsum("ij,ij->i", z, z)
+        mark = np.tanh(residual / np.sqrt(variance + 1e-20) + 0.5) + 0.3 * np.log1p(leverage)
+        axes = np.linalg.eigh(sampling.cross(z * mark[:, None], z))[1]
+        frames.append(axes * np.where(sampling.cross(np.exp(mark)[:, None], z) @ axes < 0, -1.0, 1.0))
+    return linalg.block_diag(*frames)

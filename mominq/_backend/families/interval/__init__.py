@@ -1,0 +1,1 @@
+"""Regression and IV with an outcome in an interval."""

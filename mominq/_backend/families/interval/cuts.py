@@ -1,0 +1,126 @@
+"""Linear programs over the exact set of an interval regression, and the directions that decide them.
+
+The means of ``z y`` over all admissible y form a zonotope with one generator for each row. A program over
+it is solved on sums of generators, which are split by the sign of its multipliers until no sum holds both
+signs. The multipliers are then the one direction whose moment settles the program.
+"""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...arrays import Array, SolverFailure
+from ...problems.constraints import Constraints
+from ...problems.interval import ROUNDING, IntervalSample
+from ...solvers.highs import LinearProgram, Solution
+
+_MOST_SPLITS = 200
+_FEASIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A program's solution (None if it has none), and the direction that proves it.
+
+    `freedom` counts the multipliers that the data chose in forming the direction. If the constraints miss
+    the set, `gap` is the least that the direction's moment can be on them.
+    """
+
+    point: Array | None
+    direction: Array
+    freedom: int = 0
+    gap: float = 0.0
+
+
+class ExactSet:
+    """The phi that some admissible outcome fits: for two-stage least squares, or for `every` instrument."""
+
+    def __init__(self, sample: IntervalSample, *, every: bool = False) -> None:
+        outcome, sampling = sample.outcome, sample.sampling
+        share = (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.nobs
+        wide, above, below = map(np.flatnonzero, (outcome.half > 0, outcome.open_above, outcome.open_below))
+        self._sample = sample
+        self._rows = np.concatenate([wide, above, below])
+        self._lengths = np.concatenate([(share * outcome.half)[wide], share[above], -share[below]])
+        self._is_ray = np.arange(len(self._rows)) >= len(wide)
+        self._reduced_form = sample.reduced_form
+        self._loose = sample.unused if every else sample.unused[:, :0]
+
+    def shifted(self, change: Array) -> "ExactSet":
+        """Return the set of a sample whose means of ``z y`` differ by this much."""
+        other = copy.copy(self)
+        other._reduced_form = self._reduced_form + change
+        return other
+
+    def meet(self, constraints: Constraints) -> Cut:
+        """Return a point of the set that meets linear constraints, or the direction that shows none does."""
+        return self._meet(constraints, self._is_ray.astype(int))[0]
+
+    def maximize(self, target: Array, constraints: Constraints) -> Cut:
+        """Maximize ``target @ phi``. There is no point if that is unbounded or nothing is feasible."""
+        sums = self._split(self._is_ray.astype(int), self._sample.directions(target))
+        met, sums = self._meet(constraints, sums)
+        if met.point is None:
+            return met
+        return self._refine(np.append(-target, 0.0), constraints, sums)[0]
+
+    def _meet(self, constraints: Constraints, sums: Array) -> tuple[Cut, Array]:
+        return self._refine(np.eye(self._sample.n_params + 1)[-1], constraints, sums)
+
+    def _refine(self, cost: Array, constraints: Constraints, sums: Array) -> tuple[Cut, Array]:
+        """Minimize a cost on phi and on the excess over the constraints, which is 0 unless it has a cost."""
+        d, used, loose = self._sample.n_params, self._sample.used, self._loose
+        is_elastic, sums = cost[-1] > 0, _renumbered(sums)
+        for _ in range(_MOST_SPLITS):
+            solution = self._solve(cost, constraints, sums)
+            if solution.status != "optimal":
+                return Cut(None, np.zeros(len(used))), sums
+            if is_elastic and solution.value <= _FEASIBLE:
+                return Cut(solution.x[:d], np.zeros(len(used))), sums
+            bases = np.hstack([used, loose, -loose])
+            direction = bases @ solution.multipliers[: bases.shape[1]]
+            finer = self._split(sums, direction)
+            if finer.max(initial=0) == sums.max(initial=0):
+                chosen = np.abs(solution.multipliers[used.shape[1] :]) > ROUNDING
+                if is_elastic:
+                    return Cut(None, direction, int(chosen.sum()) - 1, solution.value), sums
+                return Cut(solution.x[:d], direction, int(chosen.sum())), sums
+            sums = finer
+        raise SolverFailure("the cutting planes for an interval regression did not settle")
+
+    def _solve(self, cost: Array, constraints: Constraints, sums: Array) -> Solution:
+        sample, d = self._sample, self._sample.n_params
+        n_sums = int(sums.max(initial=-1)) + 1
+        adding = sparse.csr_array((self._lengths, (sums, self._rows)), shape=(n_sums, len(sample.z)))
+        generators = (adding @ sample.z).T
+        # Columns of length one keep a sum of few rows above the solver's tolerances.
+        length = np.maximum(np.linalg.norm(generators, axis=0), 1e-300)
+        is_ray = np.bincount(sums, self._is_ray, n_sums) > 0
+        bases = np.hstack([sample.used, self._loose, -self._loose]).T
+        sides = np.vstack([constraints.G, constraints.F, -constraints.F])
+        is_equality = np.arange(len(bases) + len(sides)) < sample.used.shape[1]
+        matrix = np.column_stack(
+            [
+                np.vstack([bases @ sample.first_stage, sides]),
+                np.where(is_equality, 0.0, -1.0),
+                np.vstack([-bases @ generators / length, np.zeros((len(sides), n_sums))]),
+            ]
+        )
+        limits = np.concatenate([bases @ self._reduced_form, constraints.g, constraints.f, -constraints.f])
+        lower = np.concatenate([np.full(d, -np.inf), [0.0], np.where(is_ray, 0.0, -length)])
+        most_excess = np.inf if cost[-1] > 0 else _FEASIBLE / 1e3
+        upper = np.concatenate([np.full(d, np.inf), [most_excess], np.where(is_ray, np.inf, length)])
+        program = LinearProgram(matrix, np.where(is_equality, limits, -np.inf), limits, lower, upper)
+        return program.minimize(np.append(cost, np.zeros(n_sums)))
+
+    def _split(self, sums: Array, direction: Array) -> Array:
+        """Split each sum whose generators point both ways along a direction."""
+        gain = self._sample.instruments(direction[None], slice(None))[self._rows, 0] * self._lengths
+        is_mixed = (np.bincount(sums, gain > 0) > 0) & (np.bincount(sums, gain < 0) > 0)
+        return _renumbered(2 * sums + (is_mixed[sums] & (gain > 0)))
+
+
+def _renumbered(codes: Array) -> Array:
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]

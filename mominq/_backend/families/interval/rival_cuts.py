@@ -1,0 +1,60 @@
+"""The cutting planes that another sample might have chosen.
+
+Where several faces of the set nearly tie, the sample picks the one whose error is worst. A critical value
+allows for that choice only if the other faces are among the moments too.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...arrays import Array
+from ...problems.interval import IntervalSample
+from ...problems.interval_noise import symmetric_root
+from .cuts import Cut, ExactSet
+
+_MOST_DRAWS = 40
+# The search ends after this many draws in a row that find nothing new.
+_PATIENCE = 12
+# Shifts are this many times the sampling error, so that they undo the sample's own.
+_SPREAD = 3.0
+# Directions with a larger cosine have nearly the same error.
+_ALIKE = 0.98
+
+
+def rivals(
+    sample: IntervalSample,
+    exact_set: ExactSet,
+    program: Callable[[ExactSet], Cut],
+    chosen: Cut,
+    is_usable: Callable[[Cut], bool],
+) -> list[Cut]:
+    """Solve the program that gave the `chosen` cut on sets shifted by noise, and return the new cuts."""
+    if not chosen.direction.any() or not is_usable(chosen):
+        return []
+    root = _noise_root(sample, chosen.direction)
+    draws = np.random.default_rng(0).standard_normal((_MOST_DRAWS // 2, len(root))) @ root
+    found, idle = [chosen], 0
+    for shift in _SPREAD * np.stack([draws, -draws], axis=1).reshape(_MOST_DRAWS, -1):
+        # A gap that the shift opened is no evidence.
+        cut = replace(program(exact_set.shifted(shift)), gap=0.0)
+        if cut.direction.any() and all(_differ(cut, other) for other in found) and is_usable(cut):
+            found, idle = [*found, cut], 0
+        elif (idle := idle + 1) == _PATIENCE:
+            break
+    return found[1:]
+
+
+def _noise_root(sample: IntervalSample, direction: Array) -> Array:
+    """Return the root of the covariance of the means of ``z u*``, for the y* that a direction picks."""
+    outcome, sampling = sample.outcome, sample.sampling
+    extreme = outcome.middle + np.sign(sample.instruments(direction[None], slice(None))[:, 0]) * outcome.half
+    residual = extreme[:, None] - sample.x @ (sample.solver @ sampling.cross(sample.z, extreme[:, None]))
+    _, covariance = sampling.block_moments(lambda index: sample.z[index] * residual[index], len(direction))
+    return symmetric_root(covariance) / sampling.size.root_n
+
+
+def _differ(first: Cut, second: Cut) -> bool:
+    a, b = first.direction, second.direction
+    return bool(a @ b < _ALIKE * np.linalg.norm(a) * np.linalg.norm(b))

@@ -1,0 +1,140 @@
+"""Calibrated projection (Kaido, Molinari and Stoye, 2019). The interval (2.3) is `maximize` on this rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, ndtri
+
+from .. import settings
+from ..arrays import Array, upper_quantile, upper_rank
+from ..problems.base import MomentProblem
+from ..problems.targets import Target
+from ..search.best_fit import critical_ceiling
+from ..search.rules import Rule
+from ..solvers.minimax import MinimaxProgram
+from .selection import Gms, selection_shift, selection_slack
+
+# The paper's η: the share of draws on which the rho-box may bind when the problem is well behaved.
+_ACCEPTED_DISTORTION = 0.01
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What defines c(theta). None asks for the paper's kappa or rho; rho = 0 switches calibration off."""
+
+    alpha: float = 0.05
+    one_sided: bool = False
+    gms: Gms = "hard"
+    kappa: float | None = None
+    rho: float | None = None
+
+
+def default_rho(n_moments: int, n_params: int) -> float:
+    """Return the half-width of the box for λ (section 2.4), in logs since the binomial can be huge."""
+    log_binomial = 0.0
+    if n_moments > n_params:
+        log_binomial = gammaln(n_moments + 1) - gammaln(n_params + 1) - gammaln(n_moments - n_params + 1)
+    share = _ACCEPTED_DISTORTION * np.exp(-min(log_binomial, 600.0))
+    return float(-ndtri(-np.expm1(np.log1p(-share) / n_params) / 2))
+
+
+class CalibratedRule(Rule):
+    """``max_j t_j <= c(theta)``, equation (2.4), for some targets jointly.
+
+    One-sided means upper bounds: negate a target for a lower one. c also rises next to a face of the
+    parameter space, so the faces are gauges too.
+    """
+
+    is_maximized = True
+
+    def __init__(self, problem: MomentProblem, targets: Sequence[Target], tuning: Calibration) -> None:
+        super().__init__(problem)
+        self.tuning, self._targets = tuning, targets
+        self._hint: Any = None
+        self.kappa = problem.size.kappa if tuning.kappa is None else tuning.kappa
+        self.rho = (
+            default_rho(problem.layout.n_moments, problem.n_params) if tuning.rho is None else tuning.rho
+        )
+        G, g = problem.space.faces()
+        used = len(g) if self.rho else 0
+        self._faces, self._sides = problem.size.root_n * G[:used], problem.size.root_n * g[:used]
+
+    def fresh(self) -> Rule:
+        return CalibratedRule(self.problem, self._targets, self.tuning)
+
+    def ceiling(self) -> float:
+        return critical_ceiling(self.problem.layout, self.tuning.alpha)
+
+    def gauges(self, theta: Array) -> Array:
+        return np.append(super().gauges(theta), self._faces @ theta - self._sides)
+
+    def gauge_jacobian(self, theta: Array) -> Array:
+        return np.vstack([super().gauge_jacobian(theta), self._faces])
+
+    def slack(self, theta: Array) -> Array:
+        moments = selection_slack(self.problem, theta, self.kappa, self.tuning.gms)
+        return np.append(moments, self._sides - self._faces @ theta - settings.TOUCHING)
+
+    def critical(self, theta: Array, slack: Array | None = None, floor: float = 0.0) -> float:
+        """Return c(theta), equation (2.10): the quantile of the least c at which a draw's (2.8) is met."""
+        layout, counts = self.problem.layout, np.empty(0) if slack is None else slack <= 0
+        selected = counts[: layout.n_inequalities].nonzero()[0].tolist()
+        on_faces = counts[layout.n_split :].nonzero()[0].tolist()
+        draws, gradient = self._selected_moments(theta, selected)
+        if not len(gradient):
+            return floor
+        normals = np.array([target.gradient(theta) for target in self._targets])
+        length = np.linalg.norm(normals, axis=1, keepdims=True)
+        # A target with no gradient gives no direction to calibrate along; the uncalibrated level is safe.
+        if self.rho == 0 or not np.all((length > 0) & (length < np.inf)):
+            return max(floor, upper_quantile(draws.max(axis=1), self.tuning.alpha))
+        program = self._program(theta, gradient, normals / length, on_faces)
+        found = program.quantile(
+            draws, upper_rank(len(draws), self.tuning.alpha), floor=floor, hint=self._hint
+        )
+        self._hint = found.hint
+        return float(found.value)
+
+    def _selected_moments(self, theta: Array, selected: Sequence[int]) -> tuple[Array, Array]:
+        """Return ``G + φ`` and D for the inequalities that selection keeps, equalities split in two."""
+        problem, layout = self.problem, self.problem.layout
+        shift = selection_shift(problem.studentized(theta), layout, self.kappa, self.tuning.gms)
+        shift[list(selected)] = 0.0
+        source, sign = np.arange(layout.n_moments), np.ones(layout.n_moments)
+        # Two inequalities that cannot cross, and both bind, are one equality.
+        first, second = layout.pairs[(shift[layout.pairs] == 0).all(axis=1)].T
+        source[second], sign[second] = first, -1.0
+        source, sign, shift = np.abs(layout.split(source)), layout.split(sign), layout.split(shift)
+        kept = shift > -np.inf
+        if not kept.any():
+            return np.empty((0, 0)), np.empty((0, problem.n_params))
+        source, sign = source[kept], sign[kept]
+        draws = problem.draws(theta)[:, source]
+        draws *= sign
+        draws += shift[kept]
+        return draws, problem.gradient(theta)[source] * sign[:, None]
+
+    def _program(
+        self, theta: Array, gradient: Array, normals: Array, on_faces: Sequence[int]
+    ) -> MinimaxProgram:
+        """State (2.8), with λ in the rho-box and the parameter space, and leaving the targets alone."""
+        space, root_n = self.problem.space, self.problem.size.root_n
+        known = space.constraints.linearized(theta)
+        touched = space.faces()[0][list(on_faces)] if len(on_faces) else known.G[:0]
+        rows = np.vstack([known.G, touched])
+        room = np.append(root_n * np.maximum(known.g - known.G @ theta, 0.0), np.zeros(len(touched)))
+        can_bind = room < self.rho * np.abs(rows).sum(axis=1)
+        rows, room, equal = rows[can_bind], room[can_bind], known.F
+        if self.tuning.one_sided:
+            rows, room = np.vstack([rows, -normals]), np.append(room, np.zeros(len(normals)))
+        else:
+            equal = np.vstack([equal, normals])
+        return MinimaxProgram(
+            gradient,
+            np.clip(root_n * (space.lower - theta), -self.rho, 0.0),
+            np.clip(root_n * (space.upper - theta), 0.0, self.rho),
+            below=(rows, room) if len(room) else None,
+            equal=equal if len(equal) else None,
+        )

@@ -1,0 +1,1 @@
+"""The regularized support function of Gafarov (2023)."""

@@ -1,1 +1,0 @@
-"""Methods of inference. Each sees only a moment problem."""

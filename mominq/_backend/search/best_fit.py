@@ -1,0 +1,87 @@
+"""The points that violate the moments least: every local minimum of ``max_j t_j`` that could be feasible."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from .. import settings
+from ..arrays import Array
+from ..problems.base import Layout, MomentProblem
+from ..problems.targets import LinearTarget
+from .largest_moment import LargestMoment
+from .level_set import peak
+from .minima import Minimum, multistart
+from .polyhedra import is_polyhedral, some_axes
+from .starts import scattered_starts
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The distinct local minima, the best first, one in each row.
+
+    `outline` holds points far apart on the edge of a generous confidence set, as more places to search from.
+    """
+
+    modes: Array
+    violations: Array
+    converged: bool = True
+    outline: list[Array] = field(default_factory=list)
+    _traced: dict[MomentProblem, list[Array]] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def theta(self) -> Array:
+        return self.modes[0]
+
+    @property
+    def violation(self) -> float:
+        return float(self.violations[0])
+
+
+def critical_ceiling(layout: Layout, alpha: float) -> float:
+    """Return a level above any critical value of ``max_j t_j``.
+
+    It is Bonferroni's at half of alpha, the half leaving room for simulation error.
+    """
+    return float(-ndtri(alpha / (2 * max(layout.n_split, 1))))
+
+
+def best_fit(problem: MomentProblem) -> Fit | None:
+    """Minimize the largest studentized moment globally. Return None if the parameter space is empty."""
+    objective, is_flat = LargestMoment(problem), is_polyhedral(problem)
+    starts = [problem.space.center] if is_flat else scattered_starts(problem)
+    minima = multistart(objective, [*problem.starts, *starts])
+    if not minima:
+        return None
+    if not is_flat:
+        # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
+        edge = trace_outline(problem, as_fit(problem, minima))
+        return replace(as_fit(problem, multistart(objective, edge, minima)), outline=edge)
+    # With estimated slopes, a point can fit better merely because the moments vary more there.
+    if (
+        not objective.is_convex
+        and minima[0].value >= settings.POOR_FIT
+        and problem.n_params <= settings.MOST_AXES
+    ):
+        minima = multistart(objective, scattered_starts(problem), minima)
+    return as_fit(problem, minima)
+
+
+def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
+    """Keep the valleys that a confidence set at any sensible level could reach."""
+    highest = max(critical_ceiling(problem.layout, 1e-3), minima[0].value + 1)
+    kept = [minimum for minimum in minima if minimum.value <= highest][: settings.MOST_MODES]
+    return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
+
+
+def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
+    """Return the extreme points, along each axis, of a level set that holds any usual confidence set."""
+    if fit.outline:
+        return fit.outline
+    if problem not in fit._traced:
+        level = max(critical_ceiling(problem.layout, 0.05), fit.violation + 1)
+        axes = some_axes(problem.n_params)
+        peaks = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
+        fit._traced[problem] = [found.theta for found in peaks if found is not None]
+    return fit._traced[problem]

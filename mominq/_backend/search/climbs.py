@@ -1,0 +1,309 @@
+"""Climbs to the largest value of a target over the points that a rule accepts."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import settings
+from ..arrays import Array, SolverFailure
+from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints
+from ..problems.targets import LinearTarget, SmoothTarget, Target
+from .best_fit import Fit, trace_outline
+from .binding import Pins, floors_of, past_end
+from .level_set import NO_FLOORS, Floors, Peak, peak
+from .polyhedra import is_polyhedral
+from .rules import Rule
+from .squares import standard_error
+from .starts import far_apart
+from .unbounded import far_starts, is_mirage
+
+
+class Tour:
+    """Climb at one level from every valley, from afar and from all round. `top` is the highest peak."""
+
+    def __init__(self, problem: MomentProblem, fit: Fit, target: Target, level: float) -> None:
+        self._problem, self._fit, self._target, self._ceiling = problem, fit, target, level
+        self._base = target.value(fit.theta)
+        self._is_linear = is_polyhedral(problem) and isinstance(target, LinearTarget)
+        self.top: Peak | None = None
+        self._settled_at = -np.inf
+
+    @property
+    def converged(self) -> bool:
+        """Whether a climb settled at the top, or as near to it as matters."""
+        return self.top is not None and self._settled_at >= self._height - self._resolution
+
+    def run(self) -> None:
+        fit, level = self._fit, self._ceiling
+        is_convex = self._is_linear and level == 0
+        # The set may have no interior, and a solver needs a little.
+        self._ceiling += 0.0 if is_convex else settings.LEVEL_TOLERANCE / (100 if self._is_linear else 1)
+        # A set that had to be loosened just to hold the best points has nothing else.
+        self._visit(
+            level + 1e-4,
+            fit.theta,
+            self._ceiling,
+            wide=not is_convex and (level == 0 or level > fit.violation),
+            first=0,
+        )
+        if self.top is None:
+            self._keep(Peak(fit.theta, self._base), settled=self._is_linear)
+
+    def _visit(self, highest: float, known: Array, level: float, wide: bool = True, first: int = 1) -> None:
+        """Climb from the modes up to `highest`, then from far pieces and from points unlike `known`."""
+        problem, fit, target = self._problem, self._fit, self._target
+
+        def starts() -> Iterator[tuple[Array, float | None]]:
+            # Each start comes with how far above it the level must be, if it lies in a valley of its own.
+            yield from ((mode, 0.1) for mode in fit.modes[first:][fit.violations[first:] <= highest])
+            if wide and self._height < np.inf:
+                yield from ((start, 0.05) for start in far_starts(problem, fit, target, self._ceiling))
+            if wide and self._height < np.inf:
+                points = np.array([known, *trace_outline(problem, fit)])
+                yield from ((start, None) for start in far_apart(points, target))
+
+        for start, room in starts():
+            if self._height < np.inf:
+                self._climb_from(start, level, room)
+
+    def _climb_from(self, start: Array, level: float, room: float | None) -> None:
+        if (found := self._peak(self._problem, level, start)) is not None:
+            self._keep(found, found.converged)
+
+    def _peak(
+        self, problem: MomentProblem, level: float, start: Array, floors: Floors = NO_FLOORS
+    ) -> Peak | None:
+        found = peak(problem, self._target, level, start, floors)
+        return None if found is None or is_mirage(problem.space, self._fit, start, found) else found
+
+    def _keep(self, found: Peak, settled: bool) -> None:
+        height = np.inf if found.escapes else found.value
+        self.top = found if height > self._height else self.top
+        self._settled_at = max(self._settled_at, height if settled else -np.inf)
+
+    @property
+    def _height(self) -> float:
+        return -np.inf if self.top is None else np.inf if self.top.escapes else self.top.value
+
+    @property
+    def _resolution(self) -> float:
+        return (
+            0.0 if self.top is None else 1e-3 * abs(self.top.value - self._base) + 1e-7 * abs(self.top.value)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A point with both sides of the inequality computed exactly, and the moments that count there."""
+
+    peak: Peak
+    studentized: Array
+    critical: float
+    counted: list[int]
+
+    @property
+    def violation(self) -> float:
+        return float(self.studentized.max(initial=-np.inf))
+
+    @property
+    def passes(self) -> bool:
+        return self.violation <= self.critical + settings.LEVEL_TOLERANCE / 10
+
+    @property
+    def height(self) -> float:
+        return np.inf if self.peak.escapes else self.peak.value
+
+
+class LevelFollowing(Tour):
+    """The tour for a critical value that depends on theta. `best` is the highest point that has passed.
+
+    c(theta) is costly and jumps, while t is cheap and smooth. So each climb finds the peak at a fixed level,
+    computes c there, and moves the level. Only points that pass the exact check are ever kept.
+    """
+
+    def __init__(self, rule: Rule, fit: Fit, target: Target) -> None:
+        super().__init__(rule.problem, fit, target, rule.ceiling())
+        self._rule = rule
+        self._visited: list[Checked] = []
+        self._summits: list[Checked | None] = []
+        self.best: Checked | None = None
+        self._measured_at, self._standard_error = -np.inf, np.inf
+        self.at_fit = self.check(fit.theta)
+
+    def check(self, theta: Array) -> Checked:
+        """Check a point, and keep it if it is the best so far."""
+        return self._check(Peak(theta, self._target.value(theta)))
+
+    def run(self) -> None:
+        """Make the tour, then try stepping aside from each summit."""
+        fit, lowest = self._fit, self._fit.violation + 0.1
+        first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
+        level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
+        known, self._summits = fit.theta if first is None else first.peak.theta, [first]
+        self._visit(self._ceiling, known, level)
+        if self._height < np.inf:
+            self._summits.append(self._look_out(known, level))
+        if self.best is None:
+            self._summits.append(self.at_fit)
+        distinct: list[Checked] = []
+        for summit in sorted(filter(None, self._summits), key=lambda s: -s.height):
+            if not any(self._is_alike(summit, other) for other in distinct):
+                distinct.append(summit)
+                self.step_aside(summit)
+
+    def resume(self, inside: Checked) -> None:
+        """Climb from a point that another search found to pass."""
+        self.check(inside.peak.theta)
+        self.step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
+
+    def step_aside(self, summit: Checked) -> None:
+        """Look beside a summit for places where a higher c pays for the detour."""
+        # This only proposes, so a solver that fails here costs a chance and not the answer.
+        with suppress(SolverFailure):
+            if summit.critical > summit.violation + 2 * settings.LEVEL_STEP and self._height < np.inf:
+                # The climb ended where c drops. With the selection held, no forecast is needed to go on.
+                self._climb(
+                    summit.peak.theta,
+                    summit.critical - settings.LEVEL_STEP / 2,
+                    dict.fromkeys(summit.counted, 0.0),
+                )
+            for _ in range(settings.MOST_STEPS_ASIDE):
+                if self._height == np.inf or summit.peak.escapes or (higher := self._beside(summit)) is None:
+                    return
+                summit = higher
+
+    def _beside(self, summit: Checked) -> Checked | None:
+        """Return a new best point that some pins lead to from the summit, if there is one."""
+        theta, goal = summit.peak.theta, self._height + self._resolution
+        slope, before = self._target.gradient(theta), goal - self._resolution / 2
+        # With no point in hand, any that passes will do.
+        rise = (slope, goal - summit.peak.value) if goal > -np.inf else (0 * slope, 0.0)
+        for proposal in past_end(self._rule, theta, *rise):
+            reached = self._climb(proposal.theta, proposal.critical - settings.LEVEL_STEP / 2, proposal.pins)
+            if reached is not None and reached is self.best and reached.height > before:
+                return reached
+        return None
+
+    def _climb_from(self, start: Array, level: float, room: float | None) -> None:
+        level = level if room is None else max(level, self._problem.violation(start) + room)
+        self._summits.append(self._climb(start, level, from_mode=room is not None))
+
+    @property
+    def _resolution(self) -> float:
+        if (top := self.top) is None:
+            return 0.0
+        is_stale = isinstance(self._target, SmoothTarget) and top.value > self._measured_at
+        if not top.escapes and (is_stale or self._measured_at == -np.inf):
+            self._measured_at = top.value
+            self._standard_error = standard_error(self._problem, self._target, top.theta) or np.inf
+        return min(
+            settings.RESOLUTION * abs(top.value - self._base), settings.PRECISION * self._standard_error
+        )
+
+    def _check(self, found: Peak) -> Checked:
+        theta = found.theta
+        checked = Checked(
+            found, self._problem.inequalities(theta), self._rule.critical(theta), self._counted(theta)
+        )
+        if checked.passes and checked.height > self._height:
+            self.best, self.top = checked, found
+        return checked
+
+    def _counted(self, theta: Array) -> list[int]:
+        slack = self._rule.slack(theta)[: self._problem.layout.n_inequalities]
+        return np.flatnonzero(slack <= 2 * settings.LEVEL_TOLERANCE).tolist()
+
+    def _held(self, pins: Pins, theta: Array) -> tuple[MomentProblem, Floors]:
+        """Return the problem on the pinned faces, and the floors of the pinned moments."""
+        problem, n_split = self._problem, self._problem.layout.n_split
+        moments = {j: cap for j, cap in pins.items() if j < n_split}
+        if faces := [j - n_split for j in pins if j >= n_split]:
+            G, g = problem.space.faces()
+            problem = problem.restricted(Constraints.of(problem.n_params, equal=(G[faces], g[faces])))
+        if not moments:
+            return problem, NO_FLOORS
+        return problem, Floors(np.array(list(moments)), float(floors_of(self._rule, moments, theta).max()))
+
+    def _look_out(self, start: Array, level: float) -> Checked | None:
+        """Go to the peak at the highest level there can be, and climb down from it if c is higher there."""
+        found = self._peak(self._problem, self._ceiling, start)
+        if found is None or self._height == np.inf:
+            return None
+        critical = self._check(found).critical
+        return (
+            self._climb(found.theta, critical - settings.LEVEL_STEP / 2)
+            if critical > level + settings.LEVEL_STEP
+            else None
+        )
+
+    def _climb(
+        self, start: Array, level: float, pins: Pins | None = None, from_mode: bool = False
+    ) -> Checked | None:
+        """Move the level to where it meets c, within a bracket because c jumps. Return the last point.
+
+        A climb that reaches the peak of an earlier one stops there.
+        """
+        problem, floors = self._held(pins or {}, start)
+        low, high = max(problem.violation(start) if from_mode else self._fit.violation, 0.0), np.inf
+        passed: Checked | None = None
+        last: Checked | None = None
+        earlier, theta = list(self._visited), start
+        for _ in range(settings.MOST_LEVELS):
+            found = self._peak(problem, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors)
+            if found is None:
+                # This piece of the set may exist only at a higher level.
+                if last is None or level >= high - settings.LEVEL_STEP or high == np.inf:
+                    break
+                low, level = level, (level + high) / 2
+                continue
+            if any(self._is_same_place(found, other) for other in earlier):
+                return passed
+            now = self._check(found)
+            self._visited.append(now)
+            if pins is None and any(self._is_alike(now, other) for other in earlier):
+                return passed or (now if now.passes else None)
+            constant = last is not None and abs(now.critical - last.critical) < 1e-7
+            last, theta, gap = now, found.theta, now.critical - level
+            width = high - low
+            if now.passes:
+                passed, low = now, level
+            else:
+                high = level
+            close = now.passes and (found.escapes or gap < (1e-7 if constant else settings.LEVEL_STEP))
+            if close or high - low < settings.LEVEL_STEP:
+                if passed is not None and (passed.peak.converged or found.converged):
+                    self._settled_at = max(self._settled_at, passed.height)
+                break
+            if self.converged and now.height < self._height + self._resolution and gap < settings.LEVEL_STEP:
+                return now
+            # Aim just under c, so that the next point is likely to pass.
+            level = now.critical - (0.0 if constant else settings.LEVEL_STEP / 2)
+            # Where c falls as fast as the level rises, following it would go back and forth for ever.
+            if not low < level < high or high - low > 0.7 * width:
+                level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
+        if from_mode and passed is None and (foot := self.check(start)).passes:
+            # c falls on the way up this valley, but its lowest point is in the set.
+            self._settled_at = max(self._settled_at, foot.height)
+            return foot
+        return passed or last
+
+    def _is_same_place(self, found: Peak, other: Checked) -> bool:
+        """Tell whether c need not even be computed, because a point this near has been checked."""
+        t, there = self._problem.inequalities(found.theta), other.studentized
+        moved = self._problem.size.root_n * np.abs(found.theta - other.peak.theta).max()
+        is_near = max(moved, np.abs(t - there).max(initial=0.0)) < 0.2
+        is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < settings.LEVEL_STEP
+        return is_near and is_level and other.peak.converged and self._counted(found.theta) == other.counted
+
+    def _is_alike(self, one: Checked, other: Checked) -> bool:
+        """Tell whether two points differ only in ways that matter neither to the target nor to c."""
+        return (
+            abs(one.peak.value - other.peak.value) <= 2 * self._resolution
+            and abs(one.critical - other.critical) < 2 * settings.LEVEL_STEP
+            and abs(one.violation - other.violation) < 2 * settings.LEVEL_STEP
+            and one.counted == other.counted
+            and other.peak.converged
+        )

@@ -1,0 +1,119 @@
+"""The penalized draws ``PR_b = min over theta of S(G_b(theta) + t(theta) / κ)``, many at a time.
+
+All draws take Gauss-Newton steps together, with the Jacobian at one minimum of the criterion for as long as
+that serves them. A step counts only once the exact moments at a point of the space confirm it, so every value
+is an upper bound on ``PR_b``: a step that fails can lengthen an interval, and never shorten it.
+"""
+
+import copy
+
+import numpy as np
+
+from .. import settings
+from ..arrays import Array, blocks
+from ..problems.base import MomentProblem
+from ..solvers.one_sided import times
+from .polyhedra import is_polyhedral
+from .squares import criterion, violations
+from .step_frame import StepFrame
+
+
+class PenalizedDraws:
+    """Upper bounds on ``PR_b`` from one point of the null, and the means to tighten them.
+
+    Each draw keeps the best point that it has reached, and `bounds` holds its exact value there. Given the
+    draws of a `neighbour`, a null that differs only in a constant, each first tries the move it made there.
+    """
+
+    def __init__(
+        self, problem: MomentProblem, theta: Array, process: Array, neighbour: "PenalizedDraws | None" = None
+    ) -> None:
+        self._problem, self._theta, self._tangent = problem, theta, StepFrame(problem, theta)
+        self._offset = np.zeros(problem.layout.n_moments)
+        self._points = np.tile(theta, (len(process), 1))
+        self._residuals = process + problem.studentized(theta) / problem.size.kappa
+        self.bounds = criterion(self._residuals, problem.layout)
+        self._damping = np.full(len(process), 0.0 if is_polyhedral(problem) else settings.DAMPING)
+        self._is_bent = np.zeros(len(process), dtype=bool)
+        self._hints = np.zeros_like(self._points)
+        if neighbour is not None:
+            self._hints = neighbour._hints + neighbour._points - neighbour._theta
+            self._is_bent = neighbour._is_bent.copy()
+
+    def shifted(self, shift: Array) -> "PenalizedDraws":
+        """Return the draws with ``t + shift`` in place of t, starting from the points reached so far."""
+        other, change = copy.copy(self), shift / self._problem.size.kappa
+        for name in ("_points", "_damping", "_is_bent", "_hints"):
+            setattr(other, name, getattr(self, name).copy())
+        other._offset, other._residuals = self._offset + change, self._residuals + change
+        other.bounds = criterion(other._residuals, self._problem.layout)
+        return other
+
+    def refine(self, draws: Array, known: Array, floor: float) -> None:
+        """Step until each of the draws settles, falls below `floor`, or cannot beat its `known` bound."""
+        draws, known = draws[known >= floor], known[known >= floor]
+        hinted = draws[self._hints[draws].any(axis=1)]
+        if len(hinted):
+            self._try(hinted, self._theta + self._hints[hinted])
+            self._hints[hinted] = 0.0
+        is_open = (self.bounds[draws] >= floor) & ~(self._is_bent[draws] & np.isin(draws, hinted))
+        self._descend(draws[is_open], known[is_open], floor, own_jacobians=False)
+        values = self.bounds[draws]
+        is_open = self._is_bent[draws] & (values >= floor) & (values < settings.HOPEFUL * known)
+        draws, known = draws[is_open], known[is_open]
+        for block in blocks(len(draws), self._tangent.rows.size):
+            self._descend(draws[block], known[block], floor, own_jacobians=True)
+
+    def _descend(self, draws: Array, known: Array, floor: float, own_jacobians: bool) -> None:
+        tangent, layout = self._tangent, self._problem.layout
+        for _ in range(settings.MOST_DRAW_STEPS):
+            if not len(draws):
+                return
+            points, residuals, values = self._points[draws], self._residuals[draws], self.bounds[draws]
+            rows = self._jacobians(draws) if own_jacobians else tangent.rows
+            steps = tangent.steps(points, residuals, rows, self._damping[draws])
+            expected = violations(residuals + times(rows, steps), layout)
+            promised = criterion(expected, layout)
+            gain = values - promised
+            pays = (gain > settings.WORTHWHILE * np.maximum(values, 1.0)) & (
+                promised < settings.HOPEFUL * known
+            )
+            if not pays.any():
+                return
+            draws, known, steps, gain = draws[pays], known[pays], steps[pays], gain[pays]
+            exact, moved = self._try(draws, points[pays] + steps @ tangent.axes.T)
+            error = np.linalg.norm(violations(exact, layout) - expected[pays], axis=1)
+            self._is_bent[draws] |= error > settings.BENT
+            # Levenberg-Marquardt: make a step that failed cost as much as it promised, and others less.
+            damping, cost = self._damping[draws], gain / (steps**2 @ tangent.box_share)
+            self._damping[draws] = np.where(moved, damping / 10, 4 * damping + cost)
+            # A step that went just as predicted has reached the bottom, unless damping held it back.
+            is_settled = moved & (error**2 < settings.WORTHWHILE) & (damping < 0.01 * cost)
+            goes_on = (self.bounds[draws] >= floor) & ~is_settled & (own_jacobians | ~self._is_bent[draws])
+            draws, known = draws[goes_on], known[goes_on]
+
+    def _try(self, draws: Array, points: Array) -> tuple[Array, Array]:
+        """Move the draws to those points that are in the space and lower. Return the residuals, and which."""
+        points, inside = self._tangent.settle(points)
+        residuals = self._evaluate(points, draws)
+        values = criterion(residuals, self._problem.layout)
+        moved = inside & (values < self.bounds[draws])
+        for kept, found in ((self._points, points), (self._residuals, residuals), (self.bounds, values)):
+            kept[draws[moved]] = found[moved]
+        return residuals, moved
+
+    def _evaluate(self, points: Array, draws: Array) -> Array:
+        """Return the exact ``G_b + t / κ`` of each draw at its own point."""
+        t, process = self._problem.process_at(points, draws)
+        return process + t / self._problem.size.kappa + self._offset
+
+    def _jacobians(self, draws: Array) -> Array:
+        """Difference each draw at its own point, towards the inside of the box, for natural steps."""
+        space, axes, points = self._problem.space, self._tangent.axes, self._points[draws]
+        size = np.minimum(1e-6 * np.maximum(1.0, np.abs(points)), 1e-5 * (space.upper - space.lower))
+        size = np.where(points + size <= space.upper, size, -size)
+        free = np.flatnonzero(np.abs(axes).max(axis=1) > 1e-6 * np.abs(size).min(axis=0))
+        beside = points[:, None, :] + size[:, free, None] * np.eye(len(axes))[free]
+        there = self._evaluate(beside.reshape(-1, len(axes)), np.repeat(draws, len(free)))
+        change = there.reshape(len(draws), len(free), -1) - self._residuals[draws, None]
+        return (change / size[:, free, None]).swapaxes(1, 2) @ axes[free]

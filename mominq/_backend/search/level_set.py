@@ -1,0 +1,215 @@
+"""The largest value of a target near a starting point, over ``{theta: max_j t_j(theta) <= level}``."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import settings
+from ..arrays import Array
+from ..problems.affine import AffineProblem
+from ..problems.base import MomentProblem
+from ..problems.constraints import SmoothConstraint
+from ..problems.targets import LinearTarget, Target
+from ..solvers import smooth
+from .poles import beside_poles
+from .polyhedra import is_polyhedral, program_over, search_region, widening_around
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A local maximum. If it `escapes`, theta is only a far point on a path along which the target soars."""
+
+    theta: Array
+    value: float
+    converged: bool = True
+    escapes: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Floors:
+    """Inequalities whose t must stay at or above `limit`."""
+
+    index: Array
+    limit: float
+
+
+NO_FLOORS = Floors(np.empty(0, dtype=int), 0.0)
+
+
+def peak(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors = NO_FLOORS
+) -> Peak | None:
+    """Climb from `start`, which need not be feasible. Return None if no point at this level is found."""
+    if isinstance(problem, AffineProblem) and is_polyhedral(problem) and isinstance(target, LinearTarget):
+        return _peak_by_tangents(problem, target, level, start, floors)
+    return _peak_in_widening_boxes(problem, target, level, start, floors)
+
+
+def tangent_rows(problem: AffineProblem, level: float, theta: Array) -> tuple[Array, Array]:
+    """Return ``(G, g)`` for ``t <= level``, equalities split, with each sd replaced by its tangent at theta.
+
+    A standard deviation is convex in theta, so for a level of at least 0 these rows imply the exact ones.
+    They are in standard errors at theta.
+    """
+    sd, split = problem.moments(theta)[1], problem.layout.split
+    # A moment whose sd all but vanishes at theta would give a row too long for a solver.
+    size = sd + 1e-4 * problem.noise.typical_sd
+    tilt = problem.derivatives(theta)[1] / size[:, None]
+    tilt, height = (np.concatenate([a, a[problem.layout.n_inequalities :]]) for a in (tilt, sd / size))
+    scale = problem.size.root_n / size
+    G = split(problem.slope * scale[:, None], axis=0) - level * tilt
+    return G, split(problem.offset * scale) + level * (height - tilt @ theta)
+
+
+def _peak_by_tangents(
+    problem: AffineProblem, target: LinearTarget, level: float, start: Array, floors: Floors
+) -> Peak | None:
+    """Solve linear programs whose solutions are all feasible, each at the tangents of the one before."""
+    space, found, theta = problem.space, None, start
+    for _ in range(settings.MOST_TANGENTS):
+        G, g = tangent_rows(problem, level, theta)
+        if len(floors.index):
+            below, limit = tangent_rows(problem, floors.limit, theta)
+            G, g = np.vstack([G, -below[floors.index]]), np.append(g, -limit[floors.index])
+        solution = program_over(space, G, g, space.lower, space.upper).minimize(-target.weights)
+        escapes = solution.status == "unbounded"
+        for widening in (settings.FAR, settings.FAR**2) if escapes else ():
+            solution = program_over(space, G, g, *space.search_box(widening)).minimize(-target.weights)
+            if solution.status == "optimal":
+                break
+        if solution.status != "optimal":
+            return found
+        tilt = problem.derivatives(theta)[1]
+        moved = float(np.abs(G @ (solution.x - theta)).max(initial=0.0))
+        theta, before = np.clip(solution.x, space.lower, space.upper), found
+        found = Peak(theta, target.value(theta), escapes=escapes)
+        is_exact = (level == 0 and not len(floors.index)) or np.array_equal(
+            tilt, problem.derivatives(theta)[1]
+        )
+        gain = np.inf if before is None else found.value - before.value
+        if escapes or is_exact or moved < 1e-4 or gain <= 1e-10 * abs(found.value - target.value(start)):
+            return found
+    return None if found is None else replace(found, converged=False)
+
+
+def _peak_in_widening_boxes(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors
+) -> Peak | None:
+    """Widen our box for as long as the peak touches it and the target follows."""
+    found, gains = None, [0.0]
+    path: list[Array] = []
+    for widening in _widenings(problem, level, widening_around(problem.space, start), path):
+        region = search_region(problem.space, widening)
+        further = _peak_in_box(
+            problem, target, level, start if found is None else found.theta, floors, region
+        )
+        if further is None:
+            return None if found is None else replace(found, converged=False)
+        if found is not None and further.value - found.value <= 1e-6 * max(gains):
+            return found
+        gains.append(further.value - (target.value(start) if found is None else found.value))
+        found = further
+        if found.escapes or not problem.space.touches_search_box(found.theta, widening):
+            return found
+        path.append(found.theta)
+    assert found is not None
+    # Gains that shrink from box to box approach a finite limit.
+    if gains[-1] > 0.5 * gains[-2]:
+        return replace(found, escapes=gains[-1] > 0)
+    return replace(found, converged=found.converged and gains[-1] <= 1e-3 * sum(gains))
+
+
+def _widenings(problem: MomentProblem, level: float, first: float, path: list[Array]) -> Iterator[float]:
+    """Yield wider and wider boxes, while the caller adds the peak in each to `path`.
+
+    With parameters in large units, a moment may bind beyond the usual boxes. It shows by rising faster and
+    faster along the path, and so does a known constraint.
+    """
+    usual = [first, *(wider for wider in settings.WIDENINGS if wider > 3 * first)]
+    yield from usual
+    widening = usual[-1]
+    while widening < settings.FARTHEST and (len(path) < 3 or _is_closing_in(problem, level, path[-3:])):
+        widening *= settings.WIDENING
+        yield widening
+
+
+def _is_closing_in(problem: MomentProblem, level: float, points: list[Array]) -> bool:
+    known = problem.space.constraints
+
+    def excess(theta: Array) -> Array:
+        curved = [row.value(theta) for row in known.smooth if not row.is_equality]
+        return np.concatenate([problem.inequalities(theta) - level, known.G @ theta - known.g, *curved])
+
+    values = np.array([excess(theta) for theta in points])
+    earlier, later = np.diff(values, axis=0)
+    is_slack = values[-1] < -1e-3
+    return bool(np.any(is_slack & (later > 2 * np.abs(earlier)) & (later > -1e-10 * values[-1])))
+
+
+def _peak_in_box(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: smooth.Region
+) -> Peak | None:
+    """Run SLSQP, and again from its solution until it stays put: the metric is only right nearby."""
+
+    def excess(theta: Array) -> Array:
+        t = problem.inequalities(theta)
+        return np.concatenate([t - level, floors.limit - t[floors.index]]) / settings.NATURAL_STEP
+
+    def excess_jacobian(theta: Array) -> Array:
+        rows = problem.inequality_jacobian(theta)
+        return np.concatenate([rows, -rows[floors.index]]) / settings.NATURAL_STEP
+
+    def is_feasible(theta: Array) -> bool:
+        return settings.NATURAL_STEP * excess(theta).max(
+            initial=0.0
+        ) <= settings.LEVEL_TOLERANCE and problem.space.contains(theta)
+
+    def at_pole(before: Array, after: Array) -> Peak | None:
+        pole = next(
+            filter(
+                is_feasible, beside_poles(problem.space, problem.inequality_jacobian, target, before, after)
+            ),
+            None,
+        )
+        return None if pole is None else Peak(pole, target.value(pole), escapes=True)
+
+    if pole := at_pole(start, start):
+        return pole
+    moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
+    cost, theta = target.negated(), start
+    best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
+    for attempt in range(settings.MOST_CLIMBS):
+        # A moment that is far from binding should not shorten the steps.
+        nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
+        metric = excess_jacobian(theta) * nearness[:, None]
+        local = smooth.minimize(cost.value, cost.gradient, theta, region, metric=metric, extra=moments)
+        if pole := at_pole(theta, local.x):
+            return pole
+        feasible = is_feasible(local.x)
+        if not feasible and best is None:
+            if local.distance < 1e-6 or excess(local.x).max(initial=0.0) > 0.5 * excess(theta).max(
+                initial=0.0
+            ):
+                return None
+            theta = local.x
+            continue
+        if not feasible and best is not None:
+            local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
+        # SLSQP's tolerance is relative to the slope at its start, which next to a pole is huge.
+        flattened = np.linalg.norm(target.gradient(local.x)) < 1e-2 * np.linalg.norm(target.gradient(theta))
+        theta, value = local.x, target.value(local.x)
+        stopped = local.distance < 1e-4 or (local.converged and local.distance < 3)
+        settled = feasible and stopped and (not flattened or attempt > 1)
+        if best is None or value >= best.value or settled:
+            best = Peak(theta, value, settled)
+        if settled:
+            break
+    return best
+
+
+def _last_feasible(inside: Array, outside: Array, is_feasible: Callable[[Array], bool]) -> Array:
+    for _ in range(20):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if is_feasible(middle) else (inside, middle)
+    return inside

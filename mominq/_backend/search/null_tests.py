@@ -1,0 +1,181 @@
+"""A test that some point of a set satisfies the moments, as the engine sees it."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import settings
+from ..arrays import Array, SolverFailure
+from ..problems.base import MomentProblem
+from ..problems.constraints import Constraints
+from ..problems.sampling import Bootstrap, SampleSize
+from ..problems.space import ParameterSpace
+from ..problems.targets import LinearTarget, Target
+from .best_fit import Fit, trace_outline
+from .ends import End, Trial
+from .level_set import peak
+from .maximize import as_end, highest_point
+from .minima import Minimum, Objective, multistart
+from .polyhedra import is_polyhedral, linear_range
+from .scan import Scan
+from .squares import standard_error
+from .starts import far_points, scattered_starts
+from .unbounded import far_minimum, pulled_in
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is known of a target before any test is run.
+
+    Attributes
+    ----------
+    scan
+        The step, the limits and the far values to try.
+    landmarks
+        Points to descend from.
+    anchors
+        Values to scan from, the best fit first.
+    limits
+        By sign, what to report if the scan's limit on that side is accepted.
+    """
+
+    scan: Scan
+    landmarks: list[Array]
+    anchors: list[float]
+    limits: dict[int, End]
+
+
+class NullTest(ABC):
+    """The statistic is the least of an objective over the null, which is a part of `space`."""
+
+    space: ParameterSpace
+    size: SampleSize
+    bootstrap: Bootstrap
+    #: A statistic, in standard errors, that no critical value reaches, if one is known.
+    ceiling: float | None = None
+    #: Whether the test's own statistic and critical value are in squared standard errors.
+    is_squared = False
+    #: No minimum is lower than this, so a search that reaches it stops.
+    enough = -np.inf
+    #: Whether any point may pass, so that each valley is judged by itself, and none is left for later.
+    judges_points = False
+    #: The most minima that are followed from one value of a target to the next.
+    n_followed = settings.MOST_BRANCHES
+
+    @abstractmethod
+    def objective(self, null: Constraints) -> Objective: ...
+
+    @abstractmethod
+    def trial(self, objective: Objective, minima: Sequence[Minimum], nearby: Sequence[Array]) -> Trial:
+        """Give the verdict, in standard errors, from the minima. `nearby` are points that may well pass."""
+
+    @abstractmethod
+    def plan(self, target: Target) -> Plan: ...
+
+    @abstractmethod
+    def starts(
+        self, targets: Sequence[Target]
+    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
+        """Return what gives starts all over a null, from it, the targets' values and the minima so far."""
+
+    @abstractmethod
+    def metric(self, theta: Array) -> Array:
+        """Return rows whose products with a step from theta are changes in standard errors."""
+
+    def critical(self, objective: Objective, minima: Sequence[Minimum]) -> tuple[float, float]:
+        """Return the statistic and the exact critical value, on the test's own scale."""
+        raise NotImplementedError
+
+    def fresh(self) -> "NullTest":
+        """Return the same test with no warm start, so that no answer depends on an earlier question."""
+        return copy.copy(self)
+
+
+class MomentTest(NullTest):
+    """A test on a moment problem. `valleys` are its objective's minima over the whole space, lowest first."""
+
+    ceiling: float
+
+    def __init__(self, problem: MomentProblem, fit: Fit, ceiling: float) -> None:
+        self.problem, self.fit, self.ceiling = problem, fit, ceiling
+        self.space, self.size, self.bootstrap = problem.space, problem.size, problem.bootstrap
+        #: No point with a studentized moment above this is accepted.
+        self.level = max(ceiling, fit.violation) + settings.HEADROOM
+
+    def minima(self, enough: float = -np.inf) -> list[Minimum]:
+        """Search the whole space: from the fit's modes, the outline around them, and points far apart."""
+
+        def starts() -> Iterator[Array]:
+            yield from self.fit.modes
+            yield from trace_outline(self.problem, self.fit)
+            yield from (
+                far_points(self.space) if is_polyhedral(self.problem) else scattered_starts(self.problem)
+            )
+
+        found = multistart(self.objective(Constraints.of(self.problem.n_params)), starts(), enough=enough)
+        if not found:
+            raise SolverFailure("the search for the smallest statistic found no point of the parameter space")
+        return found
+
+    @cached_property
+    def valleys(self) -> list[Array]:
+        objective, (best, *others) = self.objective(Constraints.of(self.problem.n_params)), self.minima()
+        # A descent can leap out of a shallow valley, so the modes of the fit count in their own right.
+        points = [*(other.theta for other in others), *self.fit.modes[1:]]
+        return [best.theta, *(at for at in points if objective.in_errors(objective.value(at)) <= self.level)]
+
+    def metric(self, theta: Array) -> Array:
+        return self.problem.inequality_jacobian(theta)
+
+    def starts(
+        self, targets: Sequence[Target]
+    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
+        return _Everywhere(self)
+
+    def plan(self, target: Target) -> Plan:
+        problem, fit, signed = self.problem, self.fit, {-1: target.negated(), 1: target}
+        climbs = [peak(problem, side, max(fit.violation, 0.0) + 0.5, fit.theta) for side in signed.values()]
+        edges = [top.theta for top in climbs if top is not None and not top.escapes]
+        errors = [standard_error(problem, target, theta) for theta in (*edges, fit.theta)]
+        width = np.ptp([target.value(theta) for theta in (*edges, fit.theta)])
+        step = max(sorted(errors)[(len(errors) - 1) // 2], 1e-6 * width) or 1.0
+        anchors = [target.value(theta) for theta in (*self.valleys, *edges)]
+        landmarks = [*self.valleys, *(top.theta for top in climbs if top is not None)]
+        far: tuple[float, ...] = ()
+        if isinstance(target, LinearTarget) and self.space.constraints.is_linear:
+            limits = dict(zip(signed, linear_range(self.space, target, fit.theta), strict=True))
+            reach = limits[-1].value, limits[1].value
+            pieces = [far_minimum(problem, fit, side) for side in signed.values()]
+            landmarks += [piece.theta for piece in pieces if piece is not None]
+            # Other functions need not make sense a million standard errors away.
+            far = Scan.far if is_polyhedral(problem) else ()
+        else:
+            # A curved target can have a floor or a pole, and a curved space an edge: a scan misses them.
+            outline, most = sorted(trace_outline(problem, fit), key=target.value), settings.MOST_CORNERS
+            landmarks += [*outline[:most], *outline[most:][-most:]]
+            anchors += [target.value(theta) for theta in outline[:1] + outline[-1:]]
+            limits, values = {}, {-1: -np.inf, 1: np.inf}
+            for sign, side in signed.items():
+                top = pulled_in(problem, fit, side, highest_point(problem, fit, side, self.level), self.level)
+                if top.converged or top.escapes:
+                    end = as_end(problem, side, top)
+                    limits[sign], values[sign] = end if sign > 0 else end.negated(), sign * top.value
+                    landmarks.append(top.theta)
+                    anchors += [values[sign]] * top.escapes
+            reach = values[-1], values[1]
+            if any(limit.status == "unbounded" for limit in limits.values()):
+                # Near a pole every step is long. Far from it, the outline shows how short a gap can be.
+                step = min([step, *(standard_error(problem, target, theta) or step for theta in outline)])
+        return Plan(Scan(step, reach, self.ceiling, far=far), landmarks, anchors, limits)
+
+
+@dataclass(frozen=True, eq=False)
+class _Everywhere:
+    test: MomentTest
+
+    def __call__(self, objective: Objective, value: Array, minima: list[Minimum]) -> list[Array]:
+        return trace_outline(self.test.problem, self.test.fit)

@@ -1,0 +1,110 @@
+"""The sum of squared violations, ``S(t(theta))``, as an objective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from .. import settings
+from ..arrays import Array
+from ..problems.base import Layout, MomentProblem
+from ..problems.targets import Target
+from ..solvers import smooth
+from .minima import Merged, Minimum, Objective
+from .polyhedra import enter, is_convex, search_region, widening_around
+
+
+def violations(values: Array, layout: Layout) -> Array:
+    """Return the positive parts of the inequalities, and the equalities as they are."""
+    return np.maximum(values, np.where(np.arange(layout.n_moments) < layout.n_inequalities, 0.0, -np.inf))
+
+
+def criterion(values: Array, layout: Layout) -> Array:
+    """Return S, the sum of squared violations, along the last axis."""
+    excess = violations(values, layout)
+    return np.einsum("...j,...j->...", excess, excess)
+
+
+def natural_metric(problem: MomentProblem, theta: Array, shift: Array | float = 0.0) -> Array:
+    """Return the Jacobian of t, with less weight on a moment the slacker it is."""
+    t = problem.studentized(theta) + shift
+    slack = violations(t, problem.layout) - t
+    return problem.size.root_n * problem.gradient(theta) / (1 + slack)[:, None]
+
+
+def standard_error(problem: MomentProblem, target: Target, theta: Array) -> float:
+    """Return how far the target can move from theta while the moments move by one standard error."""
+    region = search_region(problem.space, widening_around(problem.space, theta))
+    basis, equalities = np.diag(region.upper - region.lower), problem.space.constraints.F
+    if len(equalities):
+        basis = basis @ linalg.null_space(equalities @ basis)
+    moved, slope = natural_metric(problem, theta) @ basis, target.gradient(theta) @ basis
+    # Where no moment holds the target back, a tenth of the box does.
+    triangle = np.linalg.qr(np.vstack([moved, 10 * np.eye(len(slope))]), mode="r")
+    return float(np.linalg.norm(np.linalg.solve(np.transpose(triangle), slope)))
+
+
+class Squares(Objective):
+    """``S(t + shift)``. A subclass may put another sum of squares in its place."""
+
+    def __init__(self, problem: MomentProblem, shift: Array | float = 0.0) -> None:
+        self.problem, self.space, self.is_convex = problem, problem.space, is_convex(problem)
+        self._shift = shift
+
+    def in_errors(self, value: float) -> float:
+        return float(np.sqrt(value))
+
+    def value(self, theta: Array) -> float:
+        return float(criterion(self.problem.studentized(theta) + self._shift, self.problem.layout))
+
+    def gradient(self, theta: Array) -> Array:
+        excess = violations(self.problem.studentized(theta) + self._shift, self.problem.layout)
+        return 2 * self.problem.size.root_n * excess @ self.problem.gradient(theta)
+
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        problem, space, shift, theta = self.problem, self.space, self._shift, enter(self.space, start)
+        if theta is None:
+            return None
+
+        def objective(at: Array) -> float:
+            value = self.value(at)
+            if any(_leads_to(minimum, at, value) for minimum in known):
+                raise Merged
+            return value
+
+        value, widening, settled = objective(theta), widening_around(space, theta), False
+        metric = natural_metric(problem, theta, shift)
+        for _ in range(settings.MOST_DESCENTS):
+            if settled or value < settings.ZERO_SQUARES:
+                break
+            # The metric is only right nearby, so a long descent is run again from where it stopped.
+            size, region = max(1.0, np.sqrt(value) / 10), search_region(space, widening)
+            # At the bottom of a curved valley the metric is flat, and would send the first step out of it.
+            leash = np.diag(settings.FIRST_STEPS / np.maximum(region.upper - region.lower, 1e-300))
+            held = np.vstack([metric / size, leash[region.upper > region.lower]])
+            local = smooth.minimize(objective, self.gradient, theta, region, metric=held, unit=2 * size**2)
+            point = local.x if space.contains(local.x) else smooth.project(local.x, region)
+            gain = -np.inf if point is None else value - objective(point)
+            is_flat = abs(gain) <= 1e-6 * (1 + value)
+            settled = is_flat or (local.converged and gain > 0 and size == 1 and local.distance < 3)
+            if point is None or gain <= 0:
+                break
+            theta, value = point, objective(point)
+            if not is_flat and space.touches_search_box(theta, widening) and widening < settings.FAR**2:
+                widening, settled = settings.WIDENING * widening, False
+            if not settled:
+                metric = natural_metric(problem, theta, shift)
+        return Minimum(
+            theta,
+            value if value >= settings.ZERO_SQUARES else 0.0,
+            settled or value < settings.ZERO_SQUARES,
+            metric,
+        )
+
+
+def _leads_to(minimum: Minimum, theta: Array, value: float) -> bool:
+    if minimum.metric is None or not (
+        minimum.converged and 0 <= value - minimum.value <= settings.MERGE_DISTANCE**2
+    ):
+        return False
+    return bool(np.linalg.norm(minimum.metric @ (theta - minimum.theta)) < settings.MERGE_DISTANCE)

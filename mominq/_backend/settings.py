@@ -1,0 +1,200 @@
+"""The tolerances and caps of every search, each with its reason.
+
+None of these is a paper's tuning value: those stand beside their equations. A cap limits work. Where reaching
+one leaves an end in doubt, its status is "not_converged". Heights are in standard errors, and lengths in
+standard coordinates, unless a comment says otherwise.
+"""
+
+from typing import NamedTuple
+
+# Level sets
+
+#: How far above its level a solver's point may be: about what SLSQP and HiGHS reach on studentized rows.
+LEVEL_TOLERANCE = 1e-6
+#: A natural step moves the moments by about this much, which is the width of a usual confidence set.
+NATURAL_STEP = 5.0
+#: Tangent programs converge in a few rounds, but slowly along a weakly identified direction.
+MOST_TANGENTS = 60
+#: SLSQP's metric is only right nearby, so it is run again from where it stopped, this often at most.
+MOST_CLIMBS, MOST_DESCENTS = 6, 10
+
+# Unbounded directions
+
+#: The search box grows by this factor whenever a search touches it.
+WIDENING = 30.0
+#: The boxes that every climb tries. Three gains in a row tell a finite limit from an escape.
+WIDENINGS = (30.0, 1e3, 3e4)
+#: This many boxes away, affine moments have reached their limits at infinity and still have digits.
+FAR = 1e4
+#: The widest box, for parameters in very large units. HiGHS refuses larger entries.
+FARTHEST = 1e15
+#: A pole counts as next to a point within this distance, which no sample could resolve.
+POLE_RADIUS = 0.05
+#: Each zoom looks at least four times closer, so a smooth target's second differences shrink 16-fold. Those
+#: next to a pole grow, and a logarithm's keep their size. Eleven zooms reach the last digits.
+POLE_ZOOMS, SMOOTH_SHRINKING = 11, 8.0
+#: A scan looks for a pole once it has accepted a value this many steps out; nearer, that would be waste.
+POLE_STEPS = 20.0
+
+# Minima
+
+#: A sum of squares below this is 0, and a GMM criterion below the second: the solvers cannot tell less.
+ZERO_SQUARES, NEGLIGIBLE = 1e-8, 1e-6
+#: Two heights this close are one, and a ridge this low parts no valleys, as no level set would show it.
+SAME_HEIGHT = 1e-3
+#: Where to look for a ridge between two minima. The shares are uneven so that no symmetry hides one.
+RIDGE_SHARES = (0.47, 0.23, 0.79, 0.05, 0.62, 0.35)
+#: A descent that comes this near to a known minimum would end there.
+MERGE_DISTANCE = 0.3
+#: It takes this many steps as long as the first to cross the box, which keeps a descent in its valley.
+FIRST_STEPS = 20
+#: Where the moments can be made as slack as one likes, this is slack enough for any moment selection.
+SLACK_ENOUGH = -5.0
+#: From this violation on, it matters to the verdict on an affine model whether a distant point fits better.
+POOR_FIT = 1.0
+#: Points at which the moments are screened for valleys. Each costs one evaluation, and no descent.
+SOBOL_POINTS = 512
+#: Every search starts from each valley, so their number is capped; more tightly above four parameters.
+MOST_MODES, MOST_MODES_IF_LARGE = 24, 10
+#: Axes along which an outline, or far points, are sought. Each takes two searches.
+MOST_AXES = 12
+#: Points of the outline from which a target is climbed again. Later ones repeat the earlier.
+MOST_RESTARTS = 6
+#: Scattered starts for GMM, in opposite pairs. Each descent takes many passes over the data.
+GMM_STARTS = 6
+#: Gauss-Newton converges in a few steps or not at all, and SLSQP then takes over.
+MOST_NEWTON_STEPS, MOST_HALVINGS = 30, 12
+#: A GMM point meets a constraint within this distance, which is what least-distance programs verify.
+FEASIBLE = 1e-9
+#: Over a move this short, tangents are not worth differencing again.
+SAME_TANGENTS = 2e-4
+#: A GMM descent that comes this near to a lower minimum, in units of 1 / √n, would end there.
+GMM_MERGE_DISTANCE = 0.1
+#: Under a null, a GMM descent stops at a gain of this share of the statistic: less than a scan resolves.
+GMM_PRECISION = 1e-4
+#: A GMM descent that has not settled, and is this far above another, is given up.
+HOPELESS_DESCENT = 3.0
+
+# Maximizing a target
+
+#: A climb has settled when its level is this close to the critical value, well under the draws' own noise.
+LEVEL_STEP = 4e-3
+#: A gain is pursued if it is this share of the distance from the best fit, or the second of a standard error.
+RESOLUTION, PRECISION = 4e-3, 0.05
+#: Enough levels for a bisection to `LEVEL_STEP`.
+MOST_LEVELS = 16
+#: Each step aside that pays is followed by another. Their gains shrink fast.
+MOST_STEPS_ASIDE = 6
+#: E-A-M's tolerance, as a share of the target's range over a level set that holds the confidence set.
+EAM_TOLERANCE = 2e-3
+
+# Making slack moments bind
+
+#: A pin is held this far inside its threshold, so that a solver's error cannot release it.
+PIN_MARGIN = 1e-4
+#: A face of the parameter space counts as touched within this distance, in units of 1 / √n.
+TOUCHING = 1e-2
+#: A step this long weighs as much as one standard error of the statistic, which picks the nearest optimum.
+FREE_STEP = 1e3
+#: Gauges that are screened, the nearest first. Each takes one small program.
+MOST_GAUGES = 60
+#: Where the tangents miss the moments by this much, the critical value there says nothing about the set.
+FAR_OFF = 3.0
+
+
+class Effort(NamedTuple):
+    """How hard to look for a set of pins."""
+
+    #: How many sets of one pin, two pins and so on are weighed.
+    widths: tuple[int, ...]
+    #: From this many pins on, fewer such sets may be, after bundles that use up these shares of the gain.
+    many: int
+    widths_if_many: tuple[int, ...]
+    bundles: tuple[float, ...]
+    #: A set that falls short by this much is still proposed, as the tangent may be wrong.
+    doubt: float
+    #: A shortfall beyond this is not worked out, and its set gets no further pin.
+    reach: float
+
+
+#: An end steps aside again after each success, and its critical values are dear. A value gets one search.
+AT_AN_END = Effort((6, 2), 12, (4,), (0.2,), 0.0, 0.02)
+AT_A_VALUE = Effort((8, 4, 4, 3, 3, 2), 3, (8, 4, 4, 3, 3, 2), (0.1, 0.4, 0.8), 0.02, float("inf"))
+#: Lines through an end along which neither target nor statistic changes, and whose two ends are tried.
+MOST_FLAT_LINES = 2
+#: Proposals that are solved exactly at one value. They come best first.
+MOST_EXACT_SOLVES = 4
+#: The count of binding moments starts from this many corners, and stops after this many pins fail in a row.
+MOST_CORNERS_COUNTED, MOST_FAILED_PINS = 8, 4
+
+# Inverting a test. Distances are in steps, each about one standard error of the target.
+
+#: The scan takes this many even steps before it lengthens them; more among rejections, where a jump in the
+#: critical value can open a short piece.
+EVEN_STEPS, EVEN_IF_REJECTED = 4, 12
+#: With no ceiling known, the scan stops where the statistic is this many times any critical value seen.
+HOPELESS_RATIO = 1.5
+#: Where to look past an edge, in case the critical value jumps up there.
+OVERSHOOTS = (0.1, 0.3)
+#: Where to look beside a value that is rejected by less than the second, for the nearest two such values.
+BESIDE_MISS, SLIGHT_MISS, MOST_MISSES = (-0.5, -0.25, 0.25, 0.5), 0.1, 2
+#: Each look past an edge that is accepted calls for a new bracket.
+MOST_BRACKETS = 8
+#: Scans, each after a lower minimum overturned the one before. The last uses every start at every value.
+MOST_SCANS = 4
+#: Minima that are followed from one value to the next, and landmarks that join them.
+MOST_BRANCHES = 4
+#: Points of the outline, on each side of a curved target, that are landmarks; and those tried behind a ridge.
+MOST_CORNERS, MOST_DETOURS = 3, 2
+#: The level set that holds every accepted point lies this far above the test's ceiling.
+HEADROOM = 0.5
+#: A start may move this many search boxes away to reach a value of a curved target.
+FARTHEST_START = 1e3
+#: E-A-M's box reaches this far past the anchors. Its tolerance can be coarse, as each end is bracketed after.
+EAM_MARGIN, EAM_STEP = 6.0, 0.25
+#: Against the size of a target's terms: what rounding leaves, and the last digit of a limit that was typed.
+ROUNDING, LAST_DIGIT = 1e-13, 1e-7
+
+# Regions of two targets
+
+#: The coarse lattice is halved this often; twice more if under the second share of its nodes is accepted.
+HALVINGS, SLIVER = 2, 0.02
+#: Neighbouring nodes share a job, since each starts from the one before. The split ignores the workers.
+BATCH_NODES, MOST_BATCHES = 8, 64
+#: Beyond this correlation a region could fall between the nodes, so its lattice is sheared.
+THIN = 0.9
+#: On an open side, a picture reaches at least this many steps past the best fit.
+OPEN_STEPS = 20.0
+#: Rounds that push out each side of an estimated set, and the share of its extent that makes a new corner.
+HULL_ROUNDS, HULL_RESOLUTION = 4, 1e-3
+
+# Programs for each draw
+
+#: During a scan, only a critical value between these multiples of the statistic is computed exactly.
+CLOSE_CALL = (0.75, 1.6)
+#: The profile's ceiling is found at the best fit, and is raised by this factor for correlations elsewhere.
+CEILING_FACTOR = 1.25
+#: Valleys from which draws descend, and inequalities that are released one by one. Fewer only lengthen.
+MOST_VALLEYS, MOST_RELEASES = 3, 4
+#: Steps that a penalized draw takes. Each must promise the second share of its value to be evaluated.
+MOST_DRAW_STEPS, WORTHWHILE = 8, 1e-3
+#: A draw is followed only while its step promises less than this multiple of a bound from elsewhere.
+HOPEFUL = 1.25
+#: What it costs a draw at first to cross the whole box, in units of the criterion, if the moments are curved.
+DAMPING = 1e-2
+#: The shared Jacobian no longer serves a draw once it mispredicts the violations by this much.
+BENT = 0.1
+#: In a draw's step, constraints are rows this heavy, and the ridge only keeps the system regular.
+WALL_WEIGHT, STEP_RIDGE = 1e4, 1e-5
+#: How well a draw's point meets linear and curved constraints, in natural steps.
+LINEAR_TOLERANCE, SMOOTH_TOLERANCE = 1e-6, 1e-3
+#: No draw moves this many natural steps, so faces further away are left out.
+OUT_OF_REACH = 30.0
+#: Corrections that bring a draw's step back to curved constraints. One that fails keeps its last safe step.
+MOST_CORRECTIONS = 12
+#: Solved GMM draws that lend their steps to bound the others. More cost more than the solves that they spare.
+MOST_LENT = 128
+#: The set of near minimizers is sampled along this many flat directions, at these shares of their reach.
+FLAT_DIRECTIONS, RUNGS = 3, (1.0, 0.3, 0.1)
+#: Vertices that a curved target follows over a flat GMM criterion. They only give the scan its anchors.
+MOST_VERTICES = 5
