@@ -13,6 +13,7 @@ from ...problems.residuals import ResidualMoments, Undefined
 from ...problems.space import ParameterSpace
 from ...problems.tangents import Tangents
 from ...search.minima import Merged, Minimum, Objective, multistart
+from ...search.polyhedra import enter
 from ...solvers import smooth
 from ...solvers.least_norm import LeastNorm, norm_and_gradient, p_norm
 
@@ -111,7 +112,12 @@ class GmmObjective(Objective):
         return Minimum(theta, criterion.value(theta), settled)
 
     def _step_into(self, space: ParameterSpace, theta: Array) -> Array | None:
-        """Return the best point of a polyhedron for the moments as linearized at theta."""
+        """Return the best point of a polyhedron for the moments as linearized at theta.
+
+        From close by it is the nearest point instead, which stays in the valley that is being followed.
+        """
+        if space.contains(theta, 1 / self._criterion.moments.sampling.size.root_n):
+            return enter(space, theta)
         (G, g), known = space.faces(), space.constraints
         program = LeastNorm(self._criterion.weight @ self._criterion.moments.sensitivity(theta), G, known.F)
         step = program.solve(self._criterion.residual(theta), g - G @ theta, known.f - known.F @ theta)
