@@ -68,3 +68,8 @@ def finite_differences(
         change = np.asarray(function(above), dtype=float) - np.asarray(function(below), dtype=float)
         columns.append(change / (above[k] - below[k]) if above[k] > below[k] else np.zeros_like(change))
     return np.stack(columns, axis=-1)
+
+
+def probe(size: int) -> Array:
+    """Return fixed weights in general position, to sort vectors by."""
+    return np.random.default_rng(0).uniform(1.0, 2.0, size)

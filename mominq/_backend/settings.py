@@ -33,8 +33,10 @@ POLE_RADIUS = 0.05
 #: Each zoom looks at least four times closer, so a smooth target's second differences shrink 16-fold. Those
 #: next to a pole grow, and a logarithm's keep their size. Eleven zooms reach the last digits.
 POLE_ZOOMS, SMOOTH_SHRINKING = 11, 8.0
-#: A scan looks for a pole once it has accepted a value this many steps out; nearer, that would be waste.
-POLE_STEPS = 20.0
+#: A scan looks for a pole or a ray once it has accepted a value this many steps out; nearer is a waste.
+FAR_STEPS = 20.0
+#: Steps, each four times as long as the last, that take a ray of bounded moments a million errors out.
+RAY_STEPS = 10
 
 # Minima
 

@@ -16,11 +16,13 @@ from mominq._backend.families.interval.first_stage import WEAK_BELOW
 from mominq._backend.inference.shape_test import ShapeTest, ShapeTuning
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.residuals import ResidualMoments
+from mominq._backend.problems.controls import touched_rows
+from mominq._backend.problems.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.minima import Minimum
 from mominq._backend.search.null_tests import NullTest
+from mominq._backend.search.view import Question, View
 from mominq._checks import check_choice, check_limit, check_nonnegative, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
 from mominq.results._fitted import Fitted, NoStandardErrors, Profiler
@@ -29,6 +31,8 @@ from mominq.results._work import request, solving, target_key
 
 # How many standard errors from the estimate a search of nonlinear moments looks at first.
 _REACH = 10.0
+# With a first-stage F above this, weak instruments cannot be why an interval is infinite.
+_CLEARLY_STRONG = 100.0
 
 
 class ConditionalSource(Source, Protocol):
@@ -107,7 +111,24 @@ class ConditionalFit(Fitted):
                 "Some combination of the moments has no variance in the sample, as with a cell of one row or "
                 "of one outcome. An interval for what that combination alone determines is too short."
             )
+        if gmm.is_identified and gmm.first_stage < _CLEARLY_STRONG:
+            description = replace(description, if_unbounded=self._why_unbounded())
         return replace(description, notes=(*description.notes, *notes))
+
+    def _why_unbounded(self) -> str:
+        strength = f"robust F of {self.gmm.first_stage:.3g}"
+        weak = f"The instruments barely explain one combination of the regressors ({strength})"
+        remedy = "Fewer terms, a shape restriction or limits such as mq.bounded(0, 1) can close that side"
+        if self.model._moments.is_bounded:
+            return (
+                f"{weak}, and a quantile's moments are bounded, so curves far from the data can fit about as "
+                f"well, whatever recenter is. {remedy}."
+            )
+        return (
+            f"{weak}, along which the moments' noise grows as fast as their means. {remedy}, and the profile "
+            "is often finite where projection is not. conf_int_profile(recenter=True) takes the instruments "
+            "to be strong: it is finite, but too short if they are not."
+        )
 
     @property
     def _weakness(self) -> str:
@@ -128,6 +149,20 @@ class ConditionalFit(Fitted):
         return best.theta, float(
             self.gmm.root_n * np.abs(moments.mean(best.theta)[sd > 0] / sd[sd > 0]).max(initial=0.0)
         )
+
+    def view(self, question: Question) -> View:
+        """Take the controls out of a mean regression. A quantile's residual is not linear in them."""
+        moments = self.model._moments
+        if question.purpose == "inference" and question.targets and isinstance(moments, LinearResiduals):
+            around = replace(self.space, center=self.modes[0].theta)
+            touched = touched_rows(question.targets, around, self.model._context.coordinates)
+            if (found := moments.without_controls(touched)) is not None:
+                net, reduction = found
+                starts = np.array([reduction.reduce(mode.theta) for mode in self.modes])
+                known = reduction.constraints(self.space.as_constraints())
+                space = ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0])
+                return self.reduced_view(net.problem(space, self.bootstrap, starts), reduction, question)
+        return super().view(question)
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
         keys = [request("gmm bounds", target_key(target), slack=slack) for target in targets]

@@ -1,5 +1,6 @@
 """What interval regression and interval IV share: standard coordinates, the moments and their description."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -128,7 +129,18 @@ class IntervalModel(MomentModel):
             assumption = "none: best linear predictor" if self._stage is None else "E[z u] = 0"
             moments = "unconditional"
         notes = (*self._data_notes, *self._conditioning.notes, *self._notes())
-        return Description(self._title, assumption, moments, self._outcome_name, self._n_dropped, notes)
+        described = Description(self._title, assumption, moments, self._outcome_name, self._n_dropped, notes)
+        if self._stage is None or not self._stage.n_endogenous:
+            return described
+        why = (
+            f"The instruments are too weak for that (robust first-stage F of {self._stage.statistic:.3g}), "
+            "as when an Anderson-Rubin set is unbounded. Stronger ones or a restriction can close that side."
+        )
+        if self._is_conditional:
+            why += (
+                ' Many moments also raise the critical value: moments="unconditional" may give a finite end.'
+            )
+        return replace(described, if_unbounded=why)
 
     def _notes(self) -> list[str]:
         stage, outcome, notes = self._stage, self._moments.sample.outcome, []

@@ -10,13 +10,16 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.families.interval.bounds import ClosedForm
+from mominq._backend.families.interval.concentrated import concentrated
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import WEAK_BELOW, FirstStage
 from mominq._backend.inference.imbens_manski import widened
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.controls import Controls, touched_rows
 from mominq._backend.problems.interval_moments import IntervalMoments
 from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import LinearTarget, Target, restated
 from mominq._backend.problems.two_bounds import Segment, two_bounds_problem
 from mominq._backend.search.best_fit import Fit
@@ -98,9 +101,16 @@ class IntervalFit(Fitted):
             if isinstance(target, LinearTarget) and target.weights.any() and not self._obstacle(targets):
                 return self._two_bounds_view(target)
         constraints = self.restrictions if hypothesis is None else self.restrictions & hypothesis
-        return replace(
-            self._view_of(Needs(targets, constraints, every=purpose == "fit")), hypothesis=hypothesis
-        )
+        needs = Needs(targets, constraints, every=purpose == "fit")
+        if purpose != "whole" and (controls := self._controls(needs)) is not None:
+            moments, directions = self.model._moments, self.model._directions
+            problem, reduction = solving(
+                lambda: concentrated(moments, directions, controls, needs, self.bootstrap)
+            )
+            return self.reduced_view(
+                problem.restricted(reduction.constraints(self.restrictions)), reduction, question
+            )
+        return replace(self._view_of(needs), hypothesis=hypothesis)
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
         linear = [target for target in targets if isinstance(target, LinearTarget)]
@@ -158,6 +168,17 @@ class IntervalFit(Fitted):
             which = f", the smallest of {stage.n_endogenous}" if stage.n_endogenous > 1 else ""
             rows.append(("First stage", f"robust F = {stage.statistic:,.1f}{which}"))
         return rows
+
+    def _controls(self, needs: Needs) -> Controls | None:
+        """Find the controls to take out. Cells and bins say more with them in, and OLS has no weak slope."""
+        model, moments = self.model, self.model._moments
+        if model._stage is None or model._is_conditional:
+            return None
+        space = ParameterSpace.of(
+            len(model.param_names), constraints=needs.constraints, center=self.estimate[0]
+        )
+        touched = touched_rows(needs.targets, space, model._context.coordinates)
+        return Controls.of(moments.sample.first_stage, touched @ moments.frame.matrix)
 
     def _exact_ends(self, targets: Sequence[LinearTarget]) -> list[tuple[End, End]]:
         ends = self._closed_form.bounds(targets)

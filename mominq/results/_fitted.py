@@ -11,6 +11,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.inference.minimum_resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.controls import Reduction
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.best_fit import Fit, best_fit
@@ -133,6 +134,12 @@ class Fitted:
     def fit_of(self, problem: MomentProblem, *hypotheses: Any) -> Fit:
         """Return the best fit on a problem, which obeys these hypotheses as the user wrote them."""
         return solving(lambda: best_fit(problem)) or self.contradiction(*hypotheses)
+
+    def reduced_view(self, problem: MomentProblem, reduction: Reduction, question: Question) -> View:
+        """Return the view of a question on a problem in fewer coordinates, which obeys the restrictions."""
+        hypothesis = None if question.hypothesis is None else reduction.constraints(question.hypothesis)
+        targets = tuple(map(reduction.target, question.targets))
+        return View(problem, self.fit_of(problem), targets, hypothesis, reduction.lift, reduction.reduce)
 
     def contradiction(self, *hypotheses: Any) -> NoReturn:
         stated = [text for R in (self.options.restrictions, *hypotheses) for text in describe_restrictions(R)]

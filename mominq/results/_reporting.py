@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mominq._checks import check_alpha, check_choice, recorded_warnings
@@ -88,7 +89,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
             "population's average."
         )
     warned = {category for category, _ in heard}
-    doubts += _status_notes(frame, warned)
+    doubts += _status_notes(frame, warned, store.fitted.description.if_unbounded)
     doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
     critical = interval[["critical_lower", "critical_upper"]]
     is_drawn = chosen in ("projection", "profile")
@@ -117,10 +118,16 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
     return doubts
 
 
-def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]]) -> list[str]:
-    notes = []
-    for status, (meaning, warning) in _STATUSES.items():
-        has = frame[["status_lower", "status_upper"]].to_numpy() == status
+def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]], if_unbounded: str) -> list[str]:
+    notes, statuses = [], frame[["status_lower", "status_upper"]].to_numpy()
+    # Only an infinite estimate shows that the assumptions leave a side open. Any other is a lack of power.
+    is_unrejected = (statuses == "unbounded") & np.isfinite(frame[["lower", "upper"]].to_numpy(dtype=float))
+    kinds = [(status, (statuses == status) & ~is_unrejected, *said) for status, said in _STATUSES.items()]
+    unrejected = "The estimate is finite, but at this level the method cannot reject values however far out."
+    for status, has, meaning, warning in [
+        *kinds,
+        ("unbounded", is_unrejected, f"{unrejected} {if_unbounded}", None),
+    ]:
         ends = [
             f"{label} ({'both ends' if low and high else 'lower end' if low else 'upper end'})"
             for label, (low, high) in zip(frame.index, has, strict=True)

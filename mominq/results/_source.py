@@ -21,7 +21,8 @@ class Description:
     """A model in words, for summaries and plots.
 
     `moments` says in a short phrase what they are, such as "10 inequalities on 5 cells of z".
-    `notes` are whole sentences: what was chosen and why, and anything done to the data.
+    `notes` are whole sentences: what was chosen and why, and anything done to the data. `if_unbounded` says
+    why an interval can be infinite although its estimate is not, and what to try.
     """
 
     title: str
@@ -30,6 +31,10 @@ class Description:
     outcome: str = ""
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
+    if_unbounded: str = (
+        "Far out, the moments' noise grows as fast as their means. Restrictions or limits on the parameters "
+        "can close that side."
+    )
 
 
 @dataclass(frozen=True)

@@ -130,7 +130,7 @@ def test_weak_instruments_are_used_one_by_one_and_never_as_fitted():
     other = data.assign(x=data["x"] + data["y"])
     at_zero = [smf.interval_iv(formula, d).fit().studentized_moments([1, 0], "x") for d in (data, other)]
     # At a slope of 0, x enters the moments only if it chose them.
-    assert len(at_zero[0]) == 2 * 7
+    assert len(at_zero[0]) == 2 * 6
     assert_allclose(np.sort(at_zero[0]), np.sort(at_zero[1]))
 
 

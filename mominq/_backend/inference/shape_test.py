@@ -98,8 +98,9 @@ class _Draws(DrawPrograms):
         self._steps: dict[int, Array] = {}
         self.best = minima[0]
         excess = self.best.value - (gmm.modes[0].value if tuning.recenter else 0.0)
-        # Rounding grows with theta, but never to a standard error: a quantile's criterion is bounded.
-        rounding = min(settings.NEGLIGIBLE * max(1.0, np.abs(self.best.theta).max()), 1.0)
+        # Rounding grows with theta, unless the moments are bounded, but never to a standard error.
+        size = 1.0 if gmm.moments.is_bounded else max(1.0, np.abs(self.best.theta).max())
+        rounding = min(settings.NEGLIGIBLE * size, 1.0)
         self.statistic = excess if excess > rounding else 0.0
 
     @property

@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from .interval import probe
+from ..arrays import Array, probe
 
 _FIRST_LOOK = 20_000
 

@@ -1,12 +1,14 @@
 """A linear model whose outcome is known to lie in an interval, in standard coordinates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
+from .controls import Controls
 from .sampling import Sampling
 
 #: Relative to sizes of order one, anything below this is rounding.
@@ -78,6 +80,41 @@ class IntervalSample:
         self._unidentified = right[rank:]
         self.reduced_form = sampling.cross(z, outcome.middle[:, None])[:, 0]
         self.center = self.solver @ self.reduced_form
+        #: If controls have been taken out: the regressors that held them, and the basis that gives them.
+        self._controls: tuple[Array, Array] | None = None
+
+    def without(self, controls: Controls) -> "IntervalSample":
+        """Return the sample net of some controls. Its `swings` are net of them too."""
+        middle = self.outcome.middle - self.x @ (controls.dropped @ (self.outcome_fit @ controls.dropped))
+        outcome = replace(self.outcome, middle=middle)
+        net = IntervalSample(self.x @ controls.kept, self.z @ controls.instruments, outcome, self.sampling)
+        net._controls, net._row_length = (self.x, controls.dropped), self._row_length
+        return net
+
+    @property
+    def is_net(self) -> bool:
+        return self._controls is not None
+
+    @cached_property
+    def outcome_fit(self) -> Array:
+        """The least squares coefficients of the midpoints on x."""
+        return self.sampling.cross(self.x, self.outcome.middle[:, None])[:, 0]
+
+    def swings(self, directions: Array) -> Callable[[Any, Array], Array]:
+        """Return what gives ``y* - middle`` on some rows, from their h, for the y* that makes h y largest.
+
+        y* is taken net of any controls only after it is chosen. That leaves the mean of ``h y*`` as it is,
+        and makes its variance allow for h having been fitted on them.
+        """
+
+        def raw(index: Any, h: Array) -> Array:
+            return np.sign(h) * self.outcome.half[index, None]
+
+        if self._controls is None or self.outcome.is_point:
+            return raw
+        (x, dropped), every = self._controls, slice(None)
+        fit = dropped @ dropped.T @ self.sampling.cross(x, raw(every, self.instruments(directions, every)))
+        return lambda index, h: raw(index, h) - x[index] @ fit
 
     def directions(self, targets: Array) -> Array:
         """Return, in rows, the directions whose instruments are the weights w of these targets."""
@@ -107,6 +144,7 @@ class IntervalSample:
     def own_fit(self) -> tuple[Array, Array]:
         """The endogenous axes of x, and the fit that each row's cluster gives it on the unused directions."""
         weights, groups, (nobs, k) = self.sampling.weights, self.sampling.groups, self.z.shape
+        k += 0 if self._controls is None else self._controls[1].shape[1]
         unexplained, axes = np.linalg.eigh(np.eye(self.n_params) - self.first_stage.T @ self.first_stage)
         axes = axes[:, unexplained > ROUNDING]
         errors = self.x @ axes - self.z @ (self.first_stage @ axes)
@@ -137,8 +175,3 @@ def open_sides(instruments: Array, open_below: Array, open_above: Array) -> Arra
             positive[open_above].any(axis=0) | negative[open_below].any(axis=0),
         ]
     )
-
-
-def probe(size: int) -> Array:
-    """Return fixed weights in general position, to sort vectors by."""
-    return np.random.default_rng(0).uniform(1.0, 2.0, size)

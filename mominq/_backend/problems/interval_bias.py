@@ -23,11 +23,12 @@ def inward_bias(sample: IntervalSample, found: Extremes) -> tuple[Array, Array]:
     directions, steps = sample.directions(found.targets), found.swings @ sample.solver.T
     loadings, (axes, own_fit) = directions @ sample.solver.T, sample.own_fit
 
+    swings = sample.swings(directions)
+
     def products(index: Any) -> Array:
         x, own = sample.x[index], own_fit[index] @ (loadings @ axes).T
         shared = own * (outcome.middle[index] - x @ sample.center)[:, None]
-        side = np.sign(sample.instruments(directions, index))
-        opposed = own * (side * outcome.half[index, None] - x @ steps.T)
+        opposed = own * (swings(index, sample.instruments(directions, index)) - x @ steps.T)
         return np.hstack([shared - opposed, -shared - opposed, own * (x @ loadings.T)])
 
     means = sample.sampling.block_mean(products, 3 * m).reshape(3, m)

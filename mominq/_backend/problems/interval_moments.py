@@ -14,7 +14,7 @@ from .cells import Partition
 from .coordinates import Coordinates
 from .interval import IntervalSample, open_sides
 from .interval_bias import allowances
-from .interval_noise import Table, TableNoise, cell_totals, largest_product, symmetric_root, without_rounding
+from .interval_noise import Table, TableNoise, cell_totals, symmetric_root, without_rounding
 from .interval_support import bound_scores, extremes
 from .noise import FactorNoise
 from .sampling import Bootstrap
@@ -71,6 +71,12 @@ class IntervalMoments:
         self.sample, self.partitions, self.frame = sample, partitions, frame
         self._find_cells, self._allow = find_cells, allow
         self._n_parts = sum(map(len, partitions))
+
+    def on(self, sample: IntervalSample) -> "IntervalMoments":
+        """Return the unconditional moments of another sample, in its own coordinates."""
+        return IntervalMoments(
+            sample, (), lambda: None, Coordinates.scaled(np.ones(sample.n_params)), self._allow
+        )
 
     def sides(self, directions: Array) -> Sides:
         """Lay out the moments. The instruments are counted part by part, and then by direction."""
@@ -145,12 +151,12 @@ class IntervalMoments:
             combinations[self._n_parts :, self._n_parts :] = directions
         combinations = combinations[sides.column] * sides.sign[:, None]
 
+        largest = self._largest(directions, sides)
+
         def statistics(index: Any) -> Array:
             h, x = self._instruments(directions, index), sample.x[index]
             basis = np.hstack([h[:, : self._n_parts], sample.z[index]])[:, :n_basis]
-            signed = h[:, sides.column] * sides.sign
-            largest = largest_product(signed, sample.outcome.middle[index], sample.outcome.half[index])
-            return np.hstack([(basis[:, :, None] * x[:, None, :]).reshape(len(x), -1), largest])
+            return np.hstack([(basis[:, :, None] * x[:, None, :]).reshape(len(x), -1), largest(index, h)])
 
         def coefficients(values: Array) -> Array:
             slopes = combinations @ values[:, : n_basis * d].reshape(-1, n_basis, d)
@@ -167,7 +173,26 @@ class IntervalMoments:
         on_totals = h[examples]
         largest = totals[:, 1] @ on_totals + totals[:, 2] @ np.abs(on_totals)
         means = np.column_stack([on_totals.T @ totals[:, 3:], -largest])
-        return means, TableNoise(table, h, means, self._to_phi)
+        if self._cells is None:
+            on_rows = self._largest(directions, sides)(
+                table.source, self._instruments(directions, table.source)
+            )
+            on_rows *= table.values[:, :1]
+        else:
+            on_rows = h * table.values[:, 1:2] + np.abs(h) * table.values[:, 2:3]
+        return means, TableNoise(table, h, on_rows, means, self._to_phi)
+
+    def _largest(self, directions: Array, sides: Sides) -> Callable[[Any, Array], Array]:
+        """Return what gives each moment's ``max(h y_l, h y_u)`` on some rows, from their instruments."""
+        middle, swings = self.sample.outcome.middle, self.sample.swings(directions)
+
+        def largest(index: Any, h: Array) -> Array:
+            return (
+                h[:, sides.column] * sides.sign * middle[index, None]
+                + (h * swings(index, h))[:, sides.column]
+            )
+
+        return largest
 
     def _instruments(self, directions: Array, index: Any) -> Array:
         indicators = [part.codes[index, None] == np.arange(len(part)) for part in self.partitions]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks
+from ..arrays import Array, blocks, probe
 from .cells import Partition
-from .interval import IntervalSample, probe
+from .interval import IntervalSample
 from .noise import AffineNoise
 
 # In standard coordinates, a standard deviation below this is rounding.
@@ -79,11 +79,6 @@ def cell_totals(sample: IntervalSample, cells: Partition) -> Array:
     return np.column_stack([cells.totals(share * column) for column in columns])
 
 
-def largest_product(instruments: Array, middle: Array, half: Array) -> Array:
-    """Return ``max(h y_l, h y_u)`` for each column h."""
-    return instruments * middle[:, None] + np.abs(instruments) * half[:, None]
-
-
 def symmetric_root(covariance: Array) -> Array:
     """Return the symmetric root of a matrix in standard units, where rounding must not count as variance."""
     values, vectors = np.linalg.eigh(covariance)
@@ -99,13 +94,13 @@ def _row_scale(sample: IntervalSample) -> Array:
 class TableNoise(AffineNoise):
     """Noise computed from a table, the instruments on its rows, and the J by (d + 1) mean coefficients.
 
-    `frame` turns the caller's v into the one for phi.
+    `largest` is ``max(h y_l, h y_u)`` on those rows, and `frame` turns the caller's v into the one for phi.
     """
 
-    def __init__(self, table: Table, instruments: Array, means: Array, frame: Array) -> None:
+    def __init__(self, table: Table, instruments: Array, largest: Array, means: Array, frame: Array) -> None:
         self._one, self._x, self._clusters = table.values[:, 0], table.values[:, 3:], table.clusters
         self._instruments, self._means, self._frame = instruments, means, frame
-        self._largest = largest_product(instruments, table.values[:, 1], table.values[:, 2])
+        self._largest = largest
 
     def factor(self, v: Array) -> Array:
         v = self._frame @ v

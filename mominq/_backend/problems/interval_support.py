@@ -59,11 +59,13 @@ def bound_scores(sample: IntervalSample, found: Extremes) -> Iterator[Array]:
     directions, steps = sample.directions(found.targets), found.swings @ sample.solver.T
     loadings, unfitted = directions @ sample.solver.T, sample.unused @ sample.unused.T
 
+    swings = sample.swings(directions)
+
     def influence(index: Any) -> Array:
         """Return the part that both bounds share, and the part that they have with opposite signs."""
         x, weights = sample.x[index], sample.instruments(directions, index)
         shared = weights * (outcome.middle[index] - x @ sample.center)[:, None]
-        opposed = np.abs(weights) * outcome.half[index, None] - weights * (x @ steps.T)
+        opposed = weights * (swings(index, weights) - x @ steps.T)
         if sample.is_overidentified:
             z, error = sample.z[index], x @ loadings.T - weights
             shared += error * (z @ (unfitted @ sample.reduced_form))[:, None]

@@ -23,6 +23,8 @@ class QuantileResiduals(RegressionResiduals):
     or less if they are denser around the quantile: a skewed outcome's short tail would be smoothed away.
     """
 
+    is_bounded = True
+
     def __init__(
         self,
         outcome: Array,

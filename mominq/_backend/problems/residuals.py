@@ -9,6 +9,8 @@ import numpy as np
 from ..arrays import Array, covariance_root, finite_differences
 from .affine import AffineProblem
 from .base import Layout, MomentProblem
+from .controls import Controls, Reduction
+from .coordinates import Coordinates
 from .general import GeneralProblem
 from .noise import FactorNoise
 from .sampling import Bootstrap, Sampling
@@ -28,6 +30,8 @@ class ResidualMoments(ABC):
 
     #: Whether the means are affine in theta.
     is_linear = False
+    #: Whether the residuals are bounded, so that the means have limits along every ray.
+    is_bounded = False
     #: How far from the first start, in each coordinate, further starts are scattered.
     scatter = 2.0
     #: Whether several regressors are endogenous, as the columns of a sieve are.
@@ -125,6 +129,21 @@ class LinearResiduals(RegressionResiduals):
     @cached_property
     def _level(self) -> Array:
         return self.average(self._outcome[:, None])
+
+    def without_controls(self, touched: Array) -> "tuple[LinearResiduals, Reduction] | None":
+        """Return the moments net of the controls that these rows on theta leave alone, if there are any."""
+        # A parameter with no regressor keeps an axis of its own.
+        unused = ~self._regressors.any(axis=0)
+        frame = Coordinates(self._axes + np.diag(unused), np.zeros(len(self._axes)))
+        controls = Controls.of(-self._slope @ frame.matrix, touched @ frame.matrix)
+        if controls is None:
+            return None
+        fit = self.sampling.cross(self._outcome[:, None], self._regressors)[0] @ frame.matrix
+        reduction = controls.reduction(frame, fit)
+        outcome, regressors = self.residuals(reduction.shift)[:, 0], self._regressors @ reduction.matrix
+        return LinearResiduals(
+            outcome, regressors, self.instruments[0] @ controls.instruments, self.sampling
+        ), reduction
 
     def residuals(self, theta: Array) -> Array:
         return (self._outcome - self._regressors @ theta)[:, None]

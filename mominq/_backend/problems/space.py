@@ -69,6 +69,11 @@ class ParameterSpace:
         )
         return np.vstack([self.constraints.G, sides.G]), np.append(self.constraints.g, sides.g)
 
+    def as_constraints(self) -> Constraints:
+        """Return the constraints, with the sides of the box among them."""
+        G, g = self.faces()
+        return replace(self.constraints, G=G, g=g)
+
     def blocks(self, theta: Array, direction: Array) -> bool:
         """Tell whether the space alone keeps ``direction @ theta`` from rising above its value at theta."""
         size = np.linalg.norm(direction)

@@ -18,7 +18,7 @@ from .polyhedra import is_polyhedral
 from .rules import Rule
 from .squares import standard_error
 from .starts import far_apart
-from .unbounded import far_starts, is_mirage
+from .unbounded import far_starts, is_mirage, is_saturated, ray_beyond
 
 
 class Tour:
@@ -143,6 +143,7 @@ class LevelFollowing(Tour):
         first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
         level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
         known, self._summits = fit.theta if first is None else first.peak.theta, [first]
+        self.follow_ray()
         self._visit(self._ceiling, known, level)
         if self._height < np.inf:
             self._summits.append(self._look_out(known, level))
@@ -158,6 +159,19 @@ class LevelFollowing(Tour):
         """Climb from a point that another search found to pass."""
         self.check(inside.peak.theta)
         self.step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
+
+    def follow_ray(self) -> bool:
+        """If the moments have saturated at the best point, look for an escape. Tell whether doubt remains."""
+        problem, fit, top = self._problem, self._fit, self.top
+        if top is None or top.escapes or not is_saturated(problem, fit, top.theta):
+            return False
+        for theta in ray_beyond(problem, fit, self._target, top.theta):
+            value = self._target.value(theta)
+            if value - self._base < settings.WIDENING * (top.value - self._base):
+                return False  # the target levels off too
+            if problem.space.contains(theta) and self._check(Peak(theta, value, escapes=True)).passes:
+                return False
+        return True
 
     def step_aside(self, summit: Checked) -> None:
         """Look beside a summit for places where a higher c pays for the detour."""

@@ -47,7 +47,8 @@ def invert(
     """
     line = _Line(test, target, seeds)
     scan, anchors = replace(line.plan.scan, gaps=gaps, n_inner=n_inner), line.plan.anchors
-    anchors = [*anchors, *map(target.value, seeds)]
+    distant = [value for value in map(target.value, line.plan.distant) if line.trial(value).accepted]
+    anchors = [*anchors, *distant, *map(target.value, seeds)]
     if search == "eam" and (ends := line.ends_by_eam(anchors)):
         anchors = [anchors[0], *ends]
     for scans_left in reversed(range(settings.MOST_SCANS)):
@@ -78,7 +79,10 @@ class _Line:
         self._test, self._target = test.fresh(), target
         self.plan = self._test.plan(target)
         self._slices = Slices(
-            self._test, [target], np.array([self.plan.scan.step]), [*self.plan.landmarks, *seeds]
+            self._test,
+            [target],
+            np.array([self.plan.scan.step]),
+            [*self.plan.landmarks, *self.plan.distant, *seeds],
         )
         self.is_thorough = False
         #: By sign, the value and the trial from which the target runs off at a pole.
@@ -91,7 +95,7 @@ class _Line:
             # Every further value has the same verdict, and no search could reach it.
             return self._poles[sign][1]
         trial = self._slices.at(value, thorough=self.is_thorough).trial
-        if trial.accepted and trial.theta is not None and abs(steps) >= settings.POLE_STEPS:
+        if trial.accepted and trial.theta is not None and abs(steps) >= settings.FAR_STEPS:
             outwards = self._target if sign > 0 else self._target.negated()
             if sign not in self.plan.limits and soars_at(test.space, test.metric, outwards, trial.theta):
                 self._poles[sign] = value, trial

@@ -35,10 +35,12 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
         opposite.run()
         if opposite.best is not None:
             found.resume(opposite.best)
-    converged = found.converged
+    is_lost, converged = found.follow_ray(), found.converged
     is_unbounded = found.best is not None and found.best.peak.escapes
     is_open = search == "eam" or (found.best is not None and not converged)
-    if is_open and not is_unbounded and fit.violation < rule.ceiling():
+    if is_lost:
+        converged = False
+    elif is_open and not is_unbounded and fit.violation < rule.ceiling():
         converged = _maximize_by_eam(rule, fit, target, found)
     if found.best is None:
         return End(np.nan, "empty" if fit.converged else "not_converged", critical=at_fit)

@@ -41,12 +41,15 @@ class Plan:
         Values to scan from, the best fit first.
     limits
         By sign, what to report if the scan's limit on that side is accepted.
+    distant
+        Points of what may be far pieces. Their values become anchors if they are accepted.
     """
 
     scan: Scan
     landmarks: list[Array]
     anchors: list[float]
     limits: dict[int, End]
+    distant: Sequence[Array] = ()
 
 
 class NullTest(ABC):

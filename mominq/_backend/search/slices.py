@@ -101,7 +101,7 @@ class Slices:
         return Finding(replace(trial, converged=is_trusted), minima, thorough or objective.is_convex)
 
     def _nearest(self, value: Array) -> tuple[Iterable[Array], list[Array]]:
-        """Return the minima at the nearest value and the landmarks nearer still; and points that may pass."""
+        """Return the nearest value's minima, after any landmarks nearer still; and points that may pass."""
 
         def distances(places: Any) -> Array:
             return np.linalg.norm((np.reshape(places, (-1, len(value))) - value) / self._scale, axis=1)
@@ -118,7 +118,17 @@ class Slices:
         nearer = [self._landmarks[i] for i in order if marks[i] < apart.min(initial=np.inf)]
         witness = None if passed is None else findings[passed].trial.theta
         nearby = [self._landmarks[order[0]], *([] if witness is None else [witness])]
-        return [*followed[: self.test.n_followed], *(nearer or nearby[:1] * (not followed))], nearby
+        followed = [*self._along_ray(witness, value), *followed]
+        return [*nearer, *followed[: self.test.n_followed]] or nearby[:1], nearby
+
+    def _along_ray(self, witness: Array | None, value: Array) -> list[Array]:
+        """Carry a far accepted point out along its ray, where bounded moments give a descent no slope."""
+        (target, *others), home = self._targets, self._landmarks[0]
+        if witness is None or others or not isinstance(target, LinearTarget):
+            return []
+        reached, wanted = (at - target.value(home) for at in (target.value(witness), value[0]))
+        is_beyond = abs(reached) >= settings.FAR_STEPS * self._scale[0] and wanted / reached > 1
+        return [home + wanted / reached * (witness - home)] if is_beyond else []
 
     def _approach(self, start: Array, value: Array) -> Array | None:
         """Bring curved targets near their values by damped Newton steps, which cannot jump across a pole.

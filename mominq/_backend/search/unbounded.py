@@ -3,6 +3,7 @@
 Every search asks here. A climb that meets infinity on its way says so itself, by `Peak.escapes`.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -81,6 +82,26 @@ def pulled_in(problem: MomentProblem, fit: Fit, target: Target, summit: Peak, le
     # A ratio is level along a ray: its summit escapes at a pole, and must stay there.
     is_rising = target.value(theta) > target.value(theta - ray / 2) + 0.01 * abs(target.value(theta))
     return replace(summit, theta=theta, value=target.value(theta)) if is_rising else summit
+
+
+def is_saturated(problem: MomentProblem, fit: Fit, theta: Array) -> bool:
+    """Tell whether theta is so far out that bounded moments, such as a quantile's, have stopped changing.
+
+    A climb has no slope to follow there, so where it stops says nothing.
+    """
+    further = fit.theta + settings.WIDENING * (theta - fit.theta)
+    if is_polyhedral(problem) or widening_around(problem.space, theta) < settings.WIDENING:
+        return False
+    return problem.space.contains(further) and abs(problem.violation(further) - problem.violation(theta)) < 1
+
+
+def ray_beyond(problem: MomentProblem, fit: Fit, target: Target, theta: Array) -> Iterator[Array]:
+    """Yield very far points on the ray through theta, and on that through the best fit near it."""
+    yield fit.theta + settings.FAR * (theta - fit.theta)
+    slope = target.gradient(theta)[None]
+    as_far = Constraints.of(len(theta), below=(-slope, -slope @ (theta + fit.theta) / 2))
+    if (deepest := LargestMoment(problem.restricted(as_far)).descend(theta)) is not None:
+        yield fit.theta + settings.FAR * (deepest.theta - fit.theta)
 
 
 def soars_at(space: ParameterSpace, metric: Metric, target: Target, theta: Array) -> bool:

@@ -10,7 +10,7 @@ from ... import settings
 from ...arrays import Array
 from ...problems.constraints import Constraints
 from ...problems.space import ParameterSpace
-from ...problems.targets import LinearTarget, Target
+from ...problems.targets import LinearTarget, Target, held_at
 from ...search.ends import End, Trial
 from ...search.invert import invert, tidied
 from ...search.minima import Minimum, Objective
@@ -56,7 +56,11 @@ class GmmTest(NullTest):
         far = Scan.far if self.gmm.moments.is_linear else Scan.far[:1]
         step, jumps = self.gmm.natural_change(target.gradient(best)), not self.space.constraints.is_linear
         return Plan(
-            Scan(step, reach, jumps=jumps, far=far), landmarks, [*map(target.value, landmarks)], limits
+            Scan(step, reach, jumps=jumps, far=far),
+            landmarks,
+            [*map(target.value, landmarks)],
+            limits,
+            [*self._far_valleys()],
         )
 
     def same_fit(self) -> ParameterSpace:
@@ -69,6 +73,27 @@ class GmmTest(NullTest):
         assert isinstance(objective, GmmObjective)
         yield from islice(objective.with_smoothed([(minima or self.modes)[0].theta]), 1, None)
         yield from (start for start in self.gmm.starts() if not any(start is m.theta for m in self.modes))
+
+    def _far_valleys(self) -> Iterator[Array]:
+        """Yield a very far point on each side, if bounded moments still fit along the weakest direction.
+
+        Any target may be unbounded along it, and no descent at a far value of its own would find the way.
+        """
+        gmm, best = self.gmm, self.modes[0]
+        weakest = np.linalg.svd(gmm.slope)[2][-1]
+        for sign in (-1, 1) if gmm.moments.is_bounded else ():
+            distance, start = sign * gmm.natural_change(weakest), best.theta
+            for _ in range(settings.RAY_STEPS):
+                distance, start = 4 * distance, best.theta + 4 * (start - best.theta)
+                null = held_at(LinearTarget(weakest), weakest @ best.theta + distance, len(start))
+                found = GmmObjective(gmm.criterion, self.space.restricted(null), least=best.value).minima(
+                    [start]
+                )
+                if not found or found[0].value > best.value + settings.HOPELESS_DESCENT:
+                    break
+                start = found[0].theta
+            else:
+                yield start
 
     def _corners(self, target: Target) -> list[Array]:
         """Return points at or near the ends of the estimated set, where linear programs can find them."""

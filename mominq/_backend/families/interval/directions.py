@@ -11,14 +11,16 @@ from functools import cached_property
 from operator import methodcaller
 
 import numpy as np
+from scipy import linalg
 from scipy.special import chdtri
 
 from ... import settings
-from ...arrays import Array
+from ...arrays import Array, probe
 from ...problems.base import MomentProblem
 from ...problems.constraints import Constraints
+from ...problems.controls import Controls
 from ...problems.coordinates import Coordinates
-from ...problems.interval import ROUNDING, IntervalSample, open_sides, probe
+from ...problems.interval import ROUNDING, IntervalSample, open_sides
 from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget, Target
 from ...search.best_fit import Fit, as_fit, best_fit
@@ -69,6 +71,22 @@ class Directions:
     ) -> None:
         self._sample, self._frame, self._axes, self._stage = sample, frame, axes, stage
 
+    def without(self, controls: Controls, sample: IntervalSample) -> "Directions":
+        """Return the directions for the `sample` that is this one net of some controls."""
+        axes, stage, kept, instruments = _unit(self._axes), self._stage, controls.kept, controls.instruments
+        axes = axes[np.linalg.norm(axes @ controls.dropped, axis=1) <= 1e3 * ROUNDING] @ kept
+        # What is left of controls that are asked about only in a sum needs a direction too.
+        axes = (
+            np.vstack([axes, linalg.null_space(axes, 1e3 * ROUNDING).T])
+            if len(axes)
+            else np.eye(sample.n_params)
+        )
+        if stage is not None:
+            stage = replace(
+                stage, controls=kept.T @ stage.controls @ instruments, excluded=stage.excluded @ instruments
+            )
+        return Directions(sample, Coordinates.scaled(np.ones(sample.n_params)), axes, stage)
+
     @cached_property
     def _exact_set(self) -> ExactSet:
         return ExactSet(self._sample)
@@ -109,7 +127,8 @@ class Directions:
             chosen.append(self._sample.directions(wanted))
         if stage is not None and not question.exact:
             is_doubtful = stage.is_weak or stage.is_overfitted
-            if is_doubtful:
+            if is_doubtful or self._sample.is_net:
+                # These hold each exogenous coefficient to its own fit, so that it cannot inflate a variance.
                 chosen.append(wanted @ stage.controls)
             if is_doubtful or question.every:
                 chosen.append(stage.excluded)

@@ -1,0 +1,30 @@
+"""The unconditional moments of interval IV, net of the controls that a question leaves alone."""
+
+from dataclasses import replace
+from functools import partial
+
+from ...problems.affine import AffineProblem
+from ...problems.controls import Controls, Reduction
+from ...problems.interval_moments import IntervalMoments
+from ...problems.sampling import Bootstrap
+from ...problems.space import ParameterSpace
+from .directions import Directions, Needs
+
+
+def concentrated(
+    moments: IntervalMoments, directions: Directions, controls: Controls, needs: Needs, bootstrap: Bootstrap
+) -> tuple[AffineProblem, Reduction]:
+    """Return the problem in the other coefficients, with no constraint imposed, and the map back to theta."""
+    sample, reduction = (
+        moments.sample.without(controls),
+        controls.reduction(moments.frame, moments.sample.outcome_fit),
+    )
+    net, space = moments.on(sample), ParameterSpace.of(sample.n_params, center=sample.center)
+    build = partial(net.problem, space=space, bootstrap=bootstrap)
+    needs = replace(
+        needs,
+        targets=tuple(map(reduction.target, needs.targets)),
+        constraints=reduction.constraints(needs.constraints),
+    )
+    chosen = directions.without(controls, sample).complete(needs, partial(build, exact=True))
+    return build(chosen, exact=False), reduction
