@@ -1,8 +1,8 @@
 """The tolerances and caps of every search, each with its reason.
 
-None of these is a paper's tuning value: those stand beside their equations. A cap limits work. Where reaching
-one leaves an end in doubt, its status is "not_converged". Heights are in standard errors, and lengths in
-standard coordinates, unless a comment says otherwise.
+Whatever defines a method, such as a paper's tuning value, stands beside its equation instead, and a solver
+keeps the tolerances of its own arithmetic. Heights are in standard errors, and lengths in standard
+coordinates, unless a comment says otherwise.
 """
 
 from typing import NamedTuple
@@ -42,6 +42,8 @@ RAY_STEPS = 10
 
 #: A sum of squares below this is 0, and a GMM criterion below the second: the solvers cannot tell less.
 ZERO_SQUARES, NEGLIGIBLE = 1e-8, 1e-6
+#: A GMM criterion this close to its minimum is at it, as far as a search along a target can tell.
+TIED = 10 * NEGLIGIBLE
 #: Two heights this close are one, and a ridge this low parts no valleys, as no level set would show it.
 SAME_HEIGHT = 1e-3
 #: Where to look for a ridge between two minima. The shares are uneven so that no symmetry hides one.
@@ -66,7 +68,7 @@ MOST_RESTARTS = 6
 GMM_STARTS = 6
 #: Gauss-Newton converges in a few steps or not at all, and SLSQP then takes over.
 MOST_NEWTON_STEPS, MOST_HALVINGS = 30, 12
-#: A GMM point meets a constraint within this distance, which is what least-distance programs verify.
+#: A point meets a linear constraint within this distance, which is what the solvers verify.
 FEASIBLE = 1e-9
 #: Over a move this short, tangents are not worth differencing again.
 SAME_TANGENTS = 2e-4
@@ -163,6 +165,8 @@ ROUNDING, LAST_DIGIT = 1e-13, 1e-7
 HALVINGS, SLIVER = 2, 0.02
 #: Neighbouring nodes share a job, since each starts from the one before. The split ignores the workers.
 BATCH_NODES, MOST_BATCHES = 8, 64
+#: Values tried between the anchors when only the range of each target is wanted.
+RANGE_POINTS = 8
 #: Beyond this correlation a region could fall between the nodes, so its lattice is sheared.
 THIN = 0.9
 #: On an open side, a picture reaches at least this many steps past the best fit.
@@ -200,3 +204,39 @@ MOST_LENT = 128
 FLAT_DIRECTIONS, RUNGS = 3, (1.0, 0.3, 0.1)
 #: Vertices that a curved target follows over a flat GMM criterion. They only give the scan its anchors.
 MOST_VERTICES = 5
+#: A bend of a constraint that counts as none, and how well a GMM draw's step must meet a curved one.
+STRAIGHT = 1e-4
+#: A correction of this share of a step leaves it about one percent short of the best. Beyond that it is
+#: polished, in problems small enough for a solver to take the draws one by one.
+SHARP, MOST_PARAMS_TO_POLISH = 0.06, 12
+#: The smooth norm that stands for the largest entry while a step is polished.
+NEARLY_LARGEST = 50.0
+
+# Controls
+
+#: A canonical correlation with the instruments above this makes a combination of regressors exogenous. The
+#: moments stay valid if it only nearly is.
+EXOGENOUS = 1 - 1e-9
+#: A target or a restriction that loads on a control by less than this share does so only by rounding.
+UNTOUCHED = 1e-9
+#: Where a user's function is tried, and how far each parameter is moved: from inside any interval to far out.
+PROBE_SIZES = (0.01, 0.1, 1.0, 10.0) * 4
+
+# Cutting planes for interval regression. Leaving one out can only widen an answer.
+
+#: Targets that share a pass over the data, few enough for their weights to fit in memory.
+TARGETS_AT_ONCE = 512
+#: Rows of the restrictions, the nearest first, that get a direction. A shape on a grid has hundreds.
+MOST_RESTRICTION_ROWS = 24
+#: Directions around the plane of two targets, so that their joint region is more than a box.
+FAN = 8
+#: Rounds of cuts for a curved question. A cut that moves a point by less than the second is not worth one.
+MOST_CUTS, SHALLOW = 40, 2e-5
+#: Each split of the rows' sums doubles them at most, so this many can only mean that the program cycles.
+MOST_SPLITS = 200
+#: Shifted samples on which rival cuts are sought, until the second number in a row find nothing new.
+MOST_RIVALS, PATIENCE = 40, 12
+#: The shifts are this many times the sampling error, so that they undo the sample's own.
+RIVAL_SPREAD = 3.0
+#: Directions with a larger cosine have nearly the same error.
+ALIKE = 0.98

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.inference.regularized.joint_region import shadow
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.solvers.highs import LinearProgram
+from mominq._backend.search.shadow import HalfSpaces
 from mominq._spec.values import per_parameter, positions
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._work import solving
@@ -136,15 +135,7 @@ class Polygon:
 
     @cached_property
     def _ranges(self) -> Array:
-        nowhere = np.full((len(self.names), 2), np.nan)
-        if np.isnan(self._limits).any():
-            return nowhere
-        program = LinearProgram(self._normals, -np.inf, self._limits, -np.inf, np.inf, primal=True)
-        matrix = self._coordinates.matrix
-        least = solving(
-            lambda: np.array([[program.minimize(s * row).value for row in matrix] for s in (1, -1)])
-        )
-        return nowhere if (least == np.inf).any() else least.T * [1, -1] + self._coordinates.shift[:, None]
+        return solving(self._shape.ranges)
 
     def _pair(self, a: str | None, b: str | None) -> list[int]:
         if len(self.names) < 2:
@@ -154,27 +145,16 @@ class Polygon:
         rest = (name for name in self.names if name not in (a, b))
         return positions([next(rest) if name is None else name for name in (a, b)], self.names, "plot")
 
+    @property
+    def _shape(self) -> HalfSpaces:
+        return HalfSpaces(self._normals, self._limits, self._coordinates)
+
     def _window(self, pair: list[int]) -> Array:
-        """Return finite ranges for two coordinates: on an open side, well past a point of the region."""
-        ranges = self._ranges[pair]
-        if np.isfinite(ranges).all():
-            return ranges
-        program = LinearProgram(self._normals, -np.inf, self._limits, -np.inf, np.inf)
-        theta = solving(lambda: program.minimize(np.zeros(len(self.names))).x)
-        reach = (3 + np.abs(theta).max()) * np.linalg.norm(self._coordinates.matrix[pair], axis=1)
-        around = self._coordinates.to_params(theta)[pair, None] + np.outer(reach, [-1, 1])
-        return np.where(np.isinf(ranges), around, ranges)
+        return solving(lambda: self._shape.window(pair, self._ranges[pair]))
 
     def _outline(self, pair: list[int]) -> Array:
-        if self.is_empty:
-            return np.empty((0, 2))
-        plane, shift = self._coordinates.matrix[pair], self._coordinates.shift[pair]
-        length = np.linalg.norm(plane, axis=1)
-        # Only open sides are cut, so that the window adds no corner of its own.
-        window = (self._window(pair) - shift[:, None]) / length[:, None]
-        low, high = (window + np.where(np.isinf(self._ranges[pair]), 0.0, [-1.0, 1.0])).T
-        below = np.full(len(self._limits), -np.inf)
-        corners = solving(
-            lambda: shadow(self._normals, below, self._limits, plane / length[:, None], (low, high))
+        return (
+            np.empty((0, 2))
+            if self.is_empty
+            else solving(lambda: self._shape.outline(pair, self._ranges[pair]))
         )
-        return shift + corners * length

@@ -183,3 +183,12 @@ def test_a_model_is_not_rejected_for_the_fit_of_its_nearest_valley(seed):
     values = A @ np.stack(np.meshgrid(axis, axis)).reshape(2, -1) - b[:, :, None]
     on_grid = (np.sqrt(200) * values.mean(axis=0) / values.std(axis=0)).max(axis=0).min()
     assert mq.LinearMomentModel(A, b, param_bounds=[(-5, 5)] * 2).fit().relaxation <= on_grid + 1e-6
+
+
+def test_a_solver_failure_while_stepping_aside_costs_only_that_step(monkeypatch):
+    def fail(*arguments):
+        raise SolverFailure("no pivot")
+
+    monkeypatch.setattr(climbs, "past_end", fail)
+    found = between("affine", -1, 2).fit().conf_int_projection().iloc[0]
+    assert_allclose(found, [-1 - 1.645 / 20, 2 + 1.645 / 20], atol=0.015)

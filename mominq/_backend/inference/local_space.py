@@ -19,15 +19,6 @@ from ..solvers.smooth import Region, minimize
 _GAMMA = 0.05
 # The bound on a step, as a share of r. The theory needs less than one half.
 _RADIUS = 0.49
-# In standard errors: a bend that counts as none, and how well smooth constraints must hold.
-_STRAIGHT = 1e-4
-_EXACT = 1e-4
-# A correction of this share of a step leaves it short of the best by about one percent. Beyond that it is
-# polished, in problems small enough for a solver to take the draws one by one.
-_SHARP = 0.06
-_MOST_PARAMS_TO_POLISH = 12
-# The smooth norm that stands for the largest entry while a step is polished.
-_NEARLY_LARGEST = 50.0
 
 
 class LocalSpace:
@@ -64,7 +55,7 @@ class LocalSpace:
         self._cushion = cushion[len(g) :]
         self._metric = np.vstack([slope, gmm.root_n * gmm.flat.T])
         self._bend, self._radius = self._curvature(unit[len(g) :], automatic)
-        self._tolerance = _EXACT * np.array([gmm.natural_change(row) for row in self._curved.rows])
+        self._tolerance = settings.STRAIGHT * np.array([gmm.natural_change(row) for row in self._curved.rows])
         self._at_rest = self._curved.at_theta - self._limits(np.zeros(1))[0]
         self._program = LeastNorm(
             slope,
@@ -89,7 +80,7 @@ class LocalSpace:
 
     def polished(self, draws: Array, steps: Array) -> Array:
         """Return `steps`, improved one by one where the constraints bend sharply within their length."""
-        is_small = len(self._theta) <= _MOST_PARAMS_TO_POLISH
+        is_small = len(self._theta) <= settings.MOST_PARAMS_TO_POLISH
         if self._space.constraints.is_linear or self._radius < np.inf or not is_small:
             return steps
         straight = np.nan_to_num(self._program.solve_all(draws, *self._sides(self._at_rest[None])))
@@ -97,7 +88,7 @@ class LocalSpace:
             np.linalg.norm(each @ self._metric.T, axis=1) for each in (steps - straight, straight)
         )
         steps = steps.copy()
-        for i in np.flatnonzero(moved > _SHARP * np.maximum(length, 0.05)):
+        for i in np.flatnonzero(moved > settings.SHARP * np.maximum(length, 0.05)):
             steps[i] = self._polished(draws[i], steps[i])
         return steps
 
@@ -152,7 +143,7 @@ class LocalSpace:
         )
         axes = np.linalg.pinv(np.linalg.qr(self._metric, mode="r"))
         bend[near] = np.abs(np.linalg.eigvalsh(axes.T @ hessians @ axes)).max(axis=1)
-        bend[bend < _STRAIGHT * unit] = 0.0
+        bend[bend < settings.STRAIGHT * unit] = 0.0
         if not bend.any():
             return bend, np.inf
         if np.isinf(self._cushion[bend > 0]).any():
@@ -197,7 +188,7 @@ class LocalSpace:
     def _polished(self, draw: Array, step: Array) -> Array:
         """Improve an allowed step by SLSQP, which also follows the turning of the constraints."""
         theta, curved, limits = self._theta, self._curved, self._limits(np.zeros(1))[0]
-        norm = min(self._gmm.criterion.norm, _NEARLY_LARGEST)
+        norm = min(self._gmm.criterion.norm, settings.NEARLY_LARGEST)
 
         def part(rows: Array, is_equality: bool) -> SmoothConstraint:
             return SmoothConstraint(

@@ -13,19 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .. import settings
 from ..arrays import Array, probe
 from .constraints import Constraints, SmoothConstraint
 from .coordinates import Coordinates
 from .space import ParameterSpace
 from .targets import LinearTarget, SmoothTarget, Target
-
-# A canonical correlation with the instruments this near to 1 makes a combination of regressors exogenous. The
-# moments stay valid if it only nearly is.
-_EXOGENOUS = 1 - 1e-9
-# Against rows of length one, this is rounding.
-_UNTOUCHED = 1e-9
-# Where a function is tried, and how far each parameter is moved: from inside any interval to far outside.
-_PROBE_SIZES = np.repeat([0.01, 0.1, 1.0, 10.0], 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +36,13 @@ class Controls:
     def of(cls, first_stage: Array, touched: Array) -> "Controls | None":
         """Find them from ``E[z x']`` and rows that span what is asked. None if none, or all, are."""
         _, correlations, right = np.linalg.svd(first_stage, full_matrices=False)
-        exogenous = right[correlations > _EXOGENOUS].T
+        exogenous = right[correlations > settings.EXOGENOUS].T
         length = np.linalg.norm(touched, axis=1)
         asked = touched[length > 0] / length[length > 0, None] @ exogenous
         _, values, axes = np.linalg.svd(
             np.linalg.qr(asked, mode="r") if len(asked) > asked.shape[1] else asked
         )
-        rank = int(np.sum(values > _UNTOUCHED))
+        rank = int(np.sum(values > settings.UNTOUCHED))
         stays, dropped = _canonical(exogenous @ axes[:rank].T), exogenous @ axes[rank:].T
         if not 0 < dropped.shape[1] < min(first_stage.shape):
             return None
@@ -129,16 +122,16 @@ def _read_by(function: Callable[[Array], Any], space: ParameterSpace, coordinate
     rng, d = np.random.default_rng(0), len(space.center)
     alone = coordinates.to_theta(coordinates.shift + np.diag(np.linalg.norm(coordinates.matrix, axis=1)))
     is_read, n_tried = np.zeros(d, dtype=bool), 0
-    for size in _PROBE_SIZES:
+    for size in settings.PROBE_SIZES:
         theta = np.clip(space.center + size * rng.standard_normal(d), space.lower, space.upper)
         if np.isfinite(here := value(theta)).all():
             n_tried += 1
             steps = size * rng.choice([-1, 1], (d, 1)) * alone
             changes = np.abs([value(theta + step) - here for step in steps])
             largest = np.max(changes, axis=0, where=np.isfinite(changes), initial=0.0)
-            is_read |= ~np.all(changes <= 1e-12 * np.abs(here) + _UNTOUCHED * largest, axis=1)
+            is_read |= ~np.all(changes <= 1e-12 * np.abs(here) + settings.UNTOUCHED * largest, axis=1)
     # A function that never moved, or could hardly be tried, may depend on anything.
-    return is_read if is_read.any() and 2 * n_tried >= len(_PROBE_SIZES) else np.ones(d, dtype=bool)
+    return is_read if is_read.any() and 2 * n_tried >= len(settings.PROBE_SIZES) else np.ones(d, dtype=bool)
 
 
 def _canonical(basis: Array) -> Array:

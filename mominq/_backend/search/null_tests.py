@@ -91,7 +91,8 @@ class NullTest(ABC):
 
     def critical(self, objective: Objective, minima: Sequence[Minimum]) -> tuple[float, float]:
         """Return the statistic and the exact critical value, on the test's own scale."""
-        raise NotImplementedError
+        trial, power = self.trial(objective, minima, ()), 1 + self.is_squared
+        return trial.statistic**power, trial.critical**power
 
     def fresh(self) -> "NullTest":
         """Return the same test with no warm start, so that no answer depends on an earlier question."""

@@ -88,7 +88,7 @@ def _ranges(test: SomePoint, targets: Sequence[Target]) -> tuple[Pieces, Array, 
 
 
 def _line(test: SomePoint, target: Target, seeds: Sequence[Array] = ()) -> AcceptedSet:
-    return invert(test, target, seeds=seeds, n_inner=settings.BATCH_NODES)
+    return invert(test, target, seeds=seeds, n_inner=settings.RANGE_POINTS)
 
 
 def _extremes(line: AcceptedSet, target: Target) -> list[Array]:

@@ -88,12 +88,7 @@ def _on_box(store: Store, target: Target, end: End) -> bool:
     """Tell an end at the user's box from one at a restriction, an assumption that needs no warning."""
     if end.status != "at_bound" or end.theta is None:
         return False
-    coordinates = store.context.coordinates
-    params, size = coordinates.to_params(end.theta), np.linalg.norm(coordinates.matrix, axis=1)
-    weights = np.abs(np.linalg.solve((coordinates.matrix / size[:, None]).T, target.gradient(end.theta)))
-    lower, upper = store.facts.box
-    on_side = np.minimum(params - lower, upper - params) <= 1e-6 * size * (1 + np.abs(end.theta).max())
-    return bool(np.any(on_side & (lower < upper) & (weights > 1e-9 * weights.max())))
+    return store.context.coordinates.leans_on(store.facts.box, end.theta, target.gradient(end.theta))
 
 
 def listed(labels: list[str]) -> str:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from scipy.linalg import polar
 
 from mominq._backend.arrays import Array
 from mominq._backend.inference.regularized.bounds import Bound, Penalties, lower_bound, solution_bound
@@ -16,6 +15,7 @@ from mominq._backend.inference.regularized.joint_region import (
     distinct_directions,
     edge_normals,
     evenly_spaced,
+    plane_of,
 )
 from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.affine import AffineProblem
@@ -100,16 +100,12 @@ def solution_region(store: Store, asked: Any, alpha: float, critical: Critical, 
 
 
 def _plane_of(targets: dict[str, LinearTarget]) -> tuple[Coordinates, Array]:
-    """Return orthonormal rows that span the targets' weights, and the map from those to the targets."""
-    weights = np.array([target.weights for target in targets.values()])
-    length = np.linalg.norm(weights, axis=1, keepdims=True)
-    if len(weights) != 2 or np.linalg.matrix_rank(weights / length, tol=1e-7) < 2:
+    if (found := plane_of(*targets.values())) is None:
         raise InputError(
             f"A polygon needs two targets that can vary apart, but got {list(targets)}. "
             "For one target use conf_int_regularized()."
         )
-    plane, stretch = polar(weights / length, side="left")
-    return Coordinates(length * stretch, np.array([target.constant for target in targets.values()])), plane
+    return found
 
 
 def _given_normals(directions: Any, names: list[str], coordinates: Coordinates) -> Array:

@@ -122,7 +122,7 @@ def gmm_bounds(
     """Return the target's range over the points whose criterion is within `slack` of the least."""
     test = _NearMinimum(gmm, space, modes, target, slack)
     if slack == 0 and not gmm.flat.shape[1]:
-        tied = [mode for mode in modes if mode.value <= modes[0].value + _TIED]
+        tied = [mode for mode in modes if mode.value <= modes[0].value + settings.TIED]
         ends = [End(target.value(m.theta), "ok" if m.converged else "not_converged", m.theta) for m in tied]
     elif slack == 0 and gmm.criterion.is_convex(space) and isinstance(target, LinearTarget):
         ends = [
@@ -137,17 +137,13 @@ def gmm_bounds(
     return tidied(ordered[0], target), tidied(ordered[-1], target)
 
 
-# A criterion this close to its minimum is at it, as far as a search along a target can tell.
-_TIED = 10 * settings.NEGLIGIBLE
-
-
 class _NearMinimum(GmmTest):
     def __init__(
         self, gmm: Gmm, space: ParameterSpace, modes: list[Minimum], target: Target, slack: float
     ) -> None:
         super().__init__(gmm, space, modes)
         self._target, self._slack = target, slack
-        self._level = float(np.sqrt((modes[0].value + slack + _TIED) ** 2 - modes[0].value ** 2))
+        self._level = float(np.sqrt((modes[0].value + slack + settings.TIED) ** 2 - modes[0].value ** 2))
         self._outside: dict[float, float] = {}
 
     def plan(self, target: Target) -> Plan:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ... import settings
 from ...arrays import Array
 from ...problems.coordinates import Coordinates
 from ...problems.interval import IntervalSample
@@ -11,8 +12,6 @@ from ...problems.interval_bias import error_growth, inward_bias
 from ...problems.interval_support import Extremes, bound_scores, extremes
 from ...problems.targets import LinearTarget
 from ...search.ends import End, Status
-
-_TARGETS_AT_ONCE = 512
 
 
 def bound_covariances(sample: IntervalSample, found: Extremes) -> Array:
@@ -61,9 +60,10 @@ class ClosedForm:
         return drifts
 
     def _extremes(self, targets: Sequence[LinearTarget]) -> Iterator[Extremes]:
-        for start in range(0, len(targets), _TARGETS_AT_ONCE):
+        for start in range(0, len(targets), settings.TARGETS_AT_ONCE):
             rows = (
-                np.array([t.weights for t in targets[start : start + _TARGETS_AT_ONCE]]) @ self._frame.matrix
+                np.array([t.weights for t in targets[start : start + settings.TARGETS_AT_ONCE]])
+                @ self._frame.matrix
             )
             if self._latest is None or not np.array_equal(self._latest.targets, rows):
                 self._latest = extremes(self._sample, rows)

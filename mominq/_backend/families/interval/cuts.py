@@ -11,13 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ... import settings
 from ...arrays import Array, SolverFailure
 from ...problems.constraints import Constraints
 from ...problems.interval import ROUNDING, IntervalSample
 from ...solvers.highs import LinearProgram, Solution
-
-_MOST_SPLITS = 200
-_FEASIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +43,8 @@ class ExactSet:
         self._rows = np.concatenate([wide, above, below])
         self._lengths = np.concatenate([(share * outcome.half)[wide], share[above], -share[below]])
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
+        self._by_row = np.argsort(self._rows, kind="stable")
+        self._starts = np.searchsorted(self._rows[self._by_row], np.arange(sampling.nobs + 1))
         self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
 
@@ -73,11 +73,11 @@ class ExactSet:
         """Minimize a cost on phi and on the excess over the constraints, which is 0 unless it has a cost."""
         d, used, loose = self._sample.n_params, self._sample.used, self._loose
         is_elastic, sums = cost[-1] > 0, _renumbered(sums)
-        for _ in range(_MOST_SPLITS):
+        for _ in range(settings.MOST_SPLITS):
             solution = self._solve(cost, constraints, sums)
             if solution.status != "optimal":
                 return Cut(None, np.zeros(len(used))), sums
-            if is_elastic and solution.value <= _FEASIBLE:
+            if is_elastic and solution.value <= settings.FEASIBLE:
                 return Cut(solution.x[:d], np.zeros(len(used))), sums
             bases = np.hstack([used, loose, -loose])
             direction = bases @ solution.multipliers[: bases.shape[1]]
@@ -93,7 +93,9 @@ class ExactSet:
     def _solve(self, cost: Array, constraints: Constraints, sums: Array) -> Solution:
         sample, d = self._sample, self._sample.n_params
         n_sums = int(sums.max(initial=-1)) + 1
-        adding = sparse.csr_array((self._lengths, (sums, self._rows)), shape=(n_sums, len(sample.z)))
+        # Built by columns, the matrix needs no sorting.
+        order = self._by_row
+        adding = sparse.csc_array((self._lengths[order], sums[order], self._starts), (n_sums, len(sample.z)))
         generators = (adding @ sample.z).T
         # Columns of length one keep a sum of few rows above the solver's tolerances.
         length = np.maximum(np.linalg.norm(generators, axis=0), 1e-300)
@@ -110,7 +112,7 @@ class ExactSet:
         )
         limits = np.concatenate([bases @ self._reduced_form, constraints.g, constraints.f, -constraints.f])
         lower = np.concatenate([np.full(d, -np.inf), [0.0], np.where(is_ray, 0.0, -length)])
-        most_excess = np.inf if cost[-1] > 0 else _FEASIBLE / 1e3
+        most_excess = np.inf if cost[-1] > 0 else settings.FEASIBLE / 1e3
         upper = np.concatenate([np.full(d, np.inf), [most_excess], np.where(is_ray, np.inf, length)])
         program = LinearProgram(matrix, np.where(is_equality, limits, -np.inf), limits, lower, upper)
         return program.minimize(np.append(cost, np.zeros(n_sums)))

@@ -33,14 +33,9 @@ from .cuts import Cut, ExactSet
 from .first_stage import FirstStage
 from .rival_cuts import rivals
 
-_MOST_RESTRICTION_ROWS = 24
-_MOST_ROUNDS = 40
-_FAN = 8
 # A set's width, in standard errors for each fitted multiplier, at which a cut's bias is about 0.2.
 _WIDTH_EACH = 5.0
 _RARE = 1e-4
-# In standard coordinates, a cut that moves a point by less than this is not worth a round.
-_SHALLOW = 2e-5
 
 
 @dataclass(frozen=True)
@@ -120,7 +115,7 @@ class Directions:
         slopes = [_gradient(target, center) for target in question.targets]
         targets = _unit(np.reshape(slopes, (-1, len(center))) @ self._frame.matrix)
         excess = np.round(rows.G @ self._sample.center - rows.g, 9)
-        nearest = np.argsort(-excess, kind="stable")[: max(_MOST_RESTRICTION_ROWS, len(center))]
+        nearest = np.argsort(-excess, kind="stable")[: max(settings.MOST_RESTRICTION_ROWS, len(center))]
         wanted = np.vstack([_unit(self._axes), targets, _fan(targets), rows.G[nearest], rows.F])
         stage, chosen = self._stage, []
         if self._trusts_fit(question):
@@ -182,7 +177,7 @@ class Directions:
         """
         starts: dict[Target, Array] = {}
         fit: Fit | None = None
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(settings.MOST_CUTS):
             problem, is_global = build(cuts).restricted(constraints), not starts
             if is_global and (fit := _refit(problem, fit)) is None:
                 break
@@ -218,15 +213,18 @@ class Directions:
         phi, rows = self._frame.to_theta(theta), self._rows_on_phi(constraints.linearized(theta))
         slope = np.zeros(len(phi)) if target is None else self._on_phi(_gradient(target, theta))
         cut = exact_set.maximize(slope, rows) if slope.any() else exact_set.meet(rows)
-        if self._depth(cut.direction, phi) > _SHALLOW:
+        if self._depth(cut.direction, phi) > settings.SHALLOW:
             return cut
         if cut.point is not None:
             inside = self._frame.to_params(cut.point)
             shortfall = 0.0 if target is None else target.value(theta) - target.value(inside)
-            if shortfall <= _SHALLOW * np.linalg.norm(slope) and constraints.violation(inside) <= _SHALLOW:
+            if (
+                shortfall <= settings.SHALLOW * np.linalg.norm(slope)
+                and constraints.violation(inside) <= settings.SHALLOW
+            ):
                 return None
         cut = exact_set.meet(Constraints.of(len(phi), equal=(np.eye(len(phi)), phi)))
-        return cut if self._depth(cut.direction, phi) > _SHALLOW else None
+        return cut if self._depth(cut.direction, phi) > settings.SHALLOW else None
 
     def _depth(self, direction: Array, phi: Array) -> float:
         """Return how far phi lies beyond the direction's half-space."""
@@ -289,7 +287,7 @@ def _fan(targets: Array) -> Array:
     diagonals = _unit(np.array([targets[0] + targets[1], targets[0] - targets[1]]), 1e-6)
     if len(diagonals) < 2:
         return targets[:0]
-    angles = np.pi * np.arange(_FAN) / _FAN
+    angles = np.pi * np.arange(settings.FAN) / settings.FAN
     return np.column_stack([np.cos(angles), np.sin(angles)]) @ diagonals
 
 

@@ -9,18 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import settings
 from ...arrays import Array
 from ...problems.interval import IntervalSample
 from ...problems.interval_noise import symmetric_root
 from .cuts import Cut, ExactSet
-
-_MOST_DRAWS = 40
-# The search ends after this many draws in a row that find nothing new.
-_PATIENCE = 12
-# Shifts are this many times the sampling error, so that they undo the sample's own.
-_SPREAD = 3.0
-# Directions with a larger cosine have nearly the same error.
-_ALIKE = 0.98
 
 
 def rivals(
@@ -34,14 +27,14 @@ def rivals(
     if not chosen.direction.any() or not is_usable(chosen):
         return []
     root = _noise_root(sample, chosen.direction)
-    draws = np.random.default_rng(0).standard_normal((_MOST_DRAWS // 2, len(root))) @ root
+    draws = np.random.default_rng(0).standard_normal((settings.MOST_RIVALS // 2, len(root))) @ root
     found, idle = [chosen], 0
-    for shift in _SPREAD * np.stack([draws, -draws], axis=1).reshape(_MOST_DRAWS, -1):
+    for shift in settings.RIVAL_SPREAD * np.stack([draws, -draws], axis=1).reshape(settings.MOST_RIVALS, -1):
         # A gap that the shift opened is no evidence.
         cut = replace(program(exact_set.shifted(shift)), gap=0.0)
         if cut.direction.any() and all(_differ(cut, other) for other in found) and is_usable(cut):
             found, idle = [*found, cut], 0
-        elif (idle := idle + 1) == _PATIENCE:
+        elif (idle := idle + 1) == settings.PATIENCE:
             break
     return found[1:]
 
@@ -57,4 +50,4 @@ def _noise_root(sample: IntervalSample, direction: Array) -> Array:
 
 def _differ(first: Cut, second: Cut) -> bool:
     a, b = first.direction, second.direction
-    return bool(a @ b < _ALIKE * np.linalg.norm(a) * np.linalg.norm(b))
+    return bool(a @ b < settings.ALIKE * np.linalg.norm(a) * np.linalg.norm(b))

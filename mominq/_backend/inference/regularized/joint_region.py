@@ -1,17 +1,18 @@
 """Joint confidence regions made of one-sided bounds in several directions (Gafarov, 2023, section 3.3.2)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 from scipy.special import ndtri
 
 from ...arrays import Array, covariance_root, upper_quantile
+from ...problems.coordinates import Coordinates
 from ...problems.sampling import Bootstrap
 from ...problems.targets import LinearTarget
-from ...solvers.highs import LinearProgram
+from ...search.shadow import shadow
 from .sample_set import SampleSet
 
-_AXES = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])
 _MOST_SET_CORNERS = 16
 # In standard coordinates, this far out stands for no limit.
 _FAR = 1e4
@@ -65,39 +66,11 @@ def edge_normals(polyhedron: SampleSet, first: LinearTarget, second: LinearTarge
     return np.column_stack([edges[:, 1], -edges[:, 0]])[is_real]
 
 
-def shadow(
-    rows: Array, lower: Array, upper: Array, plane: Array, window: tuple[Array, Array], most: float = np.inf
-) -> Array:
-    """Return the anticlockwise corners of ``plane @ x`` in a window, for ``lower <= rows @ x <= upper``."""
-    sides = np.append(lower, window[0]), np.append(upper, window[1])
-    program = LinearProgram(np.vstack([rows, plane]), *sides, -np.inf, np.inf)
-    if program.minimize(np.zeros(plane.shape[1])).status == "infeasible":
-        return np.empty((0, 2))
-    return _hull(lambda normal: plane @ program.minimize(-normal @ plane).x, most)
-
-
-def _hull(farthest: Callable[[Array], Array], most: float) -> Array:
-    """Push out the chord that has most beyond it, until each is an edge or there are `most` corners."""
-    extremes = np.array([farthest(axis) for axis in _AXES])
-    rounding = 1e-12 * np.abs(extremes).max()
-    size = np.ptp(extremes, axis=0) + 1e4 * rounding + 1e-300
-
-    def beyond(start: Array, stop: Array) -> tuple[float, Array]:
-        along = (stop - start) / size
-        if not along.any():
-            return 0.0, start
-        normal = np.array([along[1], -along[0]]) / np.linalg.norm(along) / size
-        point = farthest(normal)
-        return float(normal @ (point - start)), point
-
-    apart = (np.abs(extremes - np.roll(extremes, 1, axis=0)) > 1e-9 * size + rounding).any(axis=1)
-    corners = list(extremes[apart] if apart.any() else extremes[:1])
-    gains = [beyond(corner, corners[(i + 1) % len(corners)]) for i, corner in enumerate(corners)]
-    while len(corners) < most:
-        i = int(np.argmax([gain for gain, _ in gains]))
-        gain, point = gains[i]
-        if not gain > 1e-7 + (rounding / size).max():
-            break
-        gains[i : i + 1] = beyond(corners[i], point), beyond(point, corners[(i + 1) % len(corners)])
-        corners.insert(i + 1, point)
-    return np.array(corners)
+def plane_of(first: LinearTarget, second: LinearTarget) -> tuple[Coordinates, Array] | None:
+    """Return the map to two targets from orthonormal rows that span them, and the rows; None if parallel."""
+    weights = np.array([first.weights, second.weights])
+    length = np.linalg.norm(weights, axis=1, keepdims=True)
+    if np.linalg.matrix_rank(weights / length, tol=1e-7) < 2:
+        return None
+    plane, stretch = linalg.polar(weights / length, side="left")
+    return Coordinates(length * stretch, np.array([first.constant, second.constant])), plane
