@@ -107,10 +107,15 @@ def test_a_function_keeps_in_just_the_controls_that_it_reads():
     kink = control.mean() + 0.3 * np.ptp(control)
     mixed = res.conf_int_projection(lambda p: p[-1] + 100 * max(p[-2] - kink, 0.0) ** 2)
     assert mixed["lower"].item() < slope[0, 0] + 0.1 and mixed["upper"].item() >= slope[0, 1]
-    disc = NonlinearConstraint(lambda p: (p[-1] - 1) ** 2, -np.inf, 0.01)
-    assert_allclose(
-        res.model.fit(restrictions=disc, n_boot=499).conf_int_projection("x"), [[0.9, 1.1]], atol=1e-5
-    )
+
+
+def test_a_nonlinear_restriction_holds_in_the_reduced_problem():
+    model = smf.interval_iv("lo + hi ~ w10 + w11 | x | z", sample(width=0.1))
+    ((low, high),) = model.fit(n_boot=499).conf_int_projection("x").to_numpy()
+    middle, radius = (low + 3 * high) / 4, (high - low) / 2
+    near = NonlinearConstraint(lambda p: (p[-1] - middle) ** 2, -np.inf, radius**2)
+    found = model.fit(restrictions=near, n_boot=499).conf_int_projection("x")
+    assert_allclose(found, [[middle - radius, high]], atol=0.01 * radius)
 
 
 def test_units_and_order_change_nothing():
