@@ -83,10 +83,14 @@ HOPELESS_DESCENT = 3.0
 
 #: A climb has settled when its level is this close to the critical value, well under the draws' own noise.
 LEVEL_STEP = 4e-3
+#: Outside the first search box t is near its limit at infinity and nearly flat, so an end needs a finer step.
+FAR_LEVEL_STEP = 2e-5
+#: A first level lies at least this far above its start, so that the climb has room to move.
+ABOVE_START = 0.1
 #: A gain is pursued if it is this share of the distance from the best fit, or the second of a standard error.
 RESOLUTION, PRECISION = 4e-3, 0.05
-#: Enough levels for a bisection to `LEVEL_STEP`.
-MOST_LEVELS = 16
+#: Enough levels for a bisection to either step.
+MOST_LEVELS = 24
 #: Each step aside that pays is followed by another. Their gains shrink fast.
 MOST_STEPS_ASIDE = 6
 #: E-A-M's tolerance, as a share of the target's range over a level set that holds the confidence set.

@@ -156,12 +156,9 @@ class ConditionalFit(Fitted):
         if question.purpose == "inference" and question.targets and isinstance(moments, LinearResiduals):
             around = replace(self.space, center=self.modes[0].theta)
             touched = touched_rows(question.targets, around, self.model._context.coordinates)
-            if (found := moments.without_controls(touched)) is not None:
-                net, reduction = found
-                starts = np.array([reduction.reduce(mode.theta) for mode in self.modes])
-                known = reduction.constraints(self.space.as_constraints())
-                space = ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0])
-                return self.reduced_view(net.problem(space, self.bootstrap, starts), reduction, question)
+            starts = np.array([mode.theta for mode in self.modes])
+            if (found := moments.without_controls(touched, self.space, self.bootstrap, starts)) is not None:
+                return self.reduced_view(*found, question)
         return super().view(question)
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:

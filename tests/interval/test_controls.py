@@ -40,8 +40,17 @@ def t_ratio(data, values, design):
     return mean * weights.sum() / np.linalg.norm(np.bincount(groups, weights * (values - mean)))
 
 
+def shown(data, design):
+    """The expected share of its variance that a moment's residuals show, from the n by n projection."""
+    root, groups = (np.sqrt(data.wt.to_numpy()), data.g.to_numpy()) if design else (1.0, np.arange(len(data)))
+    basis = np.linalg.qr((np.column_stack([np.ones(len(data)), data[CONTROLS]]).T * root).T)[0]
+    h = root * net(data, data.z, design)
+    return 1 - h @ (basis @ basis.T * (groups[:, None] == groups)) @ h / (h @ h)
+
+
 def anderson_rubin(data, slope, design):
-    return abs(t_ratio(data, net(data, data.z, design) * net(data, data.y - slope * data.x, design), design))
+    products = net(data, data.z, design) * net(data, data.y - slope * data.x, design)
+    return abs(t_ratio(data, products, design)) * np.sqrt(shown(data, design))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -79,7 +88,7 @@ def test_the_extreme_outcome_is_residualized_after_it_is_chosen(design, by_rows,
         for h in (z, -z)
     ]
     found = res.studentized_moments(res.params.to_dict() | {"x": 4.0}, "x")
-    assert_allclose(np.sort(found), np.sort(expected), rtol=1e-6)
+    assert_allclose(np.sort(found), np.sort(expected) * np.sqrt(shown(data, design)), rtol=1e-6)
 
 
 @pytest.mark.parametrize("target", ["x", "w11", "w3 - w4 + x"])
@@ -164,3 +173,60 @@ def test_cards_returns_to_schooling_are_finite(brackets, instruments, restrictio
         assert -np.inf < found["lower"].item() < 0.132 < found["upper"].item() < np.inf
         if (brackets, instruments) == ("narrow", "nearc4"):
             assert_allclose(found, [[0.025, 0.286]], atol=0.008)
+
+
+@pytest.mark.parametrize("build", [smf.interval_iv, smf.conditional_moment])
+@pytest.mark.parametrize(("groups", "share"), [(None, 2 / 3), ("unit", 1.0)])
+def test_variances_allow_for_fixed_effects_of_three_rows(build, groups, share):
+    z, v, e = np.random.default_rng(0).standard_normal((3, 180))
+    data = pd.DataFrame({"z": z, "x": z + v, "y": z + v + e, "unit": np.arange(180) // 3})
+    res = build("y ~ C(unit) | x | z", data, groups=groups).fit()
+    within = data - data.groupby("unit").transform("mean")
+    products = (within.z * within.y).to_numpy()
+    scores = np.bincount(data.unit if groups else data.index, products - products.mean())
+    found = res.studentized_moments(res.params.to_dict() | {"x": 0.0}, "x").max()
+    assert found == pytest.approx(products.sum() / np.linalg.norm(scores) * np.sqrt(share))
+
+
+def test_functions_are_never_called_outside_the_box():
+    model = smf.conditional_moment(
+        "y ~ w10 + w11 | x | z", sample(strength=0.06), param_bounds={"x": (0, 3)}, param_scale=1.0
+    )
+    res, root = model.fit(n_boot=99), lambda p: np.sqrt(p[-1])
+    with pytest.warns(mq.exceptions.BoundaryWarning):
+        found = [res.conf_int_projection(root), res.conf_int_profile(root)]
+        curved = NonlinearConstraint(lambda p: root(p) + p[1], -np.inf, 5)
+        found.append(model.fit(restrictions=curved, n_boot=99).conf_int_projection("x").abs() ** 0.5)
+    assert all(-1e-3 <= each["lower"].item() < each["upper"].item() <= 3**0.5 + 1e-6 for each in found)
+
+
+@pytest.mark.parametrize("margin", [1e-3, -1e-3])
+def test_an_end_is_infinite_exactly_when_the_limit_at_infinity_passes(margin):
+    noise = np.random.default_rng(0).standard_normal((400, 2))
+    noise = np.linalg.qr(noise - noise.mean(axis=0))[0] * 20
+
+    def fit(t):
+        # Far out, the one equality's studentized moment tends to t.
+        A, b = (noise[:, 0] + t / 20).reshape(-1, 1, 1), noise[:, 1:] + 0.5
+        return mq.LinearMomentModel(A, b, n_equalities=1).fit()
+
+    level = fit(2).critical_level([0.0], "theta0")
+    t = level - margin
+    upper = fit(t).conf_int_projection()["upper"].item()
+    assert upper == pytest.approx(
+        np.inf if margin > 0 else np.roots([t**2 - level**2, -20 * t, 100 - level**2]).max(), rel=0.03
+    )
+
+
+def net_of_others(seed):
+    data = sample(seed, 0.12, 400)
+    others = data[CONTROLS[:-1]].sum(axis=1)
+    return data.assign(x=data.x - others, z=data.z - others)
+
+
+def test_a_controls_interval_is_infinite_on_both_sides_or_on_neither():
+    # Equalities have the same limit both ways, so the set is bounded on both sides or on neither.
+    for seed in range(40):
+        res = smf.conditional_moment("y ~ w11 | x | z", net_of_others(seed)).fit(n_boot=99)
+        interval = res.conf_int_projection("w11").to_numpy()[0]
+        assert np.isinf(interval[0]) == np.isinf(interval[1])

@@ -128,14 +128,15 @@ class _Draws(DrawPrograms):
         return share_reaching(self, self.statistic)
 
     def refine(self, draws: Array, low: float, high: float) -> None:
-        if not self._solved[draws].all():
+        top = draws[self.upper[draws] >= high]
+        if not self._solved[top].all():
             draws = draws[~self._solved[draws]]
             self._solve(draws)
             if not self._space.constraints.is_linear:
                 return
         else:
             # Polishing takes a solver's run for each draw, so only those at the top get it.
-            draws = draws[self.upper[draws] >= high]
+            draws = top
             self._solve(draws, polish=True)
         self.lower[draws] = self.upper[draws]
 

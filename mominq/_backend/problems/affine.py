@@ -1,5 +1,7 @@
 """Moments that are affine in the parameters."""
 
+import copy
+
 import numpy as np
 
 from ..arrays import Array
@@ -64,6 +66,13 @@ class AffineProblem(MomentProblem):
             starts=starts,
             exact=ExactMoments(layout, ~kept, lambda theta: slope @ theta - offset),
         )
+
+    def with_variances_over(self, share: float) -> "AffineProblem":
+        """Return the problem whose studentized moments are those of variances divided by `share`."""
+        problem = copy.copy(self)
+        problem.slope, problem.offset = np.sqrt(share) * self.slope, np.sqrt(share) * self.offset
+        problem._shared = {}
+        return problem
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self.slope @ theta - self.offset, self._last("spread", theta, self._spread)[0]

@@ -17,6 +17,7 @@ from .. import settings
 from ..arrays import Array, probe
 from .constraints import Constraints, SmoothConstraint
 from .coordinates import Coordinates
+from .sampling import Sampling
 from .space import ParameterSpace
 from .targets import LinearTarget, SmoothTarget, Target
 
@@ -65,9 +66,11 @@ class Reduction:
     shift: Array
     frame: Coordinates
     kept: Array
+    #: The user's functions need not be defined outside this box on theta.
+    box: tuple[Array | float, Array | float] = (-np.inf, np.inf)
 
     def lift(self, point: Array) -> Array:
-        return self.shift + self.matrix @ point
+        return np.clip(self.shift + self.matrix @ point, *self.box)
 
     def reduce(self, theta: Array) -> Array:
         return self.frame.to_theta(theta) @ self.kept
@@ -89,14 +92,23 @@ class Reduction:
         return Constraints.of(self.matrix.shape[1], below=below, equal=equal, smooth=curved)
 
     def _value(self, target: SmoothTarget, point: Array) -> float:
-        theta = self.lift(point)
-        return target.value(theta if target.lower is None else np.clip(theta, target.lower, target.upper))
+        return target.value(self.lift(point))
 
     def _values(self, constraint: SmoothConstraint, point: Array) -> Array:
         return constraint.value(self.lift(point))
 
     def _jacobian(self, constraint: SmoothConstraint, point: Array) -> Array:
         return constraint.jacobian(self.lift(point)) @ self.matrix
+
+
+def variance_left(controls: Array, instruments: Array, sampling: Sampling) -> float:
+    """Return the share of a moment's variance that residuals on the controls can be expected to show.
+
+    The arguments are their orthonormal columns. Among independent rows the share is about ``1 - k / n``
+    for k controls. Dummies for the clusters themselves take nothing.
+    """
+    taken = max(sampling.variance(h[:, None] * controls).sum() for h in instruments.T) / sampling.nobs
+    return max(1 - float(taken), 1 / sampling.nobs)
 
 
 def touched_rows(targets: Sequence[Target], space: ParameterSpace, coordinates: Coordinates) -> Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..arrays import Array, covariance_root, finite_differences
 from .affine import AffineProblem
 from .base import Layout, MomentProblem
-from .controls import Controls, Reduction
+from .controls import Controls, Reduction, variance_left
 from .coordinates import Coordinates
 from .general import GeneralProblem
 from .noise import FactorNoise
@@ -130,20 +131,28 @@ class LinearResiduals(RegressionResiduals):
     def _level(self) -> Array:
         return self.average(self._outcome[:, None])
 
-    def without_controls(self, touched: Array) -> "tuple[LinearResiduals, Reduction] | None":
-        """Return the moments net of the controls that these rows on theta leave alone, if there are any."""
+    def without_controls(
+        self, touched: Array, space: ParameterSpace, bootstrap: Bootstrap, starts: Array
+    ) -> tuple[AffineProblem, Reduction] | None:
+        """Return the problem net of the controls that the rows `touched` leave alone, if there are any."""
         # A parameter with no regressor keeps an axis of its own.
-        unused = ~self._regressors.any(axis=0)
-        frame = Coordinates(self._axes + np.diag(unused), np.zeros(len(self._axes)))
+        frame = Coordinates(self._axes + np.diag(~self._regressors.any(axis=0)), np.zeros(len(self._axes)))
         controls = Controls.of(-self._slope @ frame.matrix, touched @ frame.matrix)
         if controls is None:
             return None
-        fit = self.sampling.cross(self._outcome[:, None], self._regressors)[0] @ frame.matrix
-        reduction = controls.reduction(frame, fit)
-        outcome, regressors = self.residuals(reduction.shift)[:, 0], self._regressors @ reduction.matrix
-        return LinearResiduals(
-            outcome, regressors, self.instruments[0] @ controls.instruments, self.sampling
-        ), reduction
+        sampling, x, z = self.sampling, self._regressors, self.instruments[0] @ controls.instruments
+        fit = sampling.cross(self._outcome[:, None], x)[0] @ frame.matrix
+        reduction = replace(controls.reduction(frame, fit), box=(space.lower, space.upper))
+        net = LinearResiduals(self.residuals(reduction.shift)[:, 0], x @ reduction.matrix, z, sampling)
+        starts, known = (
+            np.array([*map(reduction.reduce, starts)]),
+            reduction.constraints(space.as_constraints()),
+        )
+        problem = net.problem(
+            ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0]), bootstrap, starts
+        )
+        left = variance_left(x @ (frame.matrix @ controls.dropped), z, sampling)
+        return problem.with_variances_over(left), reduction
 
     def residuals(self, theta: Array) -> Array:
         return (self._outcome - self._regressors @ theta)[:, None]
@@ -154,7 +163,7 @@ class LinearResiduals(RegressionResiduals):
     def jacobian(self, theta: Array) -> Array:
         return self._slope
 
-    def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> MomentProblem:
+    def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> AffineProblem:
         n_moments, d = self._slope.shape
         used = np.flatnonzero(self._regressors.any(axis=0))
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
+from typing import Literal
 
 import numpy as np
 
@@ -14,11 +16,13 @@ from ..problems.targets import LinearTarget, SmoothTarget, Target
 from .best_fit import Fit, trace_outline
 from .binding import Pins, floors_of, past_end
 from .level_set import NO_FLOORS, Floors, Peak, peak
-from .polyhedra import is_polyhedral
+from .polyhedra import is_polyhedral, widening_around
 from .rules import Rule
 from .squares import standard_error
 from .starts import far_apart
 from .unbounded import far_starts, is_mirage, is_saturated, ray_beyond
+
+_Place = Literal["mode", "far", "outline"]
 
 
 class Tour:
@@ -56,20 +60,19 @@ class Tour:
         """Climb from the modes up to `highest`, then from far pieces and from points unlike `known`."""
         problem, fit, target = self._problem, self._fit, self._target
 
-        def starts() -> Iterator[tuple[Array, float | None]]:
-            # Each start comes with how far above it the level must be, if it lies in a valley of its own.
-            yield from ((mode, 0.1) for mode in fit.modes[first:][fit.violations[first:] <= highest])
+        def starts() -> Iterator[tuple[Array, _Place]]:
+            yield from ((mode, "mode") for mode in fit.modes[first:][fit.violations[first:] <= highest])
             if wide and self._height < np.inf:
-                yield from ((start, 0.05) for start in far_starts(problem, fit, target, self._ceiling))
+                yield from ((start, "far") for start in far_starts(problem, fit, target, self._ceiling))
             if wide and self._height < np.inf:
                 points = np.array([known, *trace_outline(problem, fit)])
-                yield from ((start, None) for start in far_apart(points, target))
+                yield from ((start, "outline") for start in far_apart(points, target))
 
-        for start, room in starts():
+        for start, place in starts():
             if self._height < np.inf:
-                self._climb_from(start, level, room)
+                self._climb_from(start, level, place)
 
-    def _climb_from(self, start: Array, level: float, room: float | None) -> None:
+    def _climb_from(self, start: Array, level: float, place: _Place) -> None:
         if (found := self._peak(self._problem, level, start)) is not None:
             self._keep(found, found.converged)
 
@@ -139,7 +142,7 @@ class LevelFollowing(Tour):
 
     def run(self) -> None:
         """Make the tour, then try stepping aside from each summit."""
-        fit, lowest = self._fit, self._fit.violation + 0.1
+        fit, lowest = self._fit, self._fit.violation + settings.ABOVE_START
         first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
         level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
         known, self._summits = fit.theta if first is None else first.peak.theta, [first]
@@ -160,18 +163,36 @@ class LevelFollowing(Tour):
         self.check(inside.peak.theta)
         self.step_aside(self._climb(inside.peak.theta, inside.critical) or inside)
 
+    @property
+    def nearly_escaped(self) -> bool:
+        """Whether some level set was unbounded, although no point that far has passed."""
+        return self._height < np.inf and any(checked.peak.escapes for checked in self._visited)
+
+    def mirror(self, opposite: Checked) -> None:
+        """Try the other half of the ray of an opposite end that escapes: equalities have the same limit."""
+        if is_polyhedral(self._problem):
+            home, ray = self._fit.theta, self._fit.theta - opposite.peak.theta
+            self._escapes_at(home + settings.FAR * ray, home + ray)
+
     def follow_ray(self) -> bool:
         """If the moments have saturated at the best point, look for an escape. Tell whether doubt remains."""
         problem, fit, top = self._problem, self._fit, self.top
         if top is None or top.escapes or not is_saturated(problem, fit, top.theta):
             return False
-        for theta in ray_beyond(problem, fit, self._target, top.theta):
-            value = self._target.value(theta)
-            if value - self._base < settings.WIDENING * (top.value - self._base):
-                return False  # the target levels off too
-            if problem.space.contains(theta) and self._check(Peak(theta, value, escapes=True)).passes:
-                return False
-        return True
+        rays = ray_beyond(problem, fit, self._target, top.theta)
+        return self._keeps_rising(first := next(rays), top.theta) and not any(
+            self._escapes_at(theta, top.theta) for theta in chain([first], rays)
+        )
+
+    def _keeps_rising(self, theta: Array, nearer: Array) -> bool:
+        gain, before = (self._target.value(at) - self._base for at in (theta, nearer))
+        return gain > settings.WIDENING * abs(before)
+
+    def _escapes_at(self, theta: Array, nearer: Array) -> bool:
+        """Check a point far out on the ray through a nearer one. If it passes, the target is unbounded."""
+        if not (self._problem.space.contains(theta) and self._keeps_rising(theta, nearer)):
+            return False
+        return self._check(Peak(theta, self._target.value(theta), escapes=True)).passes
 
     def step_aside(self, summit: Checked) -> None:
         """Look beside a summit for places where a higher c pays for the detour."""
@@ -201,9 +222,18 @@ class LevelFollowing(Tour):
                 return reached
         return None
 
-    def _climb_from(self, start: Array, level: float, room: float | None) -> None:
-        level = level if room is None else max(level, self._problem.violation(start) + room)
-        self._summits.append(self._climb(start, level, from_mode=room is not None))
+    def _climb_from(self, start: Array, level: float, place: _Place) -> None:
+        problem, home = self._problem, self._fit.theta
+        # A far piece may pass only in the limit, where c need not be that on the edge of a level set.
+        is_far = place == "far" and widening_around(problem.space, start) > settings.WIDENING
+        if (
+            is_far
+            and is_polyhedral(problem)
+            and self._escapes_at(home + settings.FAR * (start - home), start)
+        ):
+            return
+        level = level if place == "outline" else max(level, problem.violation(start) + settings.ABOVE_START)
+        self._summits.append(self._climb(start, level, from_mode=place == "mode"))
 
     @property
     def _resolution(self) -> float:
@@ -265,17 +295,18 @@ class LevelFollowing(Tour):
         passed: Checked | None = None
         last: Checked | None = None
         earlier, theta = list(self._visited), start
+        step = self._level_step(start)
         for _ in range(settings.MOST_LEVELS):
             found = self._peak(problem, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors)
             if found is None:
                 # This piece of the set may exist only at a higher level.
-                if last is None or level >= high - settings.LEVEL_STEP or high == np.inf:
+                if last is None or level >= high - step or high == np.inf:
                     break
                 low, level = level, (level + high) / 2
                 continue
             if any(self._is_same_place(found, other) for other in earlier):
                 return passed
-            now = self._check(found)
+            now, step = self._check(found), self._level_step(found.theta)
             self._visited.append(now)
             if pins is None and any(self._is_alike(now, other) for other in earlier):
                 return passed or (now if now.passes else None)
@@ -286,15 +317,15 @@ class LevelFollowing(Tour):
                 passed, low = now, level
             else:
                 high = level
-            close = now.passes and (found.escapes or gap < (1e-7 if constant else settings.LEVEL_STEP))
-            if close or high - low < settings.LEVEL_STEP:
+            close = now.passes and (found.escapes or gap < (1e-7 if constant else step))
+            if close or high - low < step:
                 if passed is not None and (passed.peak.converged or found.converged):
                     self._settled_at = max(self._settled_at, passed.height)
                 break
-            if self.converged and now.height < self._height + self._resolution and gap < settings.LEVEL_STEP:
+            if self.converged and now.height < self._height + self._resolution and gap < step:
                 return now
             # Aim just under c, so that the next point is likely to pass.
-            level = now.critical - (0.0 if constant else settings.LEVEL_STEP / 2)
+            level = now.critical - (0.0 if constant else step / 2)
             # Where c falls as fast as the level rises, following it would go back and forth for ever.
             if not low < level < high or high - low > 0.7 * width:
                 level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
@@ -304,12 +335,16 @@ class LevelFollowing(Tour):
             return foot
         return passed or last
 
+    def _level_step(self, theta: Array) -> float:
+        is_far = widening_around(self._problem.space, theta) > 1
+        return settings.FAR_LEVEL_STEP if is_far else settings.LEVEL_STEP
+
     def _is_same_place(self, found: Peak, other: Checked) -> bool:
         """Tell whether c need not even be computed, because a point this near has been checked."""
         t, there = self._problem.inequalities(found.theta), other.studentized
         moved = self._problem.size.root_n * np.abs(found.theta - other.peak.theta).max()
         is_near = max(moved, np.abs(t - there).max(initial=0.0)) < 0.2
-        is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < settings.LEVEL_STEP
+        is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < self._level_step(found.theta)
         return is_near and is_level and other.peak.converged and self._counted(found.theta) == other.counted
 
     def _is_alike(self, one: Checked, other: Checked) -> bool:

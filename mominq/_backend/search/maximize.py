@@ -29,11 +29,13 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
     at_fit = found.at_fit.critical
     if search == "auto" or may_escape(problem, fit, target, rule.ceiling()):
         found.run()
-    if not found.at_fit.passes:
-        # Both ends make both searches here, so that they agree on whether the set is empty.
+    if not found.at_fit.passes or found.nearly_escaped:
+        # Both ends make both searches here, so that they agree on whether the set is empty, or unbounded.
         opposite = LevelFollowing(rule, fit, target.negated())
         opposite.run()
-        if opposite.best is not None:
+        if opposite.best is not None and opposite.best.peak.escapes:
+            found.mirror(opposite.best)
+        if opposite.best is not None and not found.at_fit.passes:
             found.resume(opposite.best)
     is_lost, converged = found.follow_ray(), found.converged
     is_unbounded = found.best is not None and found.best.peak.escapes

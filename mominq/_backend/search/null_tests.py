@@ -66,6 +66,8 @@ class NullTest(ABC):
     enough = -np.inf
     #: Whether any point may pass, so that each valley is judged by itself, and none is left for later.
     judges_points = False
+    #: Whether its descents reach a curved null by themselves, from starts at which a target may be undefined.
+    descends_from_anywhere = False
     #: The most minima that are followed from one value of a target to the next.
     n_followed = settings.MOST_BRANCHES
 

@@ -25,7 +25,7 @@ def beside_poles(
     if not slope.any():
         return
     across = _short_step(metric, end, slope)
-    for ends in ([end - across, end + across], [start, end]):
+    for ends in ([_towards(space, end, -across), _towards(space, end, across)], [start, end]):
         first, last = _in_box(space, np.array(ends))
         pole = None if np.array_equal(first, last) else _pole_between(target, first, last)
         if pole is None:
@@ -37,6 +37,13 @@ def beside_poles(
             has_room = np.linalg.norm(beside - pole) > np.linalg.norm(side) / 2
             if has_room and _is_inside(space, beside) and target.value(near) > target.value(beside):
                 yield beside
+
+
+def _towards(space: ParameterSpace, theta: Array, step: Array) -> Array:
+    """Take as much of a step as the linear inequalities allow: beyond them a target may be undefined."""
+    G, g = space.constraints.G, space.constraints.g
+    rise = G @ step
+    return theta + step * (np.maximum(g - G @ theta, 0.0)[rise > 0] / rise[rise > 0]).min(initial=1.0)
 
 
 def _in_box(space: ParameterSpace, points: Array) -> Array:

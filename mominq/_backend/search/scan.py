@@ -135,6 +135,11 @@ class _Search:
         runs = [accepted]
         if self._scan.gaps:
             runs = [list(run) for inside, run in groupby(trials, lambda v: trials[v].accepted) if inside]
+            for i in reversed(range(1, len(runs))):
+                # A gap as narrow as an edge's bracket is one search that fell short.
+                left, right = runs[i - 1][-1], runs[i][0]
+                if right - left <= 4 * self._tolerance(left, right):
+                    runs[i - 1] += runs.pop(i)
         pieces = tuple((self._end(run[0], -1), self._end(run[-1], 1)) for run in runs)
         return Scanned(pieces, pieces[0][0], pieces[-1][1], trials)
 

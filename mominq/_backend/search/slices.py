@@ -118,8 +118,22 @@ class Slices:
         nearer = [self._landmarks[i] for i in order if marks[i] < apart.min(initial=np.inf)]
         witness = None if passed is None else findings[passed].trial.theta
         nearby = [self._landmarks[order[0]], *([] if witness is None else [witness])]
-        followed = [*self._along_ray(witness, value), *followed]
+        carried = self._along_ray(witness, value)
+        followed, nearby = [*carried, *followed], [*nearby, *carried, *self._between(findings, value)]
         return [*nearer, *followed[: self.test.n_followed]] or nearby[:1], nearby
+
+    def _between(self, findings: list[Finding], value: Array) -> list[Array]:
+        """Return the point with this value between the nearest that passed on each side, if any did."""
+        (target, *others), sides = self._targets, {}
+        if others or not (self.test.judges_points and isinstance(target, LinearTarget)):
+            return []
+        for finding in reversed(findings):
+            if finding.trial.accepted and (theta := finding.trial.theta) is not None:
+                sides[target.value(theta) > value[0]] = theta
+        if len(sides) < 2:
+            return []
+        below, above = (target.value(sides[side]) for side in (False, True))
+        return [sides[False] + (value[0] - below) / (above - below) * (sides[True] - sides[False])]
 
     def _along_ray(self, witness: Array | None, value: Array) -> list[Array]:
         """Carry a far accepted point out along its ray, where bounded moments give a descent no slope."""
@@ -135,7 +149,9 @@ class Slices:
 
         Return None if they lead away to infinity: the value then lies on another branch.
         """
-        if all(isinstance(target, LinearTarget) for target in self._targets):
+        if self.test.descends_from_anywhere or all(
+            isinstance(target, LinearTarget) for target in self._targets
+        ):
             return start
         space, theta = self.test.space, start
         lower, upper = space.search_box(settings.FARTHEST_START * widening_around(space, start))

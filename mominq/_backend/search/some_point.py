@@ -57,12 +57,17 @@ class SomePoint(MomentTest):
 
     def plan(self, target: Target) -> Plan:
         plan = super().plan(target)
-        sides = (target.negated(), target) if self.rule.is_maximized else ()
-        ends = [maximize(self.rule.fresh(), side, self.fit) for side in sides]
-        points = [end.theta for end in ends if end.theta is not None and np.isfinite(end.value)]
-        return replace(
-            plan, landmarks=plan.landmarks + points, anchors=[*plan.anchors, *map(target.value, points)]
-        )
+        for sign in (-1, 1) if self.rule.is_maximized else ():
+            end = maximize(self.rule.fresh(), target if sign > 0 else target.negated(), self.fit)
+            if end.theta is None or (end.status == "unbounded" and not isinstance(target, LinearTarget)):
+                continue
+            value = target.value(end.theta)
+            plan = replace(plan, landmarks=[*plan.landmarks, end.theta], anchors=[*plan.anchors, value])
+            if end.status == "unbounded":
+                # The scan need go no further than the point that showed it.
+                limits = (plan.scan.limits[0], value) if sign > 0 else (value, plan.scan.limits[1])
+                plan = replace(plan, scan=replace(plan.scan, limits=limits))
+        return plan
 
     def starts(
         self, targets: Sequence[Target]

@@ -106,4 +106,4 @@ def ray_beyond(problem: MomentProblem, fit: Fit, target: Target, theta: Array) -
 
 def soars_at(space: ParameterSpace, metric: Metric, target: Target, theta: Array) -> bool:
     """Tell whether theta is next to a pole at which the target is unbounded above."""
-    return any(True for _ in beside_poles(space, metric, target, theta, theta))
+    return any(True for _ in beside_poles(space, metric, target.within(space.constraints), theta, theta))

@@ -27,6 +27,7 @@ class GmmTest(NullTest):
 
     # Each descent takes many passes over the data.
     n_followed = 1
+    descends_from_anywhere = True
 
     def __init__(self, gmm: Gmm, space: ParameterSpace, modes: list[Minimum]) -> None:
         self.gmm, self.space, self.modes = gmm, space, modes

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from ...problems.affine import AffineProblem
-from ...problems.controls import Controls, Reduction
+from ...problems.controls import Controls, Reduction, variance_left
 from ...problems.interval_moments import IntervalMoments
 from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
@@ -27,4 +27,5 @@ def concentrated(
         constraints=reduction.constraints(needs.constraints),
     )
     chosen = directions.without(controls, sample).complete(needs, partial(build, exact=True))
-    return build(chosen, exact=False), reduction
+    left = variance_left(moments.sample.x @ controls.dropped, sample.z, sample.sampling)
+    return build(chosen, exact=False).with_variances_over(left), reduction
