@@ -76,6 +76,8 @@ SAME_TANGENTS = 2e-4
 GMM_MERGE_DISTANCE = 0.1
 #: Under a null, a GMM descent stops at a gain of this share of the statistic: less than a scan resolves.
 GMM_PRECISION = 1e-4
+#: Under a null, a descent is given up if this many steps as good as its next would not reach a known minimum.
+TOO_SLOW = 300
 #: A GMM descent that has not settled, and is this far above another, is given up.
 HOPELESS_DESCENT = 3.0
 

@@ -43,12 +43,12 @@ class MinimumResampling(MomentTest):
         most = upper_quantile(criterion(problem.draws(fit.theta), problem.layout), alpha)
         super().__init__(problem, fit, settings.CEILING_FACTOR * float(np.sqrt(most)))
         self._alpha = alpha
-        #: The latest penalized draws, by where they began. Passed on to a nearby null, they save most steps.
-        self._trails: list[tuple[Array, PenalizedDraws]] = []
+        #: The latest penalized draws on each side of the best fit. They save a nearby null most steps.
+        self._trails: dict[bool, PenalizedDraws | None] = {}
 
     def fresh(self) -> NullTest:
         other = copy.copy(self)
-        other._trails = []
+        other._trails = {}
         return other
 
     def objective(self, null: Constraints) -> Objective:
@@ -76,14 +76,10 @@ class MinimumResampling(MomentTest):
         self, objective: Objective, minima: Sequence[Minimum], floor: float, enough: float
     ) -> float:
         assert isinstance(objective, Squares)
-        theta = minima[0].theta
-        nearest = min(self._trails, key=lambda trail: np.abs(trail[0] - theta).sum(), default=(theta, None))[
-            1
-        ]
-        draws = _Resampling(objective.problem, minima, nearest)
-        critical = draws.critical_value(self._alpha, floor, enough)
-        if draws.trail is not None and draws.trail is not nearest:
-            self._trails = [*self._trails[1 - settings.MOST_BRANCHES :], (theta, draws.trail)]
+        theta, normal = minima[0].theta, objective.space.constraints.linearized(minima[0].theta).F[-1]
+        side = bool(normal @ (theta - self.valleys[0]) > 0)
+        draws = _Resampling(objective.problem, minima, self._trails.get(side))
+        critical, self._trails[side] = draws.critical_value(self._alpha, floor, enough), draws.trail
         return critical
 
 

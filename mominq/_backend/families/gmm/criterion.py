@@ -66,6 +66,13 @@ class GmmObjective(Objective):
             lower = (m for m in known if m.converged and m.value <= value - gain + settings.NEGLIGIBLE)
             if any(np.abs(other.theta - theta).max() <= near for other in lower):
                 raise Merged
+            behind = value - known[0].value if known else 0.0
+            if (
+                behind > settings.SLIGHT_MISS
+                and 0 <= settings.TOO_SLOW * gain < behind
+                and self._least < np.inf
+            ):
+                raise Merged
             excess = settings.GMM_PRECISION * (value - self._least)
             return gain <= max(0.1 * settings.NEGLIGIBLE * max(1.0, value), excess)
 

@@ -45,6 +45,8 @@ class ExactSet:
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
         self._by_row = np.argsort(self._rows, kind="stable")
         self._starts = np.searchsorted(self._rows[self._by_row], np.arange(sampling.nobs + 1))
+        #: The first split for the latest target, which the shifted copies share.
+        self._first_sums: dict[bytes, Array] = {}
         self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
 
@@ -60,8 +62,10 @@ class ExactSet:
 
     def maximize(self, target: Array, constraints: Constraints) -> Cut:
         """Maximize ``target @ phi``. There is no point if that is unbounded or nothing is feasible."""
-        sums = self._split(self._is_ray.astype(int), self._sample.directions(target))
-        met, sums = self._meet(constraints, sums)
+        if (key := target.tobytes()) not in self._first_sums:
+            self._first_sums.clear()
+            self._first_sums[key] = self._split(self._is_ray.astype(int), self._sample.directions(target))
+        met, sums = self._meet(constraints, self._first_sums[key])
         if met.point is None:
             return met
         return self._refine(np.append(-target, 0.0), constraints, sums)[0]
