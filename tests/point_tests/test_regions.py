@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from functools import cache
 
@@ -18,6 +19,7 @@ from mominq._backend.search.some_point import SomePoint
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
 from mominq.results import _work
 from mominq.results.methods.point_options import point_options
+from tests.benchmarks.small_problems import small_problem
 from tests.point_tests.designs import TESTS, exact_sample, missing_data
 
 SE = 0.05
@@ -255,3 +257,14 @@ def test_regularized_sets_are_handed_on():
 def test_bad_requests_are_named(targets, options, error, message):
     with pytest.raises(error, match=message):
         box_model([1.0] * 3).fit(restrictions="theta2 = 0.5").confidence_set(targets, **options)
+
+
+@pytest.mark.parametrize("seed", [49, 114, 117, 129])
+def test_a_ratios_set_holds_every_point_that_passes(seed):
+    # These sets have several valleys, or hold the origin, so that the ratio has branches that no climb joins.
+    results = small_problem(seed).model.fit(n_boot=99)
+    found = results.confidence_set(lambda p: p[0] / p[1], method="gms")
+    problem, grid = results._store.fitted.problem, np.linspace(-2.99, 2.98, 70)
+    points = [p for p in map(np.array, itertools.product(grid, grid)) if problem.violation(p) < 1.6]
+    ratios = [p[0] / p[1] for p in points[:: len(points) // 40 + 1] if not results.test_params(p).reject]
+    assert len(ratios) > 3 and found.contains(ratios).all()

@@ -164,10 +164,12 @@ class MomentTest(NullTest):
             outline, most = sorted(trace_outline(problem, fit), key=target.value), settings.MOST_CORNERS
             landmarks += [*outline[:most], *outline[most:][-most:]]
             anchors += [target.value(theta) for theta in outline[:1] + outline[-1:]]
+            known = [target.value(theta) for theta in self.valleys]
             limits, values = {}, {-1: -np.inf, 1: np.inf}
             for sign, side in signed.items():
                 top = pulled_in(problem, fit, side, highest_point(problem, fit, side, self.level), self.level)
-                if top.converged or top.escapes:
+                # Where a ratio is 0 / 0, a point beside its pole can have any value.
+                if (top.converged or top.escapes) and top.value >= max(sign * value for value in known):
                     end = as_end(problem, side, top)
                     limits[sign], values[sign] = end if sign > 0 else end.negated(), sign * top.value
                     landmarks.append(top.theta)

@@ -70,7 +70,10 @@ class Slices:
         thorough, minima = thorough or test.judges_points, [] if known is None else list(known.minima)
         starts, nearby = self._nearest(value)
         if thorough:
-            rest = [] if test.judges_points else self._landmarks
+            rest = self._landmarks
+            if test.judges_points:
+                # Every value gets these starts, so only a curved null, which has branches, gets any.
+                rest = [] if objective.space.constraints.is_linear else [*nearby[::-1], rest[0]]
             starts = chain(
                 starts if known is None else (), rest, _later(self._everywhere, objective, value, minima)
             )
@@ -123,15 +126,15 @@ class Slices:
         return [*nearer, *followed[: self.test.n_followed]] or nearby[:1], nearby
 
     def _between(self, findings: list[Finding], value: Array) -> list[Array]:
-        """Return the point with this value between the nearest that passed on each side, if any did."""
+        """Return the nearest points that passed on each side; for a linear target, the one between them."""
         (target, *others), sides = self._targets, {}
-        if others or not (self.test.judges_points and isinstance(target, LinearTarget)):
+        if others or not self.test.judges_points:
             return []
         for finding in reversed(findings):
             if finding.trial.accepted and (theta := finding.trial.theta) is not None:
                 sides[target.value(theta) > value[0]] = theta
-        if len(sides) < 2:
-            return []
+        if len(sides) < 2 or not isinstance(target, LinearTarget):
+            return [*sides.values()]
         below, above = (target.value(sides[side]) for side in (False, True))
         return [sides[False] + (value[0] - below) / (above - below) * (sides[True] - sides[False])]
 

@@ -27,15 +27,17 @@ def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -
     if isinstance(target, LinearTarget):
         far = far_minimum(problem, fit, target)
         return [far.theta] if far is not None and far.value <= level else []
-    # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
-    opposite = peak(problem, target.negated(), level, fit.theta)
-    if opposite is None or not opposite.escapes:
-        return []
-    # The point that fits best along the pole is the one that a lower level would keep.
-    normal = target.gradient(opposite.theta)[None]
-    along = Constraints.of(problem.n_params, equal=(normal, normal @ opposite.theta))
-    deepest = LargestMoment(problem.restricted(along)).descend(opposite.theta)
-    return [opposite.theta] if deepest is None else [deepest.theta, opposite.theta]
+    starts = []
+    for mode in [fit.theta, *fit.modes[1:][fit.violations[1:] <= level]][: settings.MOST_BRANCHES]:
+        # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
+        opposite = peak(problem, target.negated(), level, mode)
+        if opposite is not None and opposite.escapes:
+            # The point that fits best along the pole is the one that a lower level would keep.
+            normal = target.gradient(opposite.theta)[None]
+            along = Constraints.of(problem.n_params, equal=(normal, normal @ opposite.theta))
+            deepest = LargestMoment(problem.restricted(along)).descend(opposite.theta)
+            starts += [opposite.theta] if deepest is None else [deepest.theta, opposite.theta]
+    return starts
 
 
 def far_minimum(problem: MomentProblem, fit: Fit, target: Target) -> Minimum | None:
