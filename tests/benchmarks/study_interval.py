@@ -115,16 +115,16 @@ def run(full, n_jobs=1):
     figures += [
         covers("six dummies, wide brackets, F near 225", six_dummies, six_dummies_truth(), 1600),
         covers("six normal instruments, wide brackets, F near 40", wide, of_six, 1600),
-        covers("the same, by projection", partial(wide, method="projection"), of_six, 60),
+        covers("the same, by projection", partial(wide, method="projection"), of_six, 1000),
         covers("one normal instrument, wide brackets, F near 40", partial(wide, k=1), of_one, 1000),
-        covers("the same, by projection", partial(wide, method="projection", k=1), of_one, 72),
+        covers("the same, by projection", partial(wide, method="projection", k=1), of_one, 1000),
         covers("six normal instruments, F near 15", middling, 0.5, 1000),
         covers("six irrelevant instruments", partial(normal, strength=0, width=0.01), 0.5, 100),
         covers("an irrelevant continuous instrument", partial(normal, strength=0, width=0.01, k=1), 0.5, 150),
         covers('small cells, moments="auto"', partial(small_cells, moments="auto"), 0.5, 1000),
         covers('small cells, moments="conditional"', partial(small_cells, moments="conditional"), 0.5, 36),
         covers("tied cells, a one-sided interval under restrictions", tied_cells, 0.0, 48),
-        covers("50 clusters, projection with groups", partial(clustered, use_groups=True), 0.5, 72),
+        covers("50 clusters, projection with groups", partial(clustered, use_groups=True), 0.5, 1000),
     ]
     row, n_reps = study(partial(clustered, use_groups=False), 0.5, 36)
     ignored = coverage_figure("50 clusters, projection without groups", row["coverage"], n_reps)

@@ -134,3 +134,12 @@ def test_the_search_moves_parameters_that_only_raise_the_level():
     res = mq.simulate.bcs_model(mq.simulate.bcs_game(rng=10)).fit(n_boot=999, rng=10)
     by_eam, found = (res.conf_int_projection("delta1", search=search).iloc[0] for search in ("eam", "auto"))
     assert found["lower"] <= by_eam["lower"] + 0.01 * (found["upper"] - found["lower"])
+
+
+def test_a_sliver_on_the_edge_of_the_box_is_found():
+    problem = small_problem(121)
+    res = problem.model.fit(n_boot=499)
+    inside = np.array([-2.94, -2.06])
+    assert res.studentized_moments(inside).max() <= res.critical_level(inside, problem.target)
+    with pytest.warns(mq.exceptions.BoundaryWarning):
+        assert res.conf_int_projection(problem.target)["lower"].item() <= inside @ problem.target

@@ -45,6 +45,10 @@ def past_end(rule: Rule, theta: Array, slope: Array, gain: float) -> Iterator[Pr
     """Propose pins under which a target with this slope at theta may rise by `gain` and still pass."""
     tangent = _Tangent(rule, rule.problem, theta, (slope, gain))
     choice = _Choice(rule, tangent, settings.AT_AN_END)
+    if gain <= 0:
+        # Theta is high enough but failed. Where the target is flat, a point just as high may fit better.
+        lowest = _Tangent(rule, rule.problem, theta, (slope, 0.0)).solve({})[0]
+        yield from choice.passing([choice.valued(lowest)] if lowest.height < np.inf else [])
     yield from choice.proposals()
     # The critical value also varies along directions that neither the target nor the statistic sees.
     yield from choice.passing([choice.valued(corner) for corner in tangent.corners()])

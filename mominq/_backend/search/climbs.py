@@ -152,6 +152,11 @@ class LevelFollowing(Tour):
             self._summits.append(self._look_out(known, level))
         if self.best is None:
             self._summits.append(self.at_fit)
+        # Where the space stops the target, a peak that failed is any of many, and another may pass.
+        higher = (seen for seen in self._visited if self._height + self._resolution < seen.height < np.inf)
+        blocks, slope = self._problem.space.blocks, self._target.gradient
+        stopped = [seen for seen in higher if blocks(seen.peak.theta, slope(seen.peak.theta))]
+        self._summits.append(min(stopped, key=lambda seen: seen.violation - seen.critical, default=None))
         distinct: list[Checked] = []
         for summit in sorted(filter(None, self._summits), key=lambda s: -s.height):
             if not any(self._is_alike(summit, other) for other in distinct):
