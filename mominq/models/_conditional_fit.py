@@ -94,8 +94,7 @@ class ConditionalFit(Fitted):
             notes.append(f"{self._weakness} Tests and intervals use the statistic that allows for that.")
         elif gmm.first_stage < WEAK_BELOW:
             notes.append(
-                f"The instruments barely explain one combination of the regressors (robust F of "
-                f"{gmm.first_stage:.3g}). For a target that depends on it, compare with recenter=False."
+                f"{self._weak_direction}. For a target that depends on it, compare with recenter=False."
             )
         if not gmm.is_identified and not gmm.criterion.is_convex(self.space):
             notes.append(
@@ -116,8 +115,7 @@ class ConditionalFit(Fitted):
         return replace(description, notes=(*description.notes, *notes))
 
     def _why_unbounded(self) -> str:
-        strength = f"robust F of {self.gmm.first_stage:.3g}"
-        weak = f"The instruments barely explain one combination of the regressors ({strength})"
+        weak = self._weak_direction
         remedy = "Fewer terms, a shape restriction or limits such as mq.bounded(0, 1) can close that side"
         if self.model._moments.is_bounded:
             return (
@@ -129,6 +127,11 @@ class ConditionalFit(Fitted):
             "is often finite where projection is not. conf_int_profile(recenter=True) takes the instruments "
             "to be strong: it is finite, but too short if they are not."
         )
+
+    @property
+    def _weak_direction(self) -> str:
+        strength = f"robust F of {self.gmm.first_stage:.3g}"
+        return f"The instruments barely explain one combination of the regressors ({strength})"
 
     @property
     def _weakness(self) -> str:

@@ -34,7 +34,7 @@ class NoStandardErrors(NotAvailableError, AttributeError):
 
 def bound_job(view: View, position: int, sign: int, slack: float = 0.0) -> End:
     """Find one end of the estimated set for one of the view's targets."""
-    target = view.targets[position] if sign > 0 else view.targets[position].negated()
+    target = view.signed(sign)[position]
     end = view.lifted(maximize(FixedLevel.of_estimate(view.problem, view.fit, slack), target, view.fit))
     return end if sign > 0 else end.negated()
 

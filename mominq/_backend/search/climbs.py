@@ -83,13 +83,12 @@ class Tour:
         return None if found is None or is_mirage(problem.space, self._fit, start, found) else found
 
     def _keep(self, found: Peak, settled: bool) -> None:
-        height = np.inf if found.escapes else found.value
-        self.top = found if height > self._height else self.top
-        self._settled_at = max(self._settled_at, height if settled else -np.inf)
+        self.top = found if found.height > self._height else self.top
+        self._settled_at = max(self._settled_at, found.height if settled else -np.inf)
 
     @property
     def _height(self) -> float:
-        return -np.inf if self.top is None else np.inf if self.top.escapes else self.top.value
+        return -np.inf if self.top is None else self.top.height
 
     @property
     def _resolution(self) -> float:
@@ -117,7 +116,7 @@ class Checked:
 
     @property
     def height(self) -> float:
-        return np.inf if self.peak.escapes else self.peak.value
+        return self.peak.height
 
 
 class LevelFollowing(Tour):

@@ -25,6 +25,10 @@ class Peak:
     converged: bool = True
     escapes: bool = False
 
+    @property
+    def height(self) -> float:
+        return np.inf if self.escapes else self.value
+
 
 @dataclass(frozen=True, eq=False)
 class Floors:

@@ -40,6 +40,10 @@ class View:
     lift: Callable[[Array], Array] | None = None
     reduce: Callable[[Array], Array] | None = None
 
+    def signed(self, sign: int) -> list[Target]:
+        """Return the targets whose largest values give the upper ends, or for sign -1 the lower ones."""
+        return [target if sign > 0 else target.negated() for target in self.targets]
+
     def lifted(self, end: End) -> End:
         return end if end.theta is None else replace(end, theta=self.full(end.theta))
 

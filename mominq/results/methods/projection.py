@@ -10,7 +10,6 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
 from mominq._backend.inference.selection import Gms
-from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.maximize import Search, maximize
 from mominq._backend.search.view import View
@@ -52,13 +51,9 @@ def checked(
     )
 
 
-def _signed(view: View, sign: int) -> list[Target]:
-    return [target if sign > 0 else target.negated() for target in view.targets]
-
-
 def end_job(view: View, position: int, sign: int, tuning: Calibration, search: Search = "auto") -> End:
     """Find one end for one of the view's targets, calibrated for them all."""
-    targets = _signed(view, sign)
+    targets = view.signed(sign)
     end = view.lifted(
         maximize(CalibratedRule(view.problem, targets, tuning), targets[position], view.fit, search)
     )
@@ -115,6 +110,6 @@ def critical_level(
             "joint=True for the level that covers them all."
         )
     view = store.fitted.drawn(store.view(*targets.values()))
-    rule = CalibratedRule(view.problem, _signed(view, _SIGNS[alternative][-1]), tuning)
+    rule = CalibratedRule(view.problem, view.signed(_SIGNS[alternative][-1]), tuning)
     theta = view.reduced(np.asarray(resolve_params(params, store.context)))
     return solving(lambda: rule.critical(theta))
