@@ -9,6 +9,7 @@ import numpy as np
 from mominq._backend.arrays import Array, SolverFailure
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.solvers import eam, smooth
 from mominq._checks import check_count, check_limit, check_nonnegative, resolve_seed, warn
 from mominq._spec.context import Context
@@ -177,7 +178,7 @@ def maximize_eam(
     return _report(found, d)
 
 
-def _region(bounds: Any, restrictions: Any) -> tuple[list[str], smooth.Region]:
+def _region(bounds: Any, restrictions: Any) -> tuple[list[str], ParameterSpace]:
     sized = getattr(bounds, "lb", bounds)
     if not isinstance(sized, Sized) or isinstance(sized, str) or not len(sized):
         raise InputError(f"bounds must hold a (lower, upper) pair for each coordinate; got {brief(bounds)}.")
@@ -195,7 +196,7 @@ def _region(bounds: Any, restrictions: Any) -> tuple[list[str], smooth.Region]:
     known = (
         Constraints.of(len(names)) if restrictions is None else resolve_restrictions(restrictions, context)
     )
-    return names, smooth.Region(lower, upper, known)
+    return names, ParameterSpace.of(len(names), lower, upper, known)
 
 
 def _tuning(d: int, tolerance: float, n_initial: int | None, max_rounds: int) -> eam.EamTuning:
@@ -208,7 +209,7 @@ def _tuning(d: int, tolerance: float, n_initial: int | None, max_rounds: int) ->
     return eam.EamTuning(float(tolerance), n_initial, max_rounds=max_rounds)
 
 
-def _starts(starts: Any, names: list[str], region: smooth.Region) -> Array:
+def _starts(starts: Any, names: list[str], region: ParameterSpace) -> Array:
     points = np.atleast_2d(per_parameter(starts, names, "starts"))
     outside = ((points < region.lower) | (points > region.upper)).any(axis=1)
     if outside.any():
@@ -237,7 +238,7 @@ def _checked(name: str, function: Any, shape: tuple[int, ...] | None) -> _Functi
     return call
 
 
-def _report(found: eam.EamResult, d: int) -> EamResult:
+def _report(found: eam.Incumbent, d: int) -> EamResult:
     work = found.n_evaluations, found.n_rounds
     if found.x is None:
         warn(

@@ -96,3 +96,26 @@ def test_every_model_returns_the_one_class_of_results():
     fits[0].remove_data()
     assert {type(fit._results) for fit in fits} == {MomentResults}
     assert MomentResults.__bases__ == (Results,)
+
+
+def test_tolerances_stand_in_the_settings():
+    """A method's own constants are named at the top of its module. No function holds a tolerance."""
+    inline = [
+        (name_of(path), node.lineno)
+        for path in SOURCES
+        if path.is_relative_to(ROOT / "_backend") and {"search", "families", "inference"} & set(path.parts)
+        for top in ast.parse(path.read_text(encoding="utf-8")).body
+        if not isinstance(top, ast.Assign)
+        for node in ast.walk(top)
+        if isinstance(node, ast.Constant) and isinstance(node.value, float)
+        if 0 < node.value < 0.05 or node.value >= 1000
+    ]
+    assert not inline
+
+
+def test_papers_call_no_local_solver():
+    solvers = ("solvers.smooth", "solvers.eam", "solvers.one_sided", "search.level_set", "search.starts")
+    papers = [path for path in SOURCES if "inference" in path.relative_to(ROOT).parts]
+    assert len(papers) > 10
+    assert not [name for path in papers for name in imports(path) if any(each in name for each in solvers)]
+    assert not [path.name for path in papers if "descend(" in path.read_text(encoding="utf-8")]

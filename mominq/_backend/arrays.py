@@ -1,10 +1,11 @@
 """Array types, and numerical helpers that several layers share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import optimize
 
 Array = NDArray[Any]
 
@@ -13,6 +14,10 @@ _BLOCK_CELLS = 2**20
 
 class SolverFailure(RuntimeError):
     """A solver gave neither an answer nor proof that there is none."""
+
+
+class Undefined(Exception):
+    """A function has no finite value at this theta. A search may step back; anything else must stop."""
 
 
 def blocks(n_rows: int, width: int) -> Iterator[slice]:
@@ -46,30 +51,29 @@ def upper_quantile(draws: Array, alpha: float) -> float:
     return float(np.partition(draws, rank)[rank])
 
 
-def finite_differences(
-    function: Callable[[Array], Any],
-    point: Array,
-    lower: Array | None = None,
-    upper: Array | None = None,
-) -> Array:
-    """Differentiate centrally, and one-sidedly where a step would leave ``[lower, upper]``.
-
-    The last axis of the result runs over the coordinates of `point`.
-    """
-    step = 6e-6 * np.maximum(1.0, np.abs(point))
-    if lower is not None and upper is not None:
-        # In a box far narrower than 1, the parameter's own scale is the box's.
-        step = np.minimum(step, 1e-4 * (upper - lower))
-    columns = []
-    for k in range(len(point)):
-        below, above = point.astype(float), point.astype(float)
-        below[k] = point[k] - step[k] if lower is None else max(point[k] - step[k], lower[k])
-        above[k] = point[k] + step[k] if upper is None else min(point[k] + step[k], upper[k])
-        change = np.asarray(function(above), dtype=float) - np.asarray(function(below), dtype=float)
-        columns.append(change / (above[k] - below[k]) if above[k] > below[k] else np.zeros_like(change))
-    return np.stack(columns, axis=-1)
-
-
 def probe(size: int) -> Array:
     """Return fixed weights in general position, to sort vectors by."""
     return np.random.default_rng(0).uniform(1.0, 2.0, size)
+
+
+def nonnegative_fit(columns: Array, target: Array) -> Array:
+    """Return the non-negative weights on the columns that come nearest to the target."""
+    try:
+        return optimize.nnls(columns, target, maxiter=30 * max(columns.shape))[0]
+    except RuntimeError:  # its iteration limit
+        return careful_fit(columns, target)
+
+
+def careful_fit(columns: Array, target: Array) -> Array:
+    """Do as `nonnegative_fit`, more slowly, by a method that dependent columns do not upset."""
+    with np.errstate(all="ignore"):
+        fit = optimize.lsq_linear(columns, target, bounds=(0.0, np.inf), method="bvls", tol=1e-15)
+    # A variable that it has moved back to its bound keeps a trace of rounding, and would count as active.
+    return np.where(fit.active_mask == 0, np.maximum(np.nan_to_num(fit.x), 0.0), 0.0)
+
+
+def in_cone(rows: Array, vector: Array, tolerance: float) -> bool:
+    """Tell whether a vector is within `tolerance` of a positive combination of the rows."""
+    # The distance is worked out afresh, as the one that SciPy 1.15 reports can be a false zero.
+    nearest = nonnegative_fit(rows.T, vector) @ rows if len(rows) else 0.0
+    return bool(np.linalg.norm(nearest - vector) <= tolerance)

@@ -7,10 +7,68 @@ coordinates, unless a comment says otherwise.
 
 from typing import NamedTuple
 
+# Rounding
+
+#: A floor under a divisor, which changes nothing but 0.
+TINY = 1e-300
+#: Shares of the largest number involved that one operation leaves, and that a factorization does.
+LAST_BITS, ROUNDOFF = 1e-14, 1e-12
+#: A slope below this share of the others is what finite differences leave of none.
+NO_SLOPE = 1e-10
+#: An eigenvalue of a covariance in standard units below this is 0: squaring halves the digits.
+NO_VARIANCE = 1e-9
+#: For the same reason, a standard deviation below this share of its usual size is 0; and a GMM error below
+#: the second.
+NO_SD, NO_ERROR = 1e-6, 1e-7
+#: In standard coordinates, a standard deviation or a bend below this is rounding.
+NO_NOISE = 1e-11
+#: The ridge that lets a singular correlation matrix be factored, and so the least eigenvalue that counts.
+SINGULAR = 1e-8
+#: A unit vector this near to a subspace is in it, and two that are within the second are one. Both have been
+#: through an inverse, which costs digits.
+NO_ANGLE, SAME_DIRECTION = 1e-6, 1e-7
+#: A weight in a positive combination, or a pin's speed, below this is the solver's noise.
+NO_WEIGHT = 1e-7
+#: A point meets a linear constraint within this distance, which is what the solvers verify.
+FEASIBLE = 1e-9
+#: So a row binds if its slack is below the first, and a point is in a space if it is within the second.
+ON_CONSTRAINT, INSIDE = 1e-8, 1e-7
+#: A vertex is exact to more digits than a solver verifies. This near to a limit, it is on it.
+ON_LIMIT = 1e-10
+#: The inverse of a vertex's rows has no digits left beyond this size.
+WORST_CONDITION = 1e8
+#: Values are rounded so before they are sorted, so that rounding cannot break a tie.
+TIE_DECIMALS = 6
+#: Roots of closed forms, and the logarithm of a p-value, are found to far more digits than are ever printed.
+ROOT_PRECISION, PVALUE_PRECISION = 1e-14, 1e-9
+#: A p-value below this is reported as 0. Its quantile is 30 standard errors out.
+SMALLEST_ALPHA = 1e-200
+#: A moment this slack cannot bind, and the second stands for infinity. Larger numbers would cost digits.
+SLACKEST, OFF_THE_SCALE = 1e4, 1e6
+
+# Local searches
+
+#: A gain below this share of the value ends a descent: it is about what SLSQP resolves.
+STALLED = 1e-6
+#: One percent is near enough for whatever only leads to a start or a later check.
+ROUGH = 1e-2
+#: A move this short is no move, and a point this near to a constraint may stand for one on it.
+STAYS_PUT = 1e-4
+#: SLSQP's word that it has converged counts only within this many natural steps, where its metric holds.
+TRUSTED_STEPS = 3
+#: A point within this share of a box's width from its side is on it: a solver stops about that short.
+AT_SIDE = 1e-3
+
 # Level sets
 
 #: How far above its level a solver's point may be: about what SLSQP and HiGHS reach on studentized rows.
 LEVEL_TOLERANCE = 1e-6
+#: A point passes if it is this little above its critical value. Climbs aim lower by the larger tolerance.
+PASSING = LEVEL_TOLERANCE / 10
+#: A row is scaled as if its moment had at least this share of its usual sd, or it would be too long to solve.
+LEAST_ROW_SD = 1e-4
+#: Halvings that bring a point which a solver left outside back to within a millionth of the edge.
+BISECTIONS = 20
 #: A natural step moves the moments by about this much, which is the width of a usual confidence set.
 NATURAL_STEP = 5.0
 #: Tangent programs converge in a few rounds, but slowly along a weakly identified direction.
@@ -26,6 +84,8 @@ WIDENING = 30.0
 WIDENINGS = (30.0, 1e3, 3e4)
 #: This many boxes away, affine moments have reached their limits at infinity and still have digits.
 FAR = 1e4
+#: Far pieces are sought this many boxes away, which leaves room to follow them further.
+FAR_PIECE = FAR / 100
 #: The widest box, for parameters in very large units. HiGHS refuses larger entries.
 FARTHEST = 1e15
 #: A pole counts as next to a point within this distance, which no sample could resolve.
@@ -33,6 +93,8 @@ POLE_RADIUS = 0.05
 #: Each zoom looks at least four times closer, so a smooth target's second differences shrink 16-fold. Those
 #: next to a pole grow, and a logarithm's keep their size. Eleven zooms reach the last digits.
 POLE_ZOOMS, SMOOTH_SHRINKING = 11, 8.0
+#: At a pole, the last zoom's typical bend is at least this share of an early one's.
+POLE_BEND = 0.2
 #: A scan looks for a pole or a ray once it has accepted a value this many steps out; nearer is a waste.
 FAR_STEPS = 20.0
 #: Steps, each four times as long as the last, that take a ray of bounded moments a million errors out.
@@ -68,8 +130,18 @@ MOST_RESTARTS = 6
 GMM_STARTS = 6
 #: Gauss-Newton converges in a few steps or not at all, and SLSQP then takes over.
 MOST_NEWTON_STEPS, MOST_HALVINGS = 30, 12
-#: A point meets a linear constraint within this distance, which is what the solvers verify.
-FEASIBLE = 1e-9
+#: A Gauss-Newton step must deliver this share of what it promised (Armijo's rule).
+SUFFICIENT_FALL = 0.1
+#: Curved constraints cost at least this share of the slope, so that a step that gains nothing nears them.
+LEAST_PENALTY = 1e-3
+#: A GMM descent stops at a gain of this share of its value, well under what counts as a tie.
+GMM_STALLED = NEGLIGIBLE / 10
+#: Minima of the first step go on to the second if within twice the least plus this. Their weights are rough.
+FIRST_STEP_MARGIN = 10.0
+#: Valleys are kept for sets down to this level, and outlines are drawn for the second.
+LEAST_ALPHA, USUAL_ALPHA = 1e-3, 0.05
+#: Starts nearer than this share of the outline are one, and this much moves a start off a saddle point.
+NUDGE = 1e-3
 #: Over a move this short, tangents are not worth differencing again.
 SAME_TANGENTS = 2e-4
 #: A GMM descent that comes this near to a lower minimum, in units of 1 / √n, would end there.
@@ -78,6 +150,14 @@ GMM_MERGE_DISTANCE = 0.1
 GMM_PRECISION = 1e-4
 #: Under a null, a descent is given up if this many steps as good as its next would not reach a known minimum.
 TOO_SLOW = 300
+#: The lengths of the chords along which a user's residuals must be straight to count as linear.
+CHORDS = (1.0,) * 3 + (30.0,) * 3 + (1e4,) * 3
+#: Reweightings of the rough quantile regression from which a search starts. It need not converge.
+PILOT_ROUNDS = 30
+#: A quantile's search passes through bandwidths this many times wider, which have fewer local minima.
+COARSER = (12.0, 3.5)
+#: A local GMM search looks this many times the size of its start away, which no step of it would go.
+LOCAL_REACH = 10.0
 #: A GMM descent that has not settled, and is this far above another, is given up.
 HOPELESS_DESCENT = 3.0
 
@@ -91,6 +171,12 @@ FAR_LEVEL_STEP = 2e-5
 ABOVE_START = 0.1
 #: A gain is pursued if it is this share of the distance from the best fit, or the second of a standard error.
 RESOLUTION, PRECISION = 4e-3, 0.05
+#: A peak is as good as one that is higher by this share of the distance from the best fit.
+SETTLED_SHARE = 1e-3
+#: Points this near, in every moment and coordinate, have the same critical value but for the draws' noise.
+SAME_PLACE = 0.2
+#: If a move leaves this share of the bracket on the level, the next one bisects it.
+SLOW_BRACKET = 0.7
 #: Enough levels for a bisection to either step.
 MOST_LEVELS = 24
 #: Each step aside that pays is followed by another. Their gains shrink fast.
@@ -106,6 +192,8 @@ PIN_MARGIN = 1e-4
 TOUCHING = 1e-2
 #: A step this long weighs as much as one standard error of the statistic, which picks the nearest optimum.
 FREE_STEP = 1e3
+#: A row that bears less than this share of the largest force does not hold the point.
+NO_FORCE = 1e-3
 #: Gauges that are screened, the nearest first. Each takes one small program.
 MOST_GAUGES = 60
 #: Where the tangents miss the moments by this much, the critical value there says nothing about the set.
@@ -139,6 +227,20 @@ MOST_CORNERS_COUNTED, MOST_FAILED_PINS = 8, 4
 
 # Inverting a test. Distances are in steps, each about one standard error of the target.
 
+#: How closely an edge is located: to the third digit of a standard error.
+EDGE_PRECISION = 1e-3
+#: Where to look for pieces that weak identification cuts off. A set that reaches the last is unbounded.
+FAR_VALUES = (30.0, 1e3, 1e6)
+#: Values tried between the outermost anchors, which only an empty or broken set needs.
+MOST_INNER = 24
+#: A step is at least this share of the estimated range, and a range below this share of a step is a point.
+NO_WIDTH = 1e-6
+#: A GMM step is at least this share of what a coordinate of unit variance would give.
+LEAST_CHANGE = 1e-3
+#: A target that can gain under this share of its usual change nearby is held by the parameter space.
+NO_ROOM = 0.1
+#: Where the way from a start to a known minimum is checked for a ridge.
+PATH_SHARES = (0.0, 0.2, 0.45, 0.7, 0.9)
 #: The scan takes this many even steps before it lengthens them; more among rejections, where a jump in the
 #: critical value can open a short piece.
 EVEN_STEPS, EVEN_IF_REJECTED = 4, 12
@@ -177,6 +279,8 @@ RANGE_POINTS = 8
 THIN = 0.9
 #: On an open side, a picture reaches at least this many steps past the best fit.
 OPEN_STEPS = 20.0
+#: Corners of the estimated set that lend their normals to a polygon. Each side raises its critical value.
+MOST_SET_CORNERS = 16
 #: Rounds that push out each side of an estimated set, and the share of its extent that makes a new corner.
 HULL_ROUNDS, HULL_RESOLUTION = 4, 1e-3
 
@@ -188,6 +292,8 @@ CLOSE_CALL = (0.75, 1.6)
 CEILING_FACTOR = 1.25
 #: Valleys from which draws descend, and inequalities that are released one by one. Fewer only lengthen.
 MOST_VALLEYS, MOST_RELEASES = 3, 4
+#: An inequality is released to this multiple of the threshold, so that falling back leaves it beyond.
+PUSH_PAST = 1.1
 #: Steps that a penalized draw takes. Each must promise the second share of its value to be evaluated.
 MOST_DRAW_STEPS, WORTHWHILE = 8, 1e-3
 #: A draw is followed only while its step promises less than this multiple of a bound from elsewhere.
@@ -198,6 +304,10 @@ DAMPING = 1e-2
 BENT = 0.1
 #: In a draw's step, constraints are rows this heavy, and the ridge only keeps the system regular.
 WALL_WEIGHT, STEP_RIDGE = 1e4, 1e-5
+#: The ridge of a step back to curved constraints, which need only be short.
+RETURN_RIDGE = 1e-2
+#: The ridge on the correlation of violated moments, which may be singular, when they are recentred.
+RECENTRING_RIDGE = 1e-3
 #: How well a draw's point meets linear and curved constraints, in natural steps.
 LINEAR_TOLERANCE, SMOOTH_TOLERANCE = 1e-6, 1e-3
 #: No draw moves this many natural steps, so faces further away are left out.
@@ -212,6 +322,10 @@ FLAT_DIRECTIONS, RUNGS = 3, (1.0, 0.3, 0.1)
 MOST_VERTICES = 5
 #: A bend of a constraint that counts as none, and how well a GMM draw's step must meet a curved one.
 STRAIGHT = 1e-4
+#: A step that meets a constraint with this many tolerances to spare has stopped short of it.
+ROOM_TO_SPARE = 100
+#: The parts of a draw that are followed, in turn, where the constraints bend too much for the whole.
+DRAW_SHARES = (1.0, 0.5, 0.2)
 #: A correction of this share of a step leaves it about one percent short of the best. Beyond that it is
 #: polished, in problems small enough for a solver to take the draws one by one.
 SHARP, MOST_PARAMS_TO_POLISH = 0.06, 12
@@ -232,6 +346,8 @@ PROBE_SIZES = (0.01, 0.1, 1.0, 10.0) * 4
 
 #: Targets that share a pass over the data, few enough for their weights to fit in memory.
 TARGETS_AT_ONCE = 512
+#: Rows that are enough to see that instruments take too many values for cells.
+FIRST_LOOK = 20_000
 #: Rows of the restrictions, the nearest first, that get a direction. A shape on a grid has hundreds.
 MOST_RESTRICTION_ROWS = 24
 #: Directions around the plane of two targets, so that their joint region is more than a box.

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from mominq._backend.arrays import Array, finite_differences
+from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints, SmoothConstraint
+from mominq._backend.problems.differences import finite_differences
 from mominq.exceptions import InputError
 
 from .context import Context

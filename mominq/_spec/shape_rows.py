@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import nnls
 
-from mominq._backend.arrays import Array
+from mominq._backend.arrays import Array, in_cone
 from mominq._backend.problems.constraints import Constraints, SmoothConstraint
 from mominq._checks import check_limit
 from mominq.exceptions import InputError
@@ -111,13 +110,7 @@ def _not_implied(rows: Array) -> Array:
     kept, trivial = np.ones(len(rows), dtype=bool), np.eye(rows.shape[1])[-1]
     for i, row in enumerate(rows):
         kept[i] = False
-        others = np.vstack([rows[kept], trivial]).T
-        try:
-            mix = nnls(others, row)[0]
-        except RuntimeError:
-            # A row that could not be judged does no harm.
-            mix = np.zeros(others.shape[1])
-        kept[i] = np.linalg.norm(others @ mix - row) > 1e-9
+        kept[i] = not in_cone(np.vstack([rows[kept], trivial]), row, 1e-9)
     return rows[kept]
 
 

@@ -176,3 +176,19 @@ def single_setting(at: Any) -> Setting:
 def format_setting(setting: Setting) -> str:
     """Write a setting as ``x=1, g=a``."""
     return ", ".join(f"{name}={v:.10g}" if isinstance(v, float) else f"{name}={v}" for name, v in setting)
+
+
+def known_correlation(covariance: Any) -> Array:
+    """Check a covariance matrix that a user gave, and return its correlations."""
+    matrix = np.atleast_2d(require_numbers(covariance, "covariance"))
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"covariance must be a square matrix; got shape {matrix.shape}.")
+    if (np.diag(matrix) <= 0).any():
+        raise InputError(
+            f"covariance needs positive variances on its diagonal; got {np.diag(matrix).min():g}."
+        )
+    sd = np.sqrt(np.diag(matrix))
+    correlation = matrix / np.outer(sd, sd)
+    if not np.allclose(correlation, correlation.T, atol=1e-9) or np.linalg.eigvalsh(correlation)[0] < -1e-9:
+        raise InputError("covariance must be symmetric and positive semidefinite, and this matrix is not.")
+    return correlation

@@ -12,12 +12,12 @@ from mominq._backend import settings
 from mominq._backend.arrays import Array
 from mominq._backend.families.gmm.estimate import Gmm
 from mominq._backend.families.gmm.profile import gmm_bounds
+from mominq._backend.families.gmm.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.families.interval.first_stage import WEAK_BELOW
 from mominq._backend.inference.shape_test import ShapeTest, ShapeTuning
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import touched_rows
-from mominq._backend.problems.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.minima import Minimum

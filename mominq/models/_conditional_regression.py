@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from mominq._backend.arrays import Array
+from mominq._backend.families.gmm.quantile import QuantileResiduals
+from mominq._backend.families.gmm.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.quantile import QuantileResiduals
-from mominq._backend.problems.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.whitening import Whitening
 from mominq._checks import check_limit, check_nonnegative, warn

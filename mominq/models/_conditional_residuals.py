@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array, finite_differences
+from mominq._backend.arrays import Array, Undefined
+from mominq._backend.families.gmm.residuals import FunctionResiduals
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.residuals import FunctionResiduals, Undefined
+from mominq._backend.problems.differences import finite_differences
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit

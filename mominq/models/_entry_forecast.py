@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
-from mominq._backend.arrays import Array
+from mominq._backend.arrays import Array, in_cone
 from mominq._backend.problems.targets import SmoothTarget
 from mominq.exceptions import InputError
 from mominq.formula._frames import as_frame, listed
@@ -82,7 +81,7 @@ def forecast(
 def _check_sign(market: Payoffs, signed: Array, label: str) -> None:
     """A rival effect has its sign only where it is a positive combination of those in the sample's cells."""
     for effect, cells in zip(market.effect[:, 0], signed, strict=True):
-        if nnls(cells.T, effect)[1] > 1e-8 * np.linalg.norm(effect):
+        if not in_cone(cells, effect, 1e-8 * float(np.linalg.norm(effect))):
             raise InputError(
                 f"In the row labelled {label}, the covariates of interaction lie outside the sample's range. "
                 "The rival effect may have the other sign there, and then no pure equilibrium need exist. "

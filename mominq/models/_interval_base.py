@@ -10,11 +10,11 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import WEAK_BELOW, first_stage
+from mominq._backend.families.interval.moments import IntervalMoments
+from mominq._backend.families.interval.sample import IntervalSample, Outcome
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.interval import IntervalSample, Outcome
-from mominq._backend.problems.interval_moments import IntervalMoments
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.whitening import Whitening
 from mominq._checks import check_choice, check_limit

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.problems.cells import Partition, find_cells, quantile_bins
+from mominq._backend.families.interval.cells import Partition, find_cells, quantile_bins
 from mominq._backend.problems.whitening import Whitening
 from mominq.formula._design import Design
 

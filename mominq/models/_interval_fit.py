@@ -13,15 +13,15 @@ from mominq._backend.families.interval.bounds import ClosedForm
 from mominq._backend.families.interval.concentrated import concentrated
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import WEAK_BELOW, FirstStage
+from mominq._backend.families.interval.moments import IntervalMoments
+from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
 from mominq._backend.inference.imbens_manski import widened
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.controls import Controls, touched_rows
-from mominq._backend.problems.interval_moments import IntervalMoments
 from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import LinearTarget, Target, restated
-from mominq._backend.problems.two_bounds import Segment, two_bounds_problem
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array, finite_differences
+from mominq._backend.arrays import Array
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.differences import finite_differences
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
 from mominq._spec.values import as_numbers, brief, call_user_function

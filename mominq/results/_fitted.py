@@ -17,7 +17,6 @@ from mominq._backend.problems.targets import Target
 from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End, Pieces
 from mominq._backend.search.invert import invert
-from mominq._backend.search.maximize import maximize
 from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
@@ -34,9 +33,7 @@ class NoStandardErrors(NotAvailableError, AttributeError):
 
 def bound_job(view: View, position: int, sign: int, slack: float = 0.0) -> End:
     """Find one end of the estimated set for one of the view's targets."""
-    target = view.signed(sign)[position]
-    end = view.lifted(maximize(FixedLevel.of_estimate(view.problem, view.fit, slack), target, view.fit))
-    return end if sign > 0 else end.negated()
+    return view.end(FixedLevel.of_estimate(view.problem, view.fit, slack), position, sign)
 
 
 class Fitted:

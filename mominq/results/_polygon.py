@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.search.shadow import HalfSpaces
+from mominq._backend.problems.space import ParameterSpace
+from mominq._backend.search import shadow
 from mominq._spec.values import per_parameter, positions
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._work import solving
@@ -55,9 +57,9 @@ class Polygon:
         self.critical_value = critical_value
         # The geometry is done in standard coordinates, where the sides have unit normals.
         self._coordinates = coordinates
-        self._normals, self._limits = normals[limits != np.inf], limits[limits != np.inf]
-        self.normals = self._normals @ coordinates._inverse
-        self.limits = self._limits + self.normals @ coordinates.shift
+        sides = Constraints(normals[limits != np.inf], limits[limits != np.inf], normals[:0], limits[:0])
+        self._space = ParameterSpace.of(len(names), constraints=sides)
+        self.normals, self.limits = coordinates.rows_on_params(sides.G, sides.g)
 
     @property
     def is_empty(self) -> bool:
@@ -92,8 +94,7 @@ class Polygon:
         bool or ndarray of bool
         """
         theta = self._coordinates.to_theta(per_parameter(point, self.names, "point"))
-        rounding = 1e-9 * np.maximum(1.0, np.abs(theta).max(axis=-1, keepdims=True))
-        inside = (theta @ self._normals.T <= self._limits + rounding).all(axis=-1)
+        inside = shadow.holds(self._space, theta)
         return inside if theta.ndim > 1 else bool(inside)
 
     def plot(self, a: str | None = None, b: str | None = None, *, ax: Any = None) -> Any:
@@ -121,7 +122,8 @@ class Polygon:
         ax.fill(*corners.T, color=INTERVAL, alpha=0.5, label=label)
         ax.autoscale_view()
         # The picture stops just short of where an open side was cut.
-        window, is_open = self._window(pair), np.isinf(self._ranges[pair])
+        window = solving(lambda: shadow.window(self._space, self._coordinates.part(pair), self._ranges[pair]))
+        is_open = np.isinf(self._ranges[pair])
         inset = window + 0.02 * (window[:, ::-1] - window)
         for k in np.flatnonzero(is_open.any(axis=1)):
             get, put = ((ax.get_xlim, ax.set_xlim), (ax.get_ylim, ax.set_ylim))[k]
@@ -135,7 +137,7 @@ class Polygon:
 
     @cached_property
     def _ranges(self) -> Array:
-        return solving(self._shape.ranges)
+        return solving(lambda: shadow.ranges(self._space, self._coordinates))
 
     def _pair(self, a: str | None, b: str | None) -> list[int]:
         if len(self.names) < 2:
@@ -145,16 +147,7 @@ class Polygon:
         rest = (name for name in self.names if name not in (a, b))
         return positions([next(rest) if name is None else name for name in (a, b)], self.names, "plot")
 
-    @property
-    def _shape(self) -> HalfSpaces:
-        return HalfSpaces(self._normals, self._limits, self._coordinates)
-
-    def _window(self, pair: list[int]) -> Array:
-        return solving(lambda: self._shape.window(pair, self._ranges[pair]))
-
     def _outline(self, pair: list[int]) -> Array:
-        return (
-            np.empty((0, 2))
-            if self.is_empty
-            else solving(lambda: self._shape.outline(pair, self._ranges[pair]))
-        )
+        if self.is_empty:
+            return np.empty((0, 2))
+        return solving(lambda: shadow.outline(self._space, self._coordinates.part(pair), self._ranges[pair]))

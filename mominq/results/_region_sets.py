@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.search.contour import cells_of, stray_cells
 from mominq._backend.search.plane import Plane
 from mominq._spec.values import labels_of, per_parameter, require_numbers
 from mominq.results.plots.axes import get_axes
@@ -151,7 +150,7 @@ class GridRegion:
     def grid(self) -> pd.DataFrame:
         """The points of the grid that were tested: a column for each target, and ``accepted``."""
         known = self._plane.known
-        frame = pd.DataFrame(self._nodes()[known], columns=self.names)
+        frame = pd.DataFrame(self._plane.nodes()[known], columns=self.names)
         frame.insert(2, "accepted", self._plane.margins[known] < 0, allow_duplicates=True)
         return frame
 
@@ -193,7 +192,7 @@ class GridRegion:
         if self.is_empty:
             remark(ax, "The confidence region is empty")
             return ax.figure
-        plane, (x, y) = self._plane, np.moveaxis(self._nodes(), -1, 0)
+        plane, (x, y) = self._plane, np.moveaxis(self._plane.nodes(), -1, 0)
         if plane.margins.min() < 0:
             filled = ax.contourf(
                 x, y, plane.margins, [plane.margins.min() - 1, 0], colors=[INTERVAL], alpha=0.5
@@ -204,10 +203,7 @@ class GridRegion:
         cut = " (unbounded, cut off)" if np.isinf(self.bounds.to_numpy()).any() else ""
         ax.fill([], [], color=INTERVAL, alpha=0.5, label=_title(self.alpha, "region") + cut)
         # Tips and islands that are narrower than a cell show as the accepted points that were found in them.
-        inside = np.linalg.solve(plane.axes, (self._witnessed - plane.origin).T).T
-        shown = (np.abs(inside - 0.5) < 0.501).all(axis=1)
-        strays = stray_cells(plane.margins, inside[shown])[cells_of(inside[shown], len(x))]
-        ax.plot(*self._witnessed[shown][strays].T, ".", color=INTERVAL, markersize=2)
+        ax.plot(*plane.strays(self._witnessed).T, ".", color=INTERVAL, markersize=2)
         ax.autoscale_view()
         legend_above(ax)
         return ax.figure
@@ -215,8 +211,3 @@ class GridRegion:
     def __repr__(self) -> str:
         title = f"{_title(self.alpha, 'region')} ({self.method})"
         return f"{title}: empty" if self.is_empty else f"{title}, within\n{self.bounds}"
-
-    def _nodes(self) -> Array:
-        steps = np.linspace(0, 1, len(self._plane.margins))
-        unit = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1)
-        return self._plane.origin + unit @ self._plane.axes.T

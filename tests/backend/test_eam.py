@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, NonlinearConstraint
 
 import mominq as mq
-from mominq._backend.arrays import finite_differences
+from mominq._backend.problems.differences import finite_differences
 from mominq._backend.solvers.kriging import Kriging
 from mominq.exceptions import ConvergenceWarning, InputError, LimitError
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from mominq._backend import arrays
-from mominq._backend.arrays import covariance_root, finite_differences, upper_quantile
+from mominq._backend.arrays import covariance_root, upper_quantile
+from mominq._backend.problems.differences import finite_differences
 from mominq._backend.problems.sampling import Bootstrap, Sampling
 
 NOBS = 300

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.arrays import finite_differences
+from mominq._backend.problems.differences import finite_differences
 from mominq._backend.problems.sampling import Bootstrap
 from mominq.exceptions import DataWarning
 

@@ -11,7 +11,7 @@ from scipy.optimize import NonlinearConstraint
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.problems import interval_moments
+from mominq._backend.families.interval import moments as interval_moments
 
 CONTROLS = [f"w{k}" for k in range(12)]
 RIGHT = f"{' + '.join(CONTROLS)} | x | z"

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.problems import interval_moments
+from mominq._backend.families.interval import moments as interval_moments
 
 from .samples import bracketed, columns, fitted, studentized
 

@@ -81,9 +81,7 @@ def test_ends_at_a_restriction_and_open_ends_are_marked():
 
 
 def test_a_failed_search_is_not_called_empty(monkeypatch):
-    monkeypatch.setattr(
-        "mominq.results.methods.projection.maximize", lambda *_, **__: End(np.nan, "not_converged")
-    )
+    monkeypatch.setattr("mominq._backend.search.view.maximize", lambda *_, **__: End(np.nan, "not_converged"))
     with pytest.warns(exceptions.ConvergenceWarning):
         summary = box([0], [1]).summary()
     assert row_of(summary, "a")[2:] == ["not found", "not found", "not converged"]

@@ -14,7 +14,7 @@ from mominq import _running
 from mominq._backend.inference.self_normalized import SelfNormalized
 from mominq._backend.search.maximize import maximize
 from mominq._backend.search.rules import FixedLevel
-from mominq._backend.search.slices import Slices
+from mominq._backend.search.slices import PointSlices
 from mominq._backend.search.some_point import SomePoint
 from mominq.exceptions import BoundaryWarning, EmptySetWarning, InputError, NotAvailableError
 from mominq.results import _work
@@ -150,7 +150,7 @@ def test_a_descent_never_ends_above_its_start():
     view = results._store.view(*results._store.targets(["educ", "age"]).values())
     target = view.targets[0].negated()
     end = maximize(FixedLevel.of_estimate(view.problem, view.fit, 3.3), target, view.fit)
-    slices = Slices(
+    slices = PointSlices(
         SomePoint(SelfNormalized(view.problem, 0.05), view.fit), [target], np.ones(1), [end.theta]
     )
     found = slices.at(end.value - 1e-3).trial

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import mominq as mq
 from mominq._backend.arrays import SolverFailure
-from mominq._backend.search import climbs, maximize
+from mominq._backend.search import climbs, maximize, tour
 from mominq._backend.solvers.minimax import MinimaxProgram
 from mominq.exceptions import (
     BoundaryWarning,
@@ -117,7 +117,7 @@ def test_a_model_that_barely_fits_warns_of_its_short_interval(kind):
 
 
 def test_a_failed_search_is_never_called_empty(monkeypatch):
-    monkeypatch.setattr(climbs, "peak", lambda *arguments: None)
+    monkeypatch.setattr(tour, "peak", lambda *arguments: None)
     monkeypatch.setattr(maximize, "_maximize_by_eam", lambda *arguments: False)
     with pytest.warns(ConvergenceWarning, match="may be too short"):
         found = between("affine", -1, 2).fit().conf_int_projection(full_output=True).iloc[0]
@@ -125,7 +125,7 @@ def test_a_failed_search_is_never_called_empty(monkeypatch):
 
 
 def test_eam_takes_over_when_the_direct_search_fails(monkeypatch):
-    monkeypatch.setattr(climbs, "peak", lambda *arguments: None)
+    monkeypatch.setattr(tour, "peak", lambda *arguments: None)
     found = between("affine", -1, 2).fit().conf_int_projection().iloc[0]
     assert_allclose(found, [-1 - 1.645 / 20, 2 + 1.645 / 20], atol=0.015)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mominq as mq
-from mominq._backend.arrays import finite_differences
+from mominq._backend.problems.differences import finite_differences
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, LimitError, NotAvailableError
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.special import chdtrc, chdtri
 
+from .. import settings
 from ..arrays import Array
 from ..problems.base import MomentProblem
 from .likelihood_ratio import Quadratic, rank_of
@@ -64,7 +65,9 @@ def cutoff(weights: Weights, alpha: float) -> float:
     if sum(weights[1:]) <= alpha:
         return 0.0
     most = float(chdtri(len(weights), alpha))
-    return float(optimize.brentq(lambda value: tail(weights, value) - alpha, 0.0, most, xtol=1e-13))
+    return float(
+        optimize.brentq(lambda value: tail(weights, value) - alpha, 0.0, most, xtol=settings.ROOT_PRECISION)
+    )
 
 
 class ChiBar(PointTest):
@@ -125,6 +128,6 @@ def most_harmful(correlation: Array, n_below: int, form: Statistic, binds_alone:
         harm = np.vstack([correlation[:n_below] * (not binds_alone), np.abs(correlation[n_below:])])
         return float(np.tril(harm, -1).max(initial=0.0))
     # Q allows for the equalities. Given them, inequalities that move apart are more often active at once.
-    given = below - across.T @ np.linalg.pinv(correlation[n_below:, n_below:], 1e-8) @ across
-    sd = np.sqrt(np.maximum(np.diag(given), 1e-8))
+    given = below - across.T @ np.linalg.pinv(correlation[n_below:, n_below:], settings.SINGULAR) @ across
+    sd = np.sqrt(np.maximum(np.diag(given), settings.SINGULAR))
     return 0.0 if binds_alone else float(np.tril(given / np.outer(sd, sd), -1).min(initial=0.0))

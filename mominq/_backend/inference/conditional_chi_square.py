@@ -3,13 +3,11 @@
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtr
 
+from .. import settings
 from ..arrays import Array
 from ..problems.base import MomentProblem
 from .likelihood_ratio import rank_of
 from .point_test import PointTest
-
-# A row is active at the minimizer of Q if its slack is below this many standard errors.
-_ACTIVE = 1e-6
 
 
 class ConditionalChiSquare(PointTest):
@@ -24,7 +22,7 @@ class ConditionalChiSquare(PointTest):
         layout = self.problem.layout
         if not layout.n_moments:
             return np.empty(0)
-        slack = np.abs(layout.split(self.nearest(theta).slack)) - _ACTIVE
+        slack = np.abs(layout.split(self.nearest(theta).slack)) - settings.LEVEL_TOLERANCE
         slack[layout.n_inequalities :] = -np.inf
         return slack
 
@@ -50,5 +48,7 @@ class ConditionalChiSquare(PointTest):
             # An equality is two opposite rows with no slack, so τ is 0.
             return rank, 1.0
         apart = 1 - correlation[np.argmax(active * np.diag(correlation))]
-        tau = (slack[apart > _ACTIVE] / apart[apart > _ACTIVE]).min(initial=np.inf)
+        tau = (slack[apart > settings.LEVEL_TOLERANCE] / apart[apart > settings.LEVEL_TOLERANCE]).min(
+            initial=np.inf
+        )
         return 1, 2 * float(ndtr(tau))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
+from .. import settings
 from ..arrays import Array
 from ..search.ends import End
 
@@ -13,9 +14,9 @@ from ..search.ends import End
 def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) -> float:
     """Return c such that ``[L - c se_lower, U + c se_upper]`` covers each point between the true bounds.
 
-    It solves ``Φ(c + width / max(se_lower, se_upper)) - Φ(-c) = 1 - alpha`` for ``width = U - L``, and so
-    falls from ``z(1 - alpha / 2)`` at a point to ``z(1 - alpha)`` when the bounds are far apart. Crossed
-    bounds count as a point. If a bound is infinite, the standard errors are not used.
+    It solves ``Φ(c + width / max(se_lower, se_upper)) - Φ(-c) = 1 - alpha`` for ``width = U - L``, which is
+    (2) in Stoye (2009). So it falls from ``z(1 - alpha / 2)`` at a point to ``z(1 - alpha)`` when the bounds
+    are far apart. Crossed bounds count as a point. If a bound is infinite, the standard errors are not used.
     """
     one_sided, two_sided = float(-ndtri(alpha)), float(-ndtri(alpha / 2))
     if not width > 0:
@@ -27,7 +28,14 @@ def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) 
     def excess_rejection(c: float) -> float:
         return float(ndtr(-c) + ndtr(-c - width / se) - alpha)
 
-    return float(brentq(excess_rejection, one_sided - 1e-6, two_sided + 1e-6, xtol=1e-14))
+    return float(
+        brentq(
+            excess_rejection,
+            one_sided - settings.LEVEL_TOLERANCE,
+            two_sided + settings.LEVEL_TOLERANCE,
+            xtol=settings.ROOT_PRECISION,
+        )
+    )
 
 
 def widened(

@@ -10,13 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, upper_rank
-from ..solvers.least_distance import nonnegative_fit
+from .. import settings
+from ..arrays import Array, nonnegative_fit, upper_rank
 from ..solvers.quantile import DrawPrograms, quantile, share_reaching
-
-_RIDGE = 1e-8
-# A moment this slack cannot bind, and a larger number would only cost digits.
-_SLACKEST = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ class Quadratic:
         self._n_equal, count = n_equalities, len(correlation)
         # With the equalities first, the rest of the factor is that of the inequalities given them.
         self._order = np.roll(np.arange(count), n_equalities)
-        ridged = correlation[np.ix_(self._order, self._order)] + _RIDGE * np.eye(count)
+        ridged = correlation[np.ix_(self._order, self._order)] + settings.SINGULAR * np.eye(count)
         self._factor = linalg.cholesky(ridged, lower=True, check_finite=False)
         self._columns = np.ascontiguousarray(self._factor[n_equalities:, n_equalities:].T)
 
@@ -46,7 +42,7 @@ class Quadratic:
     def nearest(self, t: Array) -> Nearest:
         """Project the studentized moments on the null."""
         n_equal, n_below = self._n_equal, len(self._columns)
-        floored = np.append(np.maximum(t[:n_below], -_SLACKEST), t[n_below:])
+        floored = np.append(np.maximum(t[:n_below], -settings.SLACKEST), t[n_below:])
         whitened = self._whitened(floored)
         weights = self._weights(whitened)
         residual = np.append(whitened[:n_equal], self._columns @ weights)
@@ -58,11 +54,11 @@ class Quadratic:
 
     def quantile(self, draws: Array, alpha: float) -> float:
         """Return the 1 - alpha quantile of Q over the rows, solving only those that can lie above it."""
-        return max(0.0, quantile(_Draws(self, draws), upper_rank(len(draws), alpha)))
+        return max(0.0, quantile(_QuadraticDraws(self, draws), upper_rank(len(draws), alpha)))
 
     def share_reaching(self, draws: Array, value: float) -> float:
         """Return the share of the rows whose Q is at least `value`."""
-        return share_reaching(_Draws(self, draws), value)
+        return share_reaching(_QuadraticDraws(self, draws), value)
 
     def active_rows(self, draws: Array) -> Array:
         """Tell, for the draw in each row, which inequalities have a positive multiplier."""
@@ -90,7 +86,7 @@ class Quadratic:
         return float(fixed @ fixed + fitted @ fitted)
 
 
-class _Draws(DrawPrograms):
+class _QuadraticDraws(DrawPrograms):
     # They are solved one by one, so small batches waste least.
     batching = (1.0, 0, 1.0)
 
@@ -104,4 +100,6 @@ class _Draws(DrawPrograms):
 
 def rank_of(correlation: Array) -> int:
     """Return the number of directions in which the moments vary by more than the ridge."""
-    return int(np.count_nonzero(np.linalg.eigvalsh(correlation) > _RIDGE)) if len(correlation) else 0
+    return (
+        int(np.count_nonzero(np.linalg.eigvalsh(correlation) > settings.SINGULAR)) if len(correlation) else 0
+    )

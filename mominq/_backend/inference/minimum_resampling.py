@@ -20,16 +20,14 @@ from ..arrays import Array, upper_quantile, upper_rank
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..search.best_fit import Fit
-from ..search.draw_descent import PenalizedDraws
+from ..search.draw_descent import LowestDraws, PenalizedDraws
 from ..search.ends import End, Trial
 from ..search.minima import Minimum, Objective
+from ..search.minimizers import is_as_low, slacker_minimizers, violated
 from ..search.null_tests import MomentTest, NullTest
 from ..search.squares import Squares, criterion
-from ..solvers.quantile import DrawPrograms, quantile, share_reaching
+from ..solvers.quantile import quantile, share_reaching
 from .selection import selection_shift
-
-# Added to the correlation matrix of the violated moments, which may be singular.
-_RIDGE = 1e-3
 
 
 class MinimumResampling(MomentTest):
@@ -83,24 +81,6 @@ class MinimumResampling(MomentTest):
         return critical
 
 
-class _Draws(DrawPrograms):
-    """``min(DR_b, PR_b)``. A draw that has descended as far as it can counts as solved."""
-
-    batching = (1.5, 0, 4.0)
-
-    def __init__(self, discarded: Array, penalized: list[PenalizedDraws]) -> None:
-        self.penalized = penalized
-        self.upper = np.min([discarded, *(valley.bounds for valley in penalized)], axis=0)
-        self.lower = np.zeros(len(discarded))
-
-    def refine(self, draws: Array, low: float, high: float) -> None:
-        for valley in self.penalized:
-            valley.refine(draws, self.upper[draws], low)
-            self.upper = np.minimum(self.upper, valley.bounds)
-        # A draw that stopped below the floor is only a bound, and a later question may need it again.
-        self.lower[draws] = np.where(self.upper[draws] >= low, self.upper[draws], 0.0)
-
-
 class _Resampling:
     """The draws for the null that is the problem's space, given the minima of S over it, lowest first."""
 
@@ -130,7 +110,7 @@ class _Resampling:
         return quantile(self._recentred, rank, published, enough)
 
     @cached_property
-    def _published(self) -> _Draws:
+    def _published(self) -> LowestDraws:
         problem = self._problem
         # Only 1 / κ² of a valley's height is left in a penalized draw, so higher ones still compete.
         highest = self.statistic + problem.size.kappa**2 * max(problem.layout.n_moments, 4)
@@ -139,28 +119,22 @@ class _Resampling:
         for other in self._minima[1 : settings.MOST_VALLEYS]:
             if other.value <= highest:
                 penalized.append(PenalizedDraws(problem, other.theta, problem.process(other.theta)))
-            if self._is_minimizer(other):
+            if is_as_low(other, self._minima[0]):
                 self._discard(other.theta)
-        self._discard_at_other_minimizers()
-        return _Draws(self._discarded, penalized)
+        for theta in slacker_minimizers(problem, self._minima[0], problem.size.kappa):
+            self._discard(theta)
+        return LowestDraws(self._discarded, penalized)
 
     @cached_property
-    def _recentred(self) -> _Draws:
+    def _recentred(self) -> LowestDraws:
         """The draws in a sample moved just enough for the minimizer to satisfy the moments."""
         t = self._problem.studentized(self._minima[0].theta)
-        is_violated = self._is_violated(t)
+        is_violated = violated(t, self._problem.layout)
         # A moment whose slack only mirrors a violation, as with two bounds on the same data, moves with it.
         explained = _draw_weights(self._process[:, is_violated], t[is_violated]) @ self._process
         shift = np.where(is_violated, -t, np.minimum(np.maximum(-explained, 0.0), -t))
         penalized = [valley.shifted(shift) for valley in self._published.penalized]
-        return _Draws(self._discarded, penalized)
-
-    def _is_violated(self, t: Array) -> Array:
-        """Mark the inequalities that fail by more than a solver's error, and every equality."""
-        return (t > 1e-3) | (np.arange(len(t)) >= self._problem.layout.n_inequalities)
-
-    def _is_minimizer(self, minimum: Minimum) -> bool:
-        return minimum.value <= self.statistic + 1e-5 * (1 + self.statistic)
+        return LowestDraws(self._discarded, penalized)
 
     def _selection(self, theta: Array) -> Array:
         problem = self._problem
@@ -171,38 +145,11 @@ class _Resampling:
         there = criterion(self._problem.process(theta) + self._selection(theta), self._problem.layout)
         self._discarded = np.minimum(self._discarded, there)
 
-    def _discard_at_other_minimizers(self) -> None:
-        """Where the minimizers form a set, visit those that select fewer inequalities.
-
-        A solver stops at the edge of such a set, where an inequality binds that is slack further inside.
-        """
-        problem, theta = self._problem, self._minima[0].theta
-        is_violated = self._is_violated(problem.studentized(theta))
-        idle = (self._selection(theta) == 0) & ~is_violated
-        held = np.vstack(
-            [problem.gradient(theta)[is_violated], problem.space.constraints.linearized(theta).F]
-        )
-        if not idle.any() or (len(held) and np.linalg.matrix_rank(held) == problem.n_params):
-            return
-        stuck = np.flatnonzero(idle & (self._release(theta, idle) == 0))
-        for j in stuck[: settings.MOST_RELEASES] if idle.sum() > 1 else ():
-            self._release(theta, np.arange(len(idle)) == j)
-
-    def _release(self, theta: Array, moments: Array) -> Array:
-        """Push some inequalities past the threshold, fall back to a minimizer, and return its selection."""
-        problem = self._problem
-        pushed = Squares(problem, 1.1 * problem.size.kappa * moments).descend(theta)
-        found = None if pushed is None else Squares(problem).descend(pushed.theta)
-        if found is None or not self._is_minimizer(found):
-            return np.full(len(moments), -np.inf)
-        self._discard(found.theta)
-        return self._selection(found.theta)
-
 
 def _draw_weights(draws: Array, values: Array) -> Array:
     """Return the smallest weights with ``weights @ draws`` near `values`, by the smaller of two systems."""
     n_draws, width = draws.shape
-    ridge = _RIDGE * n_draws * np.eye(min(n_draws, width))
+    ridge = settings.RECENTRING_RIDGE * n_draws * np.eye(min(n_draws, width))
     if width <= n_draws:
         return draws @ np.linalg.solve(draws.T @ draws + ridge, values)
     return np.linalg.solve(draws @ draws.T + ridge, draws @ values)

@@ -1,21 +1,22 @@
 """What the tests of one theta share: the choice of statistic, and a p-value."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
-from ..arrays import Array, finite_differences
+from .. import settings
+from ..arrays import Array
 from ..problems.base import MomentProblem
+from ..problems.differences import finite_differences
 from ..problems.separable import SeparableProblem
-from ..search.minima import Minimum, Objective
+from ..search.minima import Objective
 from ..search.rules import Rule
-from ..search.squares import Squares, criterion
+from ..search.squares import CorrelatedSquares, Squares, criterion
 from .likelihood_ratio import Nearest, Quadratic
 
 Statistic = Literal["max", "sum", "qlr"]
-_SMALLEST_ALPHA = 1e-200
 
 
 class PointTest(Rule):
@@ -75,7 +76,7 @@ class PointTest(Rule):
     def _pvalue(self, theta: Array, statistic: float) -> float: ...
 
 
-class _LikelihoodRatio(Squares):
+class _LikelihoodRatio(CorrelatedSquares):
     def __init__(self, test: PointTest, problem: MomentProblem) -> None:
         super().__init__(problem)
         self._test = test
@@ -93,18 +94,13 @@ class _LikelihoodRatio(Squares):
             lambda x: weights @ problem.correlation(x) @ weights, theta, space.lower, space.upper
         )
 
-    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
-        # The sum of squares is better conditioned than Q, and its minimum is near.
-        near = Squares(self.problem).descend(start)
-        return near if near is None or near.value == 0 else super().descend(near.theta, known)
-
 
 def smallest_level(rejects: Callable[[float], bool]) -> float:
     """Return the p-value of a test whose first step depends on its level, by bisection in the logarithm."""
-    if rejects(_SMALLEST_ALPHA):
+    if rejects(settings.SMALLEST_ALPHA):
         return 0.0
-    low, high = np.log(_SMALLEST_ALPHA), 0.0
-    while high - low > 1e-9:
+    low, high = np.log(settings.SMALLEST_ALPHA), 0.0
+    while high - low > settings.PVALUE_PRECISION:
         middle = (low + high) / 2
         low, high = (low, middle) if rejects(float(np.exp(middle))) else (middle, high)
     return float(np.exp(high))

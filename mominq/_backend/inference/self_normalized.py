@@ -1,7 +1,8 @@
 """The two-step self-normalized test of Chernozhukov, Chetverikov and Kato (2019).
 
 With ``q = Φ⁻¹(1 - alpha / k)``, the bound for k moments is ``c(alpha, k) = q / √(1 - q² / n)``. The first
-step keeps the k moments with ``t > -2 c(β, J)``, and the critical value is ``c(alpha - 2β, k)``.
+step keeps the k moments with ``t > -2 c(β, J)``, and the critical value is ``c(alpha - 2β, k)``. These are
+equations (40), (39) and (41) in the guide by Canay, Illanes and Velez (2023).
 """
 
 import numpy as np

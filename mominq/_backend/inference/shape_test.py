@@ -8,16 +8,18 @@ import numpy as np
 
 from .. import settings
 from ..arrays import Array, upper_quantile, upper_rank
+from ..families.gmm.draws import LeastDraws, PointDraws
 from ..families.gmm.estimate import Gmm
 from ..families.gmm.near_minimizers import near_minimizers
 from ..families.gmm.profile import GmmTest
+from ..families.gmm.steps import Steps
 from ..problems.space import ParameterSpace
 from ..search.ends import End, Trial
 from ..search.minima import Minimum, Objective
 from ..search.null_tests import NullTest
 from ..solvers.least_norm import p_norm
-from ..solvers.quantile import DrawPrograms, quantile, share_reaching
-from .local_space import LocalSpace
+from ..solvers.quantile import quantile, share_reaching
+from .local_space import local_space
 
 
 @dataclass(frozen=True)
@@ -66,130 +68,66 @@ class ShapeTest(GmmTest):
         draws, best = self._draws(self.space, self.modes), self.modes[0]
         critical = draws.critical_value(self._alpha)
         point = End(draws.statistic, "ok" if best.converged else "not_converged", best.theta)
-        return draws.statistic, draws.pvalue(), critical, draws.constraint_slack, draws.set_slack, point
+        return draws.statistic, draws.pvalue(), critical, *draws.slacks, point
 
-    def _draws(self, space: ParameterSpace, minima: Sequence[Minimum]) -> "_Draws":
-        return _Draws(self.gmm, space, list(minima), self._tuning, self._hints)
+    def _draws(self, space: ParameterSpace, minima: Sequence[Minimum]) -> "_Statistics":
+        return _Statistics(self.gmm, space, list(minima), self._tuning, self._hints)
 
 
-class _Draws(DrawPrograms):
-    """``I(R)`` against ``U_b(R)``, or each less its unrestricted counterpart.
-
-    Any allowed step bounds a draw's value from above, so only the draws that can still matter are solved.
-    `hints` are steps that served a similar test, one for each draw; they are updated in place.
-    """
-
-    batching = (1.0, 0, 1.2)
+class _Statistics:
+    """``I(R)`` against ``U_b(R)``, or each less its unrestricted counterpart."""
 
     def __init__(
-        self,
-        gmm: Gmm,
-        space: ParameterSpace,
-        minima: list[Minimum],
-        tuning: ShapeTuning,
-        hints: Array | None = None,
+        self, gmm: Gmm, space: ParameterSpace, minima: list[Minimum], tuning: ShapeTuning, hints: Array | None
     ) -> None:
-        self._gmm, self._space, self._minima, self._tuning = gmm, space, minima, tuning
-        self._hints = hints
-        self.lower, self._solved = (
-            np.zeros(gmm.bootstrap.n_draws),
-            np.zeros(gmm.bootstrap.n_draws, dtype=bool),
-        )
-        self._steps: dict[int, Array] = {}
-        self.best = minima[0]
-        excess = self.best.value - (gmm.modes[0].value if tuning.recenter else 0.0)
+        self._gmm, self._space, self._tuning, self._hints = gmm, space, tuning, hints
+        self._minima, self._best = minima, minima[0]
+        excess = self._best.value - (gmm.modes[0].value if tuning.recenter else 0.0)
         # Rounding grows with theta, unless the moments are bounded, but never to a standard error.
-        size = 1.0 if gmm.moments.is_bounded else max(1.0, np.abs(self.best.theta).max())
-        rounding = min(settings.NEGLIGIBLE * size, 1.0)
-        self.statistic = excess if excess > rounding else 0.0
+        size = 1.0 if gmm.moments.is_bounded else max(1.0, np.abs(self._best.theta).max())
+        self.statistic = excess if excess > min(settings.NEGLIGIBLE * size, 1.0) else 0.0
 
     @property
-    def set_slack(self) -> float:
-        """The τ that was used."""
-        return self._points[2]
-
-    @property
-    def constraint_slack(self) -> float:
-        """The r that was used, in standard errors."""
-        return self._locals[0][0].slack
+    def slacks(self) -> tuple[float, float]:
+        """The r that was used, in standard errors, and the τ."""
+        return self._locals[0][1], self._points[2]
 
     def ceiling(self, alpha: float) -> float:
         """Return a bound on the critical value that needs no solve."""
-        return upper_quantile(self._value(self._points[1][0], slice(None)), alpha)
+        norms = p_norm(self._points[1][0], self._gmm.criterion.norm)
+        return upper_quantile(self._excess(norms, slice(None)), alpha)
 
     def critical_value(self, alpha: float, floor: float = 0.0) -> float:
-        return quantile(self, upper_rank(len(self.lower), alpha), floor)
+        return quantile(self._programs, upper_rank(self._gmm.bootstrap.n_draws, alpha), floor)
 
     def pvalue(self) -> float:
         if self.statistic == 0:
             return 1.0
-        floors = np.min([local.floors(draws) for local, _, draws in self._locals], axis=0)
-        np.maximum(self.lower, np.minimum(self._excess(floors, slice(None)), self.upper), out=self.lower)
-        return share_reaching(self, self.statistic)
+        self._programs.raise_floors()
+        return share_reaching(self._programs, self.statistic)
 
-    def refine(self, draws: Array, low: float, high: float) -> None:
-        top = draws[self.upper[draws] >= high]
-        if not self._solved[top].all():
-            draws = draws[~self._solved[draws]]
-            self._solve(draws)
-            if not self._space.constraints.is_linear:
-                return
-        else:
-            # Polishing takes a solver's run for each draw, so only those at the top get it.
-            draws = top
-            self._solve(draws, polish=True)
-        self.lower[draws] = self.upper[draws]
+    @cached_property
+    def _programs(self) -> LeastDraws:
+        points = [local for local, _ in self._locals]
+        return LeastDraws(points, self._gmm.criterion.norm, self._excess, self._hints)
 
     @cached_property
     def _points(self) -> tuple[list[Array], list[Array], float]:
         if self._tuning.recenter:
-            return [self.best.theta], [self._gmm.draws], 0.0
+            return [self._best.theta], [self._gmm.draws], 0.0
         return near_minimizers(self._gmm, self._space, self._minima, self._tuning.set_slack)
 
     @cached_property
-    def _locals(self) -> list[tuple[LocalSpace, Array, Array]]:
-        """The local space, the slope and the draws at each point."""
-        gmm, found = self._gmm, []
+    def _locals(self) -> list[tuple[PointDraws, float]]:
+        gmm, least, found = self._gmm, self._best.value, []
         for theta, draws in zip(*self._points[:2], strict=True):
             slope = gmm.slope if self._tuning.recenter else gmm.slope_at(theta)
             # r must cover a point's distance from the truth, which is greater the worse the point fits.
             value = gmm.criterion.value(theta)
-            margin = (
-                np.sqrt(value**2 - self.best.value**2)
-                if value > self.best.value + settings.NEGLIGIBLE
-                else 0.0
-            )
-            local = LocalSpace(gmm, self._space, theta, slope, self._tuning.constraint_slack, margin)
-            found.append((local, slope, draws))
+            margin = np.sqrt(value**2 - least**2) if value > least + settings.NEGLIGIBLE else 0.0
+            allowed, r = local_space(gmm, self._space, theta, slope, self._tuning.constraint_slack, margin)
+            found.append((PointDraws(draws, slope, Steps(gmm, slope, allowed)), r))
         return found
-
-    @cached_property
-    def upper(self) -> Array:  # type: ignore[override]
-        """An upper bound on each draw's value, which is the value itself once the draw is solved."""
-        local, slope, draws = self._locals[0]
-        values = self._value(draws, slice(None))
-        if self._hints is None:
-            return values
-        return np.minimum(values, self._value(draws + local.shortened(self._hints) @ slope.T, slice(None)))
-
-    def _solve(self, index: Array, polish: bool = False) -> None:
-        for number, (local, slope, draws) in enumerate(self._locals):
-            if number not in self._steps:
-                self._steps[number] = np.zeros((len(draws), slope.shape[1]))
-            steps = self._steps[number]
-            steps[index] = local.polished(draws[index], steps[index]) if polish else local.steps(draws[index])
-            found = self._value(draws[index] + steps[index] @ slope.T, index)
-            self.upper[index] = np.minimum(self.upper[index], found)
-        if self._hints is not None:
-            self._hints[index] = self._steps[0][index]
-        if len(index) and not self._solved.any():
-            local, slope, draws = self._locals[0]
-            borrowed = local.borrowed(draws, self._steps[0][index[: settings.MOST_LENT]])
-            np.minimum(self.upper, self._value(draws + borrowed @ slope.T, slice(None)), out=self.upper)
-        self._solved[index] = True
-
-    def _value(self, residuals: Array, index: Array | slice) -> Array:
-        return self._excess(p_norm(residuals, self._gmm.criterion.norm), index)
 
     def _excess(self, values: Array, index: Array | slice) -> Array:
         if self._tuning.recenter:

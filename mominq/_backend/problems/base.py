@@ -172,6 +172,15 @@ class MomentProblem(ABC):
         values, mask = declared.split(values), declared.split(mask.astype(int)) != 0
         return np.where(mask, np.where(values > 1e-7, np.inf, -np.inf), values)
 
+    def declared(self, theta: Array) -> tuple[Array, Array]:
+        """Return `declared_studentized` with each equality once, and a mask of the equalities."""
+        layout = self.layout if self.exact is None else self.exact.declared
+        split, count = self.declared_studentized(theta), layout.n_moments
+        values, is_equality = split[:count].copy(), np.arange(count) >= layout.n_inequalities
+        # An exact equality can be violated on its other side.
+        values[is_equality] = np.where(split[count:] == np.inf, np.inf, values[is_equality])
+        return values, is_equality
+
     def restricted(self: _Problem, constraints: Constraints) -> _Problem:
         """Return the same moments and draws on a smaller parameter space."""
         problem = copy.copy(self)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, finite_differences
+from ..arrays import Array
+from .differences import finite_differences
 
 
 @dataclass(frozen=True, eq=False)

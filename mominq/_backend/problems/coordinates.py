@@ -44,6 +44,15 @@ class Coordinates:
         """Express ``matrix @ params`` against `limit` in theta."""
         return matrix @ self.matrix, limit - matrix @ self.shift
 
+    def rows_on_params(self, matrix: Array, limit: Array) -> tuple[Array, Array]:
+        """Undo `rows`."""
+        rows = matrix @ self._inverse
+        return rows, limit + rows @ self.shift
+
+    def part(self, positions: list[int]) -> "Coordinates":
+        """Return the map to some of the parameters, which has no inverse."""
+        return Coordinates(self.matrix[positions], self.shift[positions])
+
     def box(self, lower: Array, upper: Array) -> tuple[Array, Array, Constraints]:
         """Express a box on the parameters as a box on theta, plus rows for the sides that are oblique."""
         d = len(self.shift)

@@ -1,12 +1,13 @@
-"""The parameter space: what the user and the model allow, and where a search looks first."""
+"""The one kind of set: a box cut by constraints. It is a parameter space, a search box or a region."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy import linalg
 
-from ..arrays import Array
-from .constraints import Constraints
+from .. import settings
+from ..arrays import Array, in_cone
+from .constraints import Constraints, SmoothConstraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +56,76 @@ class ParameterSpace:
             np.where(np.isfinite(self.upper), self.upper, self.center + widening * self.reach),
         )
 
+    def boxed(self, widening: float = 1.0) -> "ParameterSpace":
+        """Return the part within `search_box`."""
+        lower, upper = self.search_box(widening)
+        return replace(self, lower=lower, upper=upper)
+
+    def boxed_around(self, theta: Array) -> "ParameterSpace":
+        return self.boxed(self.widening_around(theta))
+
+    def widening_around(self, theta: Array) -> float:
+        """Return the least widening of the search box that has theta well inside."""
+        ours = np.where(theta < self.center, np.isinf(self.lower), np.isinf(self.upper))
+        offset = float((np.abs(theta - self.center) / self.reach)[ours].max(initial=0.0))
+        return 1.0 if offset < 0.9 else 2 * offset
+
+    def linearized(self, theta: Array) -> "ParameterSpace":
+        return replace(self, constraints=self.constraints.linearized(theta))
+
+    def with_coordinate(self, lower: float, upper: float) -> "ParameterSpace":
+        """Append a coordinate between these limits, which no constraint sees."""
+
+        def wide(rows: Array) -> Array:
+            return np.column_stack([rows, np.zeros(len(rows))])
+
+        def lifted(row: SmoothConstraint) -> SmoothConstraint:
+            return SmoothConstraint(
+                lambda y: row.value(y[:-1]), lambda y: wide(row.jacobian(y[:-1])), row.is_equality
+            )
+
+        known, box = self.constraints, (np.append(self.lower, lower), np.append(self.upper, upper))
+        curved = tuple(map(lifted, known.smooth))
+        return ParameterSpace.of(
+            len(box[0]), *box, Constraints(wide(known.G), known.g, wide(known.F), known.f, curved)
+        )
+
+    def steps_from(self, theta: Array) -> "ParameterSpace":
+        """Return the steps that keep the linear constraints, from a point that meets them."""
+        known = self.constraints
+        steps = Constraints(known.G, np.maximum(known.g - known.G @ theta, 0.0), known.F, 0 * known.f)
+        return ParameterSpace.of(len(theta), self.lower - theta, self.upper - theta, steps)
+
+    def linear_rows(self) -> Constraints:
+        """Return a finite box and the linear constraints as rows; a fixed coordinate is an equality."""
+        unit, fixed = np.eye(len(self.lower)), self.lower == self.upper
+        known = self.constraints
+        return Constraints(
+            np.vstack([known.G, unit[~fixed], -unit[~fixed]]),
+            np.concatenate([known.g, self.upper[~fixed], -self.lower[~fixed]]),
+            np.vstack([known.F, unit[fixed]]),
+            np.concatenate([known.f, self.lower[fixed]]),
+        )
+
+    def free_axes(self) -> Array:
+        """Return, in columns, the moves that keep the equalities, each about as long as the finite box."""
+        width = self.upper - self.lower
+        axes, equal = np.diag(width)[:, width > 0], self.constraints.F
+        return (
+            axes @ linalg.null_space(equal @ axes, rcond=settings.ROUNDOFF)
+            if len(equal) and axes.size
+            else axes
+        )
+
     def touches_search_box(self, theta: Array, widening: float = 1.0) -> bool:
         """Tell whether theta lies on a side that we chose."""
         offset = (theta - self.center) / (widening * self.reach)
         ours_below, ours_above = np.isinf(self.lower), np.isinf(self.upper)
-        return bool(np.any(ours_below & (offset < -0.999) | ours_above & (offset > 0.999)))
+        return bool(
+            np.any(
+                ours_below & (offset < settings.AT_SIDE - 1) | ours_above & (offset > 1 - settings.AT_SIDE)
+            )
+        )
 
     def faces(self) -> tuple[Array, Array]:
         """Return ``(G, g)`` for the linear inequalities and the finite sides of the box."""
@@ -77,13 +143,18 @@ class ParameterSpace:
     def blocks(self, theta: Array, direction: Array) -> bool:
         """Tell whether the space alone keeps ``direction @ theta`` from rising above its value at theta."""
         size = np.linalg.norm(direction)
-        local = replace(self, constraints=self.constraints.linearized(theta))
+        local = self.linearized(theta)
         G, g = local.faces()
-        active = g - G @ theta <= 1e-7 * max(1.0, 1e-3 * float(np.abs(theta).max()))
+        active = g - G @ theta <= settings.INSIDE * rounding_scale(theta)
         normals = np.vstack([G[active], local.constraints.F, -local.constraints.F])
-        return bool(size > 0 and len(normals) and nnls(normals.T, direction / size)[1] <= 1e-6)
+        return bool(size > 0 and in_cone(normals, direction / size, settings.NO_ANGLE))
 
-    def contains(self, theta: Array, tolerance: float = 1e-7) -> bool:
-        slack = tolerance * max(1.0, 1e-3 * float(np.abs(theta).max()))
+    def contains(self, theta: Array, tolerance: float = settings.INSIDE) -> bool:
+        slack = tolerance * rounding_scale(theta)
         in_box = np.all(theta >= self.lower - slack) and np.all(theta <= self.upper + slack)
         return bool(in_box) and self.constraints.violation(theta) <= slack
+
+
+def rounding_scale(theta: Array) -> float:
+    """Return the factor on a tolerance for distances: rounding starts to show a thousand units out."""
+    return max(1.0, float(np.abs(theta).max()) / 1000)

@@ -112,3 +112,8 @@ def combined(targets: Sequence[Target], weights: Array) -> Target:
         )
     curved = next(target for target in targets if isinstance(target, SmoothTarget))
     return SmoothTarget(_Sum(targets, weights), curved.lower, curved.upper)
+
+
+def towards(target: Target, sign: int) -> Target:
+    """Return what is largest at the target's upper end, or for sign -1 at its lower one."""
+    return target if sign > 0 else target.negated()

@@ -70,7 +70,7 @@ def best_fit(problem: MomentProblem) -> Fit | None:
 
 def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
     """Keep the valleys that a confidence set at any sensible level could reach."""
-    highest = max(critical_ceiling(problem.layout, 1e-3), minima[0].value + 1)
+    highest = max(critical_ceiling(problem.layout, settings.LEAST_ALPHA), minima[0].value + 1)
     kept = [minimum for minimum in minima if minimum.value <= highest][: settings.MOST_MODES]
     return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
 
@@ -80,7 +80,7 @@ def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
     if fit.outline:
         return fit.outline
     if problem not in fit._traced:
-        level = max(critical_ceiling(problem.layout, 0.05), fit.violation + 1)
+        level = max(critical_ceiling(problem.layout, settings.USUAL_ALPHA), fit.violation + 1)
         axes = some_axes(problem.n_params)
         peaks = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
         fit._traced[problem] = [found.theta for found in peaks if found is not None]

@@ -20,7 +20,6 @@ from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints, SmoothConstraint
 from ..solvers.least_distance import least_distance
 from .ends import Trial
-from .polyhedra import search_region, widening_around
 from .rules import Rule
 
 #: The most slack that each pinned gauge may have.
@@ -66,7 +65,7 @@ def on_null(rule: Rule, null: MomentProblem, theta: Array, models: Sequence[Arra
 
 def floors_of(rule: Rule, pins: Pins, theta: Array) -> Array:
     """Return the height at or above which each pinned gauge must stay, as seen from theta."""
-    counts_from = rule.gauges(theta) + np.maximum(rule.slack(theta), -1e6)
+    counts_from = rule.gauges(theta) + np.maximum(rule.slack(theta), -settings.OFF_THE_SCALE)
     return counts_from[list(pins)] - np.array(list(pins.values())) + settings.PIN_MARGIN
 
 
@@ -94,17 +93,15 @@ class _Tangent:
     def __init__(
         self, rule: Rule, problem: MomentProblem, theta: Array, rise: tuple[Array, float] | None = None
     ) -> None:
-        space = problem.space
-        region = search_region(space, widening_around(space, theta))
-        rows = replace(region, constraints=space.constraints.linearized(theta)).linear_rows()
-        jacobian, axes = problem.inequality_jacobian(theta), np.diag(region.upper - region.lower)
-        axes = axes @ linalg.null_space(rows.F @ axes, rcond=1e-10) if len(rows.f) else axes
+        region = problem.space.boxed_around(theta).linearized(theta)
+        rows = region.linear_rows()
+        jacobian, axes = problem.inequality_jacobian(theta), region.free_axes()
         if axes.shape[1]:
             stacked = np.vstack([jacobian @ axes, np.eye(axes.shape[1])])
             axes = settings.FREE_STEP * axes @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
         walls, room, root = rows.G @ axes, np.maximum(rows.g - rows.G @ theta, 0.0), rule.root(theta)
         # A row that the space holds fixed is left as rounding, which a solver would take for a real one.
-        moves = np.abs(walls).max(axis=1, initial=0.0) > 1e-9 * np.abs(axes).max(initial=0.0)
+        moves = np.abs(walls).max(axis=1, initial=0.0) > settings.FEASIBLE * np.abs(axes).max(initial=0.0)
         walls, room = walls[moves], room[moves]
         if rise is not None:
             walls, room = np.vstack([walls, -rise[0] @ axes]), np.append(room, -rise[1])
@@ -117,7 +114,7 @@ class _Tangent:
     def movable(self) -> list[int]:
         """Return the gauges that a step can change, those that are fewest steps from counting first."""
         speed = np.linalg.norm(self._gauges, axis=1) / settings.FREE_STEP
-        index = np.flatnonzero((speed > 1e-7) & np.isfinite(self.slack))
+        index = np.flatnonzero((speed > settings.NO_WEIGHT) & np.isfinite(self.slack))
         order = np.argsort(np.abs(self.slack[index]) / speed[index], kind="stable")
         return index[order][: settings.MOST_GAUGES].tolist()
 
@@ -140,13 +137,13 @@ class _Tangent:
             return
         steps = self._rows[:, self._n_z :]
         force = found.multipliers * np.linalg.norm(steps, axis=1)
-        flat = linalg.null_space(steps[force > 1e-3 * force.max()], rcond=1e-6)
+        flat = linalg.null_space(steps[force > settings.NO_FORCE * force.max()], rcond=settings.NO_ANGLE)
         # The parameters that are freest to move name the lines.
         moves = self._axes @ flat
         for k in np.argsort(-np.linalg.norm(moves, axis=1))[: min(flat.shape[1], settings.MOST_FLAT_LINES)]:
             for line in (flat @ moves[k], -flat @ moves[k]):
                 rise, room = steps @ line, np.maximum(self._sides - self._rows @ found.x, 0.0)
-                blocks = rise > 1e-6 * np.abs(rise).max()
+                blocks = rise > settings.NO_ANGLE * np.abs(rise).max()
                 if blocks.any() and (length := (room[blocks] / rise[blocks]).min()) > 0:
                     yield self._proposal({}, found.x + np.pad(length * line, (self._n_z, 0)))
 
@@ -225,11 +222,12 @@ class _Choice:
                 held = self._tangent.solve(_joined(self._counted, option.pins))[0]
                 chosen = held if held.height <= (option.height + self._bound) / 2 else option
                 weighed.append(self.valued(chosen))
-        return sorted(weighed, key=lambda proposal: round(proposal.shortfall, 6))
+        return sorted(weighed, key=lambda proposal: round(proposal.shortfall, settings.TIE_DECIMALS))
 
     def valued(self, proposal: Proposal) -> Proposal:
         return replace(
-            proposal, critical=self._critical(proposal, proposal.height - self._effort.reach - 1e-9)
+            proposal,
+            critical=self._critical(proposal, proposal.height - self._effort.reach - settings.FEASIBLE),
         )
 
     def passing(self, weighed: list[Proposal]) -> list[Proposal]:

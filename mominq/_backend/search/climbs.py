@@ -1,10 +1,7 @@
 """Climbs to the largest value of a target over the points that a rule accepts."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
-from typing import Literal
 
 import numpy as np
 
@@ -12,89 +9,14 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
-from ..problems.targets import LinearTarget, SmoothTarget, Target
-from .best_fit import Fit, trace_outline
+from ..problems.targets import SmoothTarget, Target
+from .best_fit import Fit
 from .binding import Pins, floors_of, past_end
-from .level_set import NO_FLOORS, Floors, Peak, peak
-from .polyhedra import is_polyhedral, widening_around
+from .level_set import NO_FLOORS, Floors, Peak
 from .rules import Rule
 from .squares import standard_error
-from .starts import far_apart
-from .unbounded import far_starts, is_mirage, is_saturated, ray_beyond
-
-_Place = Literal["mode", "far", "outline"]
-
-
-class Tour:
-    """Climb at one level from every valley, from afar and from all round. `top` is the highest peak."""
-
-    def __init__(self, problem: MomentProblem, fit: Fit, target: Target, level: float) -> None:
-        self._problem, self._fit, self._target, self._ceiling = problem, fit, target, level
-        self._base = target.value(fit.theta)
-        self._is_linear = is_polyhedral(problem) and isinstance(target, LinearTarget)
-        self.top: Peak | None = None
-        self._settled_at = -np.inf
-
-    @property
-    def converged(self) -> bool:
-        """Whether a climb settled at the top, or as near to it as matters."""
-        return self.top is not None and self._settled_at >= self._height - self._resolution
-
-    def run(self) -> None:
-        fit, level = self._fit, self._ceiling
-        is_convex = self._is_linear and level == 0
-        # The set may have no interior, and a solver needs a little.
-        self._ceiling += 0.0 if is_convex else settings.LEVEL_TOLERANCE / (100 if self._is_linear else 1)
-        # A set that had to be loosened just to hold the best points has nothing else.
-        self._visit(
-            level + 1e-4,
-            fit.theta,
-            self._ceiling,
-            wide=not is_convex and (level == 0 or level > fit.violation),
-            first=0,
-        )
-        if self.top is None:
-            self._keep(Peak(fit.theta, self._base), settled=self._is_linear)
-
-    def _visit(self, highest: float, known: Array, level: float, wide: bool = True, first: int = 1) -> None:
-        """Climb from the modes up to `highest`, then from far pieces and from points unlike `known`."""
-        problem, fit, target = self._problem, self._fit, self._target
-
-        def starts() -> Iterator[tuple[Array, _Place]]:
-            yield from ((mode, "mode") for mode in fit.modes[first:][fit.violations[first:] <= highest])
-            if wide and self._height < np.inf:
-                yield from ((start, "far") for start in far_starts(problem, fit, target, self._ceiling))
-            if wide and self._height < np.inf:
-                points = np.array([known, *trace_outline(problem, fit)])
-                yield from ((start, "outline") for start in far_apart(points, target))
-
-        for start, place in starts():
-            if self._height < np.inf:
-                self._climb_from(start, level, place)
-
-    def _climb_from(self, start: Array, level: float, place: _Place) -> None:
-        if (found := self._peak(self._problem, level, start)) is not None:
-            self._keep(found, found.converged)
-
-    def _peak(
-        self, problem: MomentProblem, level: float, start: Array, floors: Floors = NO_FLOORS
-    ) -> Peak | None:
-        found = peak(problem, self._target, level, start, floors)
-        return None if found is None or is_mirage(problem.space, self._fit, start, found) else found
-
-    def _keep(self, found: Peak, settled: bool) -> None:
-        self.top = found if found.height > self._height else self.top
-        self._settled_at = max(self._settled_at, found.height if settled else -np.inf)
-
-    @property
-    def _height(self) -> float:
-        return -np.inf if self.top is None else self.top.height
-
-    @property
-    def _resolution(self) -> float:
-        return (
-            0.0 if self.top is None else 1e-3 * abs(self.top.value - self._base) + 1e-7 * abs(self.top.value)
-        )
+from .tour import Place, Tour
+from .unbounded import Rays
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +34,7 @@ class Checked:
 
     @property
     def passes(self) -> bool:
-        return self.violation <= self.critical + settings.LEVEL_TOLERANCE / 10
+        return self.violation <= self.critical + settings.PASSING
 
     @property
     def height(self) -> float:
@@ -133,6 +55,7 @@ class LevelFollowing(Tour):
         self._summits: list[Checked | None] = []
         self.best: Checked | None = None
         self._measured_at, self._standard_error = -np.inf, np.inf
+        self.rays = Rays(rule.problem, fit, target, lambda far: self._check(far).passes)
         self.at_fit = self.check(fit.theta)
 
     def check(self, theta: Array) -> Checked:
@@ -145,7 +68,7 @@ class LevelFollowing(Tour):
         first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
         level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
         known, self._summits = fit.theta if first is None else first.peak.theta, [first]
-        self.follow_ray()
+        self.rays.leave_doubt(self.top)
         self._visit(self._ceiling, known, level)
         if self._height < np.inf:
             self._summits.append(self._look_out(known, level))
@@ -171,32 +94,6 @@ class LevelFollowing(Tour):
     def nearly_escaped(self) -> bool:
         """Whether some level set was unbounded, although no point that far has passed."""
         return self._height < np.inf and any(checked.peak.escapes for checked in self._visited)
-
-    def mirror(self, opposite: Checked) -> None:
-        """Try the other half of the ray of an opposite end that escapes: equalities have the same limit."""
-        if is_polyhedral(self._problem):
-            home, ray = self._fit.theta, self._fit.theta - opposite.peak.theta
-            self._escapes_at(home + settings.FAR * ray, home + ray)
-
-    def follow_ray(self) -> bool:
-        """If the moments have saturated at the best point, look for an escape. Tell whether doubt remains."""
-        problem, fit, top = self._problem, self._fit, self.top
-        if top is None or top.escapes or not is_saturated(problem, fit, top.theta):
-            return False
-        rays = ray_beyond(problem, fit, self._target, top.theta)
-        return self._keeps_rising(first := next(rays), top.theta) and not any(
-            self._escapes_at(theta, top.theta) for theta in chain([first], rays)
-        )
-
-    def _keeps_rising(self, theta: Array, nearer: Array) -> bool:
-        gain, before = (self._target.value(at) - self._base for at in (theta, nearer))
-        return gain > settings.WIDENING * abs(before)
-
-    def _escapes_at(self, theta: Array, nearer: Array) -> bool:
-        """Check a point far out on the ray through a nearer one. If it passes, the target is unbounded."""
-        if not (self._problem.space.contains(theta) and self._keeps_rising(theta, nearer)):
-            return False
-        return self._check(Peak(theta, self._target.value(theta), escapes=True)).passes
 
     def step_aside(self, summit: Checked) -> None:
         """Look beside a summit for places where a higher c pays for the detour."""
@@ -226,17 +123,11 @@ class LevelFollowing(Tour):
                 return reached
         return None
 
-    def _climb_from(self, start: Array, level: float, place: _Place) -> None:
-        problem, home = self._problem, self._fit.theta
-        # A far piece may pass only in the limit, where c need not be that on the edge of a level set.
-        is_far = place == "far" and widening_around(problem.space, start) > settings.WIDENING
-        if (
-            is_far
-            and is_polyhedral(problem)
-            and self._escapes_at(home + settings.FAR * (start - home), start)
-        ):
+    def _climb_from(self, start: Array, level: float, place: Place) -> None:
+        if place == "far" and self.rays.through(start):
             return
-        level = level if place == "outline" else max(level, problem.violation(start) + settings.ABOVE_START)
+        if place != "outline":
+            level = max(level, self._problem.violation(start) + settings.ABOVE_START)
         self._summits.append(self._climb(start, level, from_mode=place == "mode"))
 
     @property
@@ -314,14 +205,14 @@ class LevelFollowing(Tour):
             self._visited.append(now)
             if pins is None and any(self._is_alike(now, other) for other in earlier):
                 return passed or (now if now.passes else None)
-            constant = last is not None and abs(now.critical - last.critical) < 1e-7
+            constant = last is not None and abs(now.critical - last.critical) < settings.PASSING
             last, theta, gap = now, found.theta, now.critical - level
             width = high - low
             if now.passes:
                 passed, low = now, level
             else:
                 high = level
-            close = now.passes and (found.escapes or gap < (1e-7 if constant else step))
+            close = now.passes and (found.escapes or gap < (settings.PASSING if constant else step))
             if close or high - low < step:
                 if passed is not None and (passed.peak.converged or found.converged):
                     self._settled_at = max(self._settled_at, passed.height)
@@ -331,7 +222,7 @@ class LevelFollowing(Tour):
             # Aim just under c, so that the next point is likely to pass.
             level = now.critical - (0.0 if constant else step / 2)
             # Where c falls as fast as the level rises, following it would go back and forth for ever.
-            if not low < level < high or high - low > 0.7 * width:
+            if not low < level < high or high - low > settings.SLOW_BRACKET * width:
                 level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
         if from_mode and passed is None and (foot := self.check(start)).passes:
             # c falls on the way up this valley, but its lowest point is in the set.
@@ -340,14 +231,14 @@ class LevelFollowing(Tour):
         return passed or last
 
     def _level_step(self, theta: Array) -> float:
-        is_far = widening_around(self._problem.space, theta) > 1
+        is_far = self._problem.space.widening_around(theta) > 1
         return settings.FAR_LEVEL_STEP if is_far else settings.LEVEL_STEP
 
     def _is_same_place(self, found: Peak, other: Checked) -> bool:
         """Tell whether c need not even be computed, because a point this near has been checked."""
         t, there = self._problem.inequalities(found.theta), other.studentized
         moved = self._problem.size.root_n * np.abs(found.theta - other.peak.theta).max()
-        is_near = max(moved, np.abs(t - there).max(initial=0.0)) < 0.2
+        is_near = max(moved, np.abs(t - there).max(initial=0.0)) < settings.SAME_PLACE
         is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < self._level_step(found.theta)
         return is_near and is_level and other.peak.converged and self._counted(found.theta) == other.counted
 

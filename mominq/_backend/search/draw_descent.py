@@ -12,7 +12,9 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, blocks
 from ..problems.base import MomentProblem
+from ..problems.differences import forward_differences
 from ..solvers.one_sided import times
+from ..solvers.quantile import DrawPrograms
 from .polyhedra import is_polyhedral
 from .squares import criterion, violations
 from .step_frame import StepFrame
@@ -88,7 +90,7 @@ class PenalizedDraws:
             damping, cost = self._damping[draws], gain / (steps**2 @ tangent.box_share)
             self._damping[draws] = np.where(moved, damping / 10, 4 * damping + cost)
             # A step that went just as predicted has reached the bottom, unless damping held it back.
-            is_settled = moved & (error**2 < settings.WORTHWHILE) & (damping < 0.01 * cost)
+            is_settled = moved & (error**2 < settings.WORTHWHILE) & (damping < settings.ROUGH * cost)
             goes_on = (self.bounds[draws] >= floor) & ~is_settled & (own_jacobians | ~self._is_bent[draws])
             draws, known = draws[goes_on], known[goes_on]
 
@@ -108,12 +110,30 @@ class PenalizedDraws:
         return process + t / self._problem.size.kappa + self._offset
 
     def _jacobians(self, draws: Array) -> Array:
-        """Difference each draw at its own point, towards the inside of the box, for natural steps."""
-        space, axes, points = self._problem.space, self._tangent.axes, self._points[draws]
-        size = np.minimum(1e-6 * np.maximum(1.0, np.abs(points)), 1e-5 * (space.upper - space.lower))
-        size = np.where(points + size <= space.upper, size, -size)
-        free = np.flatnonzero(np.abs(axes).max(axis=1) > 1e-6 * np.abs(size).min(axis=0))
-        beside = points[:, None, :] + size[:, free, None] * np.eye(len(axes))[free]
-        there = self._evaluate(beside.reshape(-1, len(axes)), np.repeat(draws, len(free)))
-        change = there.reshape(len(draws), len(free), -1) - self._residuals[draws, None]
-        return (change / size[:, free, None]).swapaxes(1, 2) @ axes[free]
+        """Difference each draw at its own point, for natural steps."""
+
+        def evaluate(points: Array) -> Array:
+            return self._evaluate(points, np.repeat(draws, len(points) // len(draws)))
+
+        box = self._problem.space.lower, self._problem.space.upper
+        return forward_differences(
+            evaluate, self._points[draws], self._residuals[draws], self._tangent.axes, *box
+        )
+
+
+class LowestDraws(DrawPrograms):
+    """The least of fixed values and of each valley's draws. A draw that can fall no further is solved."""
+
+    batching = (1.5, 0, 4.0)
+
+    def __init__(self, fixed: Array, penalized: list[PenalizedDraws]) -> None:
+        self.penalized = penalized
+        self.upper = np.min([fixed, *(valley.bounds for valley in penalized)], axis=0)
+        self.lower = np.zeros(len(fixed))
+
+    def refine(self, draws: Array, low: float, high: float) -> None:
+        for valley in self.penalized:
+            valley.refine(draws, self.upper[draws], low)
+            self.upper = np.minimum(self.upper, valley.bounds)
+        # A draw that stopped below the floor is only a bound, and a later question may need it again.
+        self.lower[draws] = np.where(self.upper[draws] >= low, self.upper[draws], 0.0)

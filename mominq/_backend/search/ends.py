@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from .. import settings
 from ..arrays import Array
 
 Status = Literal["ok", "at_bound", "unbounded", "empty", "not_converged"]
@@ -27,6 +28,10 @@ class End:
     def negated(self) -> "End":
         """Turn the upper end for minus a target into the lower end for the target."""
         return replace(self, value=0.0 - self.value)
+
+    def towards(self, sign: int) -> "End":
+        """Turn the upper end for `targets.towards` into that end for the target itself."""
+        return self if sign > 0 else self.negated()
 
 
 #: The accepted pieces of a line, from left to right; if there are none, one of NaN ends that say why.
@@ -56,5 +61,6 @@ class Trial:
     @property
     def margin(self) -> float:
         """Finite, negative if accepted and positive if not."""
-        excess = float(np.nan_to_num(self.statistic - self.critical, nan=1e6, posinf=1e6, neginf=-1e6))
-        return min(excess, -1e-12) if self.accepted else max(excess, 1e-12)
+        far = settings.OFF_THE_SCALE
+        excess = float(np.nan_to_num(self.statistic - self.critical, nan=far, posinf=far, neginf=-far))
+        return min(excess, -settings.ROUNDOFF) if self.accepted else max(excess, settings.ROUNDOFF)

@@ -8,14 +8,14 @@ import numpy as np
 from .. import settings
 from ..arrays import Array
 from ..problems.space import ParameterSpace
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, towards
 from ..solvers import eam
 from .ends import End, Pieces, Trial
 from .maximize import Search
 from .null_tests import NullTest
-from .polyhedra import steps_within
+from .polyhedra import program_over
 from .scan import Scan, Scanned, scan_line
-from .slices import Slices
+from .slices import slices_of
 from .unbounded import soars_at
 
 
@@ -72,13 +72,21 @@ def profile_curve(test: NullTest, target: Target, values: Array) -> list[tuple[f
     return list(map(_Line(test, target).exact, values.tolist()))
 
 
+def grid_around(ends: tuple[End, End], target: Target, best: Array, n_points: int) -> Array:
+    """Return values that show an interval's finite ends, or else the best fit."""
+    shown = [value for value in (*(end.value for end in ends), target.value(best)) if np.isfinite(value)]
+    # With no interval to go by, a change of order one in standard coordinates sets the scale.
+    margin = np.ptp(shown) / 4 or float(np.linalg.norm(target.gradient(best))) or 1.0
+    return np.union1d(np.linspace(min(shown) - margin, max(shown) + margin, n_points), shown)
+
+
 class _Line:
     """The test along one target."""
 
     def __init__(self, test: NullTest, target: Target, seeds: Sequence[Array] = ()) -> None:
         self._test, self._target = test.fresh(), target
         self.plan = self._test.plan(target)
-        self._slices = Slices(
+        self._slices = slices_of(
             self._test,
             [target],
             np.array([self.plan.scan.step]),
@@ -96,7 +104,7 @@ class _Line:
             return self._poles[sign][1]
         trial = self._slices.at(value, thorough=self.is_thorough).trial
         if trial.accepted and trial.theta is not None and abs(steps) >= settings.FAR_STEPS:
-            outwards = self._target if sign > 0 else self._target.negated()
+            outwards = towards(self._target, sign)
             if sign not in self.plan.limits and soars_at(test.space, test.metric, outwards, trial.theta):
                 self._poles[sign] = value, trial
         # Where the target's range is unknown, it may simply have ended. `finished` looks into that.
@@ -195,9 +203,9 @@ class _Line:
             space.constraints.linearized(theta),
         )
         gradient = sign * self._target.gradient(theta)
-        gain = -steps_within(near, theta).minimize(-gradient).value
+        gain = -program_over(near.steps_from(theta)).minimize(-gradient).value
         at_best = np.abs(self._target.gradient(self.plan.landmarks[0])).sum()
-        return bool(gain <= 0.1 * reach * max(at_best, np.abs(gradient).sum()))
+        return bool(gain <= settings.NO_ROOM * reach * max(at_best, np.abs(gradient).sum()))
 
 
 def tidied(end: End, target: Target) -> End:

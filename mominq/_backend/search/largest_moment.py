@@ -11,7 +11,7 @@ from ..problems.base import MomentProblem
 from ..solvers import smooth
 from .level_set import tangent_rows
 from .minima import Minimum, Objective
-from .polyhedra import enter, is_convex, is_polyhedral, program_over, search_region, widening_around
+from .polyhedra import enter, is_convex, is_polyhedral, program_over
 
 
 class LargestMoment(Objective):
@@ -34,7 +34,7 @@ class LargestMoment(Objective):
         # From level 0 the start hardly matters, yet the valley in which it lies may be deeper.
         others = [_by_tangents(problem, start, self.value(start))] if self.space.contains(start) else []
         if self._in_valley:
-            region = search_region(self.space, widening_around(self.space, start))
+            region = self.space.boxed_around(start)
             inside = smooth.project(start, region)
             first = found.theta if inside is None else inside
             near = smooth.minimize_largest(problem.inequalities, problem.inequality_jacobian, first, region).x
@@ -58,8 +58,9 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum 
     for _ in range(settings.MOST_TANGENTS):
         G, g = tangent_rows(problem, level, theta)
         G = np.column_stack([G, -np.ones(len(g))])
-        lower, upper = np.append(space.lower, -level if level else floor), np.append(space.upper, np.inf)
-        solution = program_over(space, G, g, lower, upper).minimize(cost)
+        solution = program_over(space.with_coordinate(-level if level else floor, np.inf), G, g).minimize(
+            cost
+        )
         if solution.status == "unbounded":
             floor = settings.SLACK_ENOUGH
             continue
@@ -67,7 +68,9 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum 
             return best
         fit = _at(problem, np.clip(solution.x[:-1], space.lower, space.upper), True)
         # Once the set is known not to be empty, a deeper point is of no use.
-        enough = 1e-9 * max(1.0, level) if fit.value > 0 else 0.01 * max(1.0, -fit.value)
+        enough = (
+            settings.FEASIBLE * max(1.0, level) if fit.value > 0 else settings.ROUGH * max(1.0, -fit.value)
+        )
         if best is not None and not fit.value < best.value - enough:
             return fit if fit.value < best.value else best
         best, theta, level = fit, fit.theta, max(fit.value, 0.0)
@@ -78,14 +81,14 @@ def _by_slsqp(problem: MomentProblem, start: Array) -> Minimum | None:
     space, theta = problem.space, enter(problem.space, start)
     if theta is None:
         return None
-    widening = max(widening_around(space, start), widening_around(space, theta))
+    widening = max(space.widening_around(start), space.widening_around(theta))
     if not problem.layout.n_moments:
         return _at(problem, theta, True)
     violation, floor, settled = problem.violation(theta), -np.inf, False
     gain, n_tries = 0.0, 0
     while n_tries < settings.MOST_DESCENTS:
         n_tries += 1
-        region, unit = search_region(space, widening), max(1.0, abs(violation))
+        region, unit = space.boxed(widening), max(1.0, abs(violation))
         local = smooth.minimize_largest(
             problem.inequalities, problem.inequality_jacobian, theta, region, unit=unit, floor=floor
         )
@@ -97,11 +100,11 @@ def _by_slsqp(problem: MomentProblem, start: Array) -> Minimum | None:
         gain, last_gain = violation - reached, gain
         if gain > 0:
             theta, violation = local.x, reached
-        settled = abs(gain) < 1e-6 * unit or (local.converged and (gain < 1 or violation < 0))
+        settled = abs(gain) < settings.STALLED * unit or (local.converged and (gain < 1 or violation < 0))
         if at_edge and violation > 0 and gain > max(2 * last_gain, 0.0) and widening < settings.FARTHEST:
             # Gains that grow with the box, however small, are those of a parameter in large units.
             widening, n_tries = settings.WIDENING * widening, n_tries - 1
-        elif at_edge and gain > 1e-6 * unit and violation > 0 and widening < settings.FAR:
+        elif at_edge and gain > settings.STALLED * unit and violation > 0 and widening < settings.FAR:
             widening *= settings.WIDENING
         elif settled or gain <= 0:
             break

@@ -10,10 +10,11 @@ from ..arrays import Array
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..problems.constraints import SmoothConstraint
+from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from .poles import beside_poles
-from .polyhedra import is_polyhedral, program_over, search_region, widening_around
+from .polyhedra import is_polyhedral, program_over
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def tangent_rows(problem: AffineProblem, level: float, theta: Array) -> tuple[Ar
     """
     sd, split = problem.moments(theta)[1], problem.layout.split
     # A moment whose sd all but vanishes at theta would give a row too long for a solver.
-    size = sd + 1e-4 * problem.noise.typical_sd
+    size = sd + settings.LEAST_ROW_SD * problem.noise.typical_sd
     tilt = problem.derivatives(theta)[1] / size[:, None]
     tilt, height = (np.concatenate([a, a[problem.layout.n_inequalities :]]) for a in (tilt, sd / size))
     scale = problem.size.root_n / size
@@ -76,10 +77,10 @@ def _peak_by_tangents(
         if len(floors.index):
             below, limit = tangent_rows(problem, floors.limit, theta)
             G, g = np.vstack([G, -below[floors.index]]), np.append(g, -limit[floors.index])
-        solution = program_over(space, G, g, space.lower, space.upper).minimize(-target.weights)
+        solution = program_over(space, G, g).minimize(-target.weights)
         escapes = solution.status == "unbounded"
         for widening in (settings.FAR, settings.FAR**2) if escapes else ():
-            solution = program_over(space, G, g, *space.search_box(widening)).minimize(-target.weights)
+            solution = program_over(space.boxed(widening), G, g).minimize(-target.weights)
             if solution.status == "optimal":
                 break
         if solution.status != "optimal":
@@ -92,7 +93,12 @@ def _peak_by_tangents(
             tilt, problem.derivatives(theta)[1]
         )
         gain = np.inf if before is None else found.value - before.value
-        if escapes or is_exact or moved < 1e-4 or gain <= 1e-10 * abs(found.value - target.value(start)):
+        if (
+            escapes
+            or is_exact
+            or moved < settings.STAYS_PUT
+            or gain <= settings.NO_SLOPE * abs(found.value - target.value(start))
+        ):
             return found
     return None if found is None else replace(found, converged=False)
 
@@ -103,14 +109,14 @@ def _peak_in_widening_boxes(
     """Widen our box for as long as the peak touches it and the target follows."""
     found, gains = None, [0.0]
     path: list[Array] = []
-    for widening in _widenings(problem, level, widening_around(problem.space, start), path):
-        region = search_region(problem.space, widening)
+    for widening in _widenings(problem, level, problem.space.widening_around(start), path):
+        region = problem.space.boxed(widening)
         further = _peak_in_box(
             problem, target, level, start if found is None else found.theta, floors, region
         )
         if further is None:
             return None if found is None else replace(found, converged=False)
-        if found is not None and further.value - found.value <= 1e-6 * max(gains):
+        if found is not None and further.value - found.value <= settings.STALLED * max(gains):
             return found
         gains.append(further.value - (target.value(start) if found is None else found.value))
         found = further
@@ -121,7 +127,7 @@ def _peak_in_widening_boxes(
     # Gains that shrink from box to box approach a finite limit.
     if gains[-1] > 0.5 * gains[-2]:
         return replace(found, escapes=gains[-1] > 0)
-    return replace(found, converged=found.converged and gains[-1] <= 1e-3 * sum(gains))
+    return replace(found, converged=found.converged and gains[-1] <= settings.SETTLED_SHARE * sum(gains))
 
 
 def _widenings(problem: MomentProblem, level: float, first: float, path: list[Array]) -> Iterator[float]:
@@ -147,12 +153,12 @@ def _is_closing_in(problem: MomentProblem, level: float, points: list[Array]) ->
 
     values = np.array([excess(theta) for theta in points])
     earlier, later = np.diff(values, axis=0)
-    is_slack = values[-1] < -1e-3
-    return bool(np.any(is_slack & (later > 2 * np.abs(earlier)) & (later > -1e-10 * values[-1])))
+    is_slack = values[-1] < -settings.SAME_HEIGHT
+    return bool(np.any(is_slack & (later > 2 * np.abs(earlier)) & (later > -settings.NO_SLOPE * values[-1])))
 
 
 def _peak_in_box(
-    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: smooth.Region
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: ParameterSpace
 ) -> Peak | None:
     """Run SLSQP, and again from its solution until it stays put: the metric is only right nearby."""
 
@@ -192,18 +198,22 @@ def _peak_in_box(
             return pole
         feasible = is_feasible(local.x)
         if not feasible and best is None:
-            if local.distance < 1e-6 or excess(local.x).max(initial=0.0) > 0.5 * excess(theta).max(
-                initial=0.0
-            ):
+            if local.distance < settings.STALLED or excess(local.x).max(initial=0.0) > 0.5 * excess(
+                theta
+            ).max(initial=0.0):
                 return None
             theta = local.x
             continue
         if not feasible and best is not None:
             local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
         # SLSQP's tolerance is relative to the slope at its start, which next to a pole is huge.
-        flattened = np.linalg.norm(target.gradient(local.x)) < 1e-2 * np.linalg.norm(target.gradient(theta))
+        flattened = np.linalg.norm(target.gradient(local.x)) < settings.ROUGH * np.linalg.norm(
+            target.gradient(theta)
+        )
         theta, value = local.x, target.value(local.x)
-        stopped = local.distance < 1e-4 or (local.converged and local.distance < 3)
+        stopped = local.distance < settings.STAYS_PUT or (
+            local.converged and local.distance < settings.TRUSTED_STEPS
+        )
         settled = feasible and stopped and (not flattened or attempt > 1)
         if best is None or value >= best.value or settled:
             best = Peak(theta, value, settled)
@@ -213,7 +223,7 @@ def _peak_in_box(
 
 
 def _last_feasible(inside: Array, outside: Array, is_feasible: Callable[[Array], bool]) -> Array:
-    for _ in range(20):
+    for _ in range(settings.BISECTIONS):
         middle = (inside + outside) / 2
         inside, outside = (middle, outside) if is_feasible(middle) else (inside, middle)
     return inside

@@ -10,11 +10,12 @@ from ..problems.base import MomentProblem
 from ..problems.targets import Target
 from ..solvers import eam
 from .best_fit import Fit, trace_outline
-from .climbs import LevelFollowing, Tour
+from .climbs import LevelFollowing
 from .ends import End
 from .level_set import Peak
 from .rules import FixedLevel, Rule
 from .squares import standard_error
+from .tour import Tour
 from .unbounded import may_escape
 
 Search = Literal["auto", "eam"]
@@ -34,10 +35,10 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
         opposite = LevelFollowing(rule, fit, target.negated())
         opposite.run()
         if opposite.best is not None and opposite.best.peak.escapes:
-            found.mirror(opposite.best)
+            found.rays.mirror(opposite.best.peak.theta)
         if opposite.best is not None and not found.at_fit.passes:
             found.resume(opposite.best)
-    is_lost, converged = found.follow_ray(), found.converged
+    is_lost, converged = found.rays.leave_doubt(found.top), found.converged
     is_unbounded = found.best is not None and found.best.peak.escapes
     is_open = search == "eam" or (found.best is not None and not converged)
     if is_lost:
@@ -47,7 +48,7 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
     if found.best is None:
         return End(np.nan, "empty" if fit.converged else "not_converged", critical=at_fit)
     end = as_end(problem, target, replace(found.best.peak, converged=converged), found.best.critical)
-    strain = fit.violation / max(at_fit, 1e-12) if fit.violation > 0 else 0.0
+    strain = fit.violation / max(at_fit, settings.ROUNDOFF) if fit.violation > 0 else 0.0
     return replace(end, strain=0.0 if end.status == "unbounded" else min(strain, 1.0))
 
 
@@ -100,7 +101,7 @@ def _maximize_by_eam(rule: Rule, fit: Fit, target: Target, search: LevelFollowin
         return False
     # A smooth surrogate cannot foresee that c jumps up where one more inequality is selected.
     search.step_aside(search.check(result.x))
-    near = 1e-3 * (upper - lower)
+    near = settings.AT_SIDE * (upper - lower)
     on_our_side = np.isinf(space.lower) & (result.x < lower + near) | np.isinf(space.upper) & (
         result.x > upper - near
     )

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
-from ..problems.residuals import Undefined
+from ..arrays import Array, Undefined
 from ..problems.space import ParameterSpace
 
 
@@ -90,7 +89,10 @@ def _include(objective: Objective, minima: list[Minimum], found: Minimum) -> boo
         return one.converged and gap <= settings.SAME_HEIGHT
 
     # Among ties, the first that was found stays first.
-    is_lower = [round(found.value, 6) < round(other.value, 6) for other in minima]
+    is_lower = [
+        round(found.value, settings.TIE_DECIMALS) < round(other.value, settings.TIE_DECIMALS)
+        for other in minima
+    ]
     place = is_lower.index(True) if any(is_lower) else len(minima)
     is_new = not any(_share_valley(objective, found, other) for other in minima[:place])
     seen = [found, *minima]
@@ -103,7 +105,7 @@ def _include(objective: Objective, minima: list[Minimum], found: Minimum) -> boo
 
 def _share_valley(objective: Objective, worse: Minimum, better: Minimum) -> bool:
     """Tell whether the straight path between two minima crosses no ridge that a level set would show."""
-    ridge = max(objective.in_errors(worse.value), 0.0) * (1 + 1e-6) + settings.SAME_HEIGHT
+    ridge = max(objective.in_errors(worse.value), 0.0) * (1 + settings.STALLED) + settings.SAME_HEIGHT
     line = better.theta - worse.theta
     if better.metric is not None and np.linalg.norm(better.metric @ line) < settings.SAME_HEIGHT:
         return True
@@ -111,7 +113,8 @@ def _share_valley(objective: Objective, worse: Minimum, better: Minimum) -> bool
     shares = (*settings.RIDGE_SHARES, *_shares_near(worse, line), *(1 - _shares_near(better, line)))
     with suppress(Undefined):
         return all(
-            objective.in_errors(objective.value(theta)) <= ridge and objective.space.contains(theta, 1e-4)
+            objective.in_errors(objective.value(theta)) <= ridge
+            and objective.space.contains(theta, settings.STAYS_PUT)
             for theta in (worse.theta + share * line for share in shares)
         )
     return False

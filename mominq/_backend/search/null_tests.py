@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,8 +23,11 @@ from .minima import Minimum, Objective, multistart
 from .polyhedra import is_polyhedral, linear_range
 from .scan import Scan
 from .squares import standard_error
-from .starts import far_points, scattered_starts
+from .starts import approached, far_points, scattered_starts
 from .unbounded import far_minimum, pulled_in
+
+#: Yields starts all over a null, from its objective, the targets' values and the minima so far.
+Starts = Callable[[Objective, Array, list[Minimum]], Iterator[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +69,6 @@ class NullTest(ABC):
     enough = -np.inf
     #: Whether any point may pass, so that each valley is judged by itself, and none is left for later.
     judges_points = False
-    #: Whether its descents reach a curved null by themselves, from starts at which a target may be undefined.
-    descends_from_anywhere = False
     #: The most minima that are followed from one value of a target to the next.
     n_followed = settings.MOST_BRANCHES
 
@@ -82,10 +83,7 @@ class NullTest(ABC):
     def plan(self, target: Target) -> Plan: ...
 
     @abstractmethod
-    def starts(
-        self, targets: Sequence[Target]
-    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
-        """Return what gives starts all over a null, from it, the targets' values and the minima so far."""
+    def starts(self, targets: Sequence[Target]) -> Starts: ...
 
     @abstractmethod
     def metric(self, theta: Array) -> Array:
@@ -95,6 +93,12 @@ class NullTest(ABC):
         """Return the statistic and the exact critical value, on the test's own scale."""
         trial, power = self.trial(objective, minima, ()), 1 + self.is_squared
         return trial.statistic**power, trial.critical**power
+
+    def brought_near(
+        self, start: Array, targets: Sequence[Target], value: Array, scale: Array
+    ) -> Array | None:
+        """Return a start for the null at these values of the targets; None if it is on another branch."""
+        return approached(self.space, start, targets, value, scale)
 
     def fresh(self) -> "NullTest":
         """Return the same test with no warm start, so that no answer depends on an earlier question."""
@@ -137,10 +141,11 @@ class MomentTest(NullTest):
     def metric(self, theta: Array) -> Array:
         return self.problem.inequality_jacobian(theta)
 
-    def starts(
-        self, targets: Sequence[Target]
-    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
-        return _Everywhere(self)
+    def starts(self, targets: Sequence[Target]) -> Starts:
+        return self._outline
+
+    def _outline(self, objective: Objective, value: Array, minima: list[Minimum]) -> Iterator[Array]:
+        yield from trace_outline(self.problem, self.fit)
 
     def plan(self, target: Target) -> Plan:
         problem, fit, signed = self.problem, self.fit, {-1: target.negated(), 1: target}
@@ -148,7 +153,7 @@ class MomentTest(NullTest):
         edges = [top.theta for top in climbs if top is not None and not top.escapes]
         errors = [standard_error(problem, target, theta) for theta in (*edges, fit.theta)]
         width = np.ptp([target.value(theta) for theta in (*edges, fit.theta)])
-        step = max(sorted(errors)[(len(errors) - 1) // 2], 1e-6 * width) or 1.0
+        step = max(sorted(errors)[(len(errors) - 1) // 2], settings.NO_WIDTH * width) or 1.0
         anchors = [target.value(theta) for theta in (*self.valleys, *edges)]
         landmarks = [*self.valleys, *(top.theta for top in climbs if top is not None)]
         far: tuple[float, ...] = ()
@@ -170,8 +175,7 @@ class MomentTest(NullTest):
                 top = pulled_in(problem, fit, side, highest_point(problem, fit, side, self.level), self.level)
                 # Where a ratio is 0 / 0, a point beside its pole can have any value.
                 if (top.converged or top.escapes) and top.value >= max(sign * value for value in known):
-                    end = as_end(problem, side, top)
-                    limits[sign], values[sign] = end if sign > 0 else end.negated(), sign * top.value
+                    limits[sign], values[sign] = as_end(problem, side, top).towards(sign), sign * top.value
                     landmarks.append(top.theta)
                     anchors += [values[sign]] * top.escapes
             reach = values[-1], values[1]
@@ -179,11 +183,3 @@ class MomentTest(NullTest):
                 # Near a pole every step is long. Far from it, the outline shows how short a gap can be.
                 step = min([step, *(standard_error(problem, target, theta) or step for theta in outline)])
         return Plan(Scan(step, reach, self.ceiling, far=far), landmarks, anchors, limits)
-
-
-@dataclass(frozen=True, eq=False)
-class _Everywhere:
-    test: MomentTest
-
-    def __call__(self, objective: Objective, value: Array, minima: list[Minimum]) -> list[Array]:
-        return trace_outline(self.test.problem, self.test.fit)

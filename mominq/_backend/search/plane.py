@@ -12,10 +12,10 @@ from .. import settings
 from ..arrays import Array
 from ..problems.targets import Target, combined
 from .best_fit import Fit
-from .contour import trace_edge
+from .contour import cells_of, stray_cells, trace_edge
 from .ends import End, Pieces
 from .invert import AcceptedSet, invert
-from .slices import Slices
+from .slices import PointSlices, Slices
 from .some_point import SomePoint
 
 #: Runs one pass's jobs, which can be pickled, and returns their results in order.
@@ -40,6 +40,23 @@ class Plane(NamedTuple):
     known: Array
     witnesses: Array
 
+    def nodes(self) -> Array:
+        """Return the targets' values at the m by m nodes, along a last axis."""
+        steps = np.linspace(0, 1, len(self.margins))
+        return self.origin + np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1) @ self.axes.T
+
+    def strays(self, values: Array) -> Array:
+        """Return those accepted values, in rows, that lie in a cell with no accepted corner."""
+        shown, inside = _on_lattice(self.origin, self.axes, values)
+        return values[shown][stray_cells(self.margins, inside)[cells_of(inside, len(self.margins))]]
+
+
+def _on_lattice(origin: Array, axes: Array, values: Array) -> tuple[Array, Array]:
+    """Tell which values lie on the lattice, and give those in its unit square."""
+    inside = np.linalg.solve(axes, (values - origin).T).T
+    shown = np.abs(inside - 0.5).max(axis=1) < 0.5 + settings.AT_SIDE
+    return shown, inside[shown]
+
 
 def accepted_plane(test: SomePoint, targets: Sequence[Target], n_cells: int, run: Runner) -> Plane:
     """Find each target's range, and then the region's edge on a lattice over those ranges.
@@ -60,10 +77,12 @@ def accepted_plane(test: SomePoint, targets: Sequence[Target], n_cells: int, run
         trials = [finding.trial for finding in findings]
         found.extend(trial.theta for trial in trials if trial.accepted)
         # Where the parameter space ends between two nodes, the region is drawn out to the second.
-        return np.array([1e-12 if trial.statistic == np.inf else trial.margin for trial in trials])
+        return np.array(
+            [settings.ROUNDOFF if trial.statistic == np.inf else trial.margin for trial in trials]
+        )
 
-    inside = np.linalg.solve(axes, (np.array([slices.values(theta) for theta in seeds]) - origin).T).T
-    margins, known = trace_edge(margins_at, inside[(np.abs(inside - 0.5) < 0.501).all(axis=1)], n_cells)
+    inside = _on_lattice(origin, axes, np.array([slices.values(theta) for theta in seeds]))[1]
+    margins, known = trace_edge(margins_at, inside, n_cells)
     witnesses = np.array(found)
     ends = tuple(_widened(pair, target, witnesses) for pair, target in zip(ranges, targets, strict=True))
     return Plane(ends, origin, axes, margins, known, witnesses)
@@ -73,7 +92,7 @@ def plane_slices(
     test: SomePoint, targets: Sequence[Target], axes: Array, witnesses: Iterable[Array]
 ) -> Slices:
     """Return the search at any point of a plane with these sides."""
-    return Slices(test.fresh(), targets, np.abs(axes).sum(axis=1), [*test.valleys, *witnesses])
+    return PointSlices(test.fresh(), targets, np.abs(axes).sum(axis=1), [*test.valleys, *witnesses])
 
 
 def _ranges(test: SomePoint, targets: Sequence[Target]) -> tuple[Pieces, Array, Array, Array]:
@@ -113,22 +132,24 @@ def _frame(
     fit = test.fit
     windows = np.array([_window(line, target, fit) for line, target in zip(lines, targets, strict=True)])
     widths = np.ptp(windows, axis=1)
-    if np.any(widths <= 1e-6 * np.array([line.step for line in lines])):
+    if np.any(widths <= settings.NO_WIDTH * np.array([line.step for line in lines])):
         raise Collinear
     cloud = np.array([[target.value(theta) for target in targets] for theta in seeds])
-    cloud = cloud[(np.abs(cloud - windows.mean(axis=1)) <= 0.51 * widths).all(axis=1)]
+    cloud = cloud[(np.abs(cloud - windows.mean(axis=1)) <= (0.5 + settings.ROUGH) * widths).all(axis=1)]
     spread = np.cov(cloud.T) if len(cloud) > 2 else np.eye(2)
     if abs(spread[0, 1]) <= settings.THIN * np.sqrt(spread[0, 0] * spread[1, 1]):
         return windows[:, 0], np.diag(widths)
     # A thin slanted region would fall between the nodes of a square lattice.
     slope = spread[0, 1] / spread[0, 0]
     across = combined(targets, np.array([-slope, 1.0]))
-    if np.linalg.norm(across.gradient(fit.theta)) <= 1e-9 * np.linalg.norm(targets[1].gradient(fit.theta)):
+    if np.linalg.norm(across.gradient(fit.theta)) <= settings.FEASIBLE * np.linalg.norm(
+        targets[1].gradient(fit.theta)
+    ):
         raise Collinear
     line = _line(test, across, seeds=_extremes(AcceptedSet((), witnesses=tuple(seeds)), across))
     seeds += line.witnesses
     low, high = (end.value for end in line.ends)
-    if high - low <= 1e-7 * widths[1]:
+    if high - low <= settings.SAME_DIRECTION * widths[1]:
         raise Collinear
     if not high - low < widths[1]:
         return windows[:, 0], np.diag(widths)

@@ -71,9 +71,11 @@ def _pole_between(target: Target, first: Array, last: Array) -> Array | None:
         bends = np.abs(np.diff(values, 2))
         sizes.append(np.array([np.median(bends), bends.max()]))
         is_smooth = len(sizes) > 1 and (settings.SMOOTH_SHRINKING * sizes[-1] < sizes[-2]).all()
-        if is_smooth or bends.max() <= 1e-12 * np.abs(values).max():
+        if is_smooth or bends.max() <= settings.ROUNDOFF * np.abs(values).max():
             return None
         sharpest = int(bends.argmax()) + 1
         first, last = points[max(sharpest - 2, 0)], points[min(sharpest + 2, len(points) - 1)]
-    is_pole = sizes[-1][0] > max(0.2 * sizes[2][0], 1e-6 * np.median(np.abs(values)))
+    is_pole = sizes[-1][0] > max(
+        settings.POLE_BEND * sizes[2][0], settings.STALLED * np.median(np.abs(values))
+    )
     return points[sharpest] if is_pole else None

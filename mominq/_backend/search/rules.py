@@ -73,7 +73,7 @@ class Rule(ABC):
     def judge(self, theta: Array) -> Trial:
         """Test one point, in standard errors. Above the ceiling the critical value is not computed."""
         # A solver's point may be a little above the level that it aimed for.
-        statistic = self.in_errors(self.statistic(theta)) - settings.LEVEL_TOLERANCE / 10
+        statistic = self.in_errors(self.statistic(theta)) - settings.PASSING
         ceiling = self.in_errors(self.ceiling())
         # Where nothing is violated, a sum of squares says nothing of how far the edge is, so nor need this.
         is_decided = statistic > ceiling or (statistic < 0 and self.is_squared)

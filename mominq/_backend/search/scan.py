@@ -43,10 +43,10 @@ class Scan:
     ceiling: float | None = None
     gaps: bool = False
     jumps: bool = True
-    far: tuple[float, ...] = (30.0, 1e3, 1e6)
-    infinity: float = 1e6
-    n_inner: int = 24
-    tolerance: float = 1e-3
+    far: tuple[float, ...] = settings.FAR_VALUES
+    infinity: float = settings.FAR_VALUES[-1]
+    n_inner: int = settings.MOST_INNER
+    tolerance: float = settings.EDGE_PRECISION
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +80,13 @@ def scan_line(test: Callable[[float], Trial], anchors: Sequence[float], scan: Sc
 
     `anchors` are values that may well be accepted: the best fit first, then other modes and estimated bounds.
     """
-    search = _Search(test, anchors, scan)
+    search = _Scanner(test, anchors, scan)
     search.scan()
     search.bracket()
     return search.result()
 
 
-class _Search:
+class _Scanner:
     def __init__(self, test: Callable[[float], Trial], anchors: Sequence[float], scan: Scan) -> None:
         self._test, self._scan = test, scan
         finite = [self._inside(value) for value in anchors if np.isfinite(value)]
@@ -169,7 +169,7 @@ class _Search:
             if self._is_hopeless(trial) and not trial.statistic < before:
                 break
             before = trial.statistic
-            growth = 1.5 if steps < 30 else 8.0
+            growth = 1.5 if steps < settings.FAR_VALUES[0] else 8.0
             # Among rejections that are not hopeless, a jump in the critical value can open a short piece.
             is_even = steps < (
                 settings.EVEN_STEPS if trial.accepted or not self._scan.jumps else settings.EVEN_IF_REJECTED
@@ -233,8 +233,8 @@ class _Search:
         unit = max(self._scan.step, distance / 10)
         rise = abs(self._trials[left].statistic - self._trials[right].statistic)
         if 0 < rise < np.inf:
-            unit = min(unit, max(2 * (right - left) / rise, 1e-3 * unit))
-        return max(self._scan.tolerance * unit, 1e-14 * max(abs(left), abs(right)))
+            unit = min(unit, max(2 * (right - left) / rise, settings.EDGE_PRECISION * unit))
+        return max(self._scan.tolerance * unit, settings.LAST_BITS * max(abs(left), abs(right)))
 
     def _end(self, value: float, sign: int) -> End:
         trial = self._trials[value]

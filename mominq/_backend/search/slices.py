@@ -1,7 +1,7 @@
 """A test at any values of some targets, where each search starts from what was found at the nearest value."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, islice
@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, Undefined
 from ..problems.constraints import Constraints
-from ..problems.residuals import Undefined
 from ..problems.targets import LinearTarget, Target, held_at
 from .ends import Trial
 from .minima import Minimum, Objective, descents
 from .null_tests import NullTest
-from .polyhedra import widening_around
+from .unbounded import carried_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +66,14 @@ class Slices:
 
     def search(self, value: Array, thorough: bool = False, known: Finding | None = None) -> Finding:
         test, objective = self.test, self.objective(value.tolist())
-        thorough, minima = thorough or test.judges_points, [] if known is None else list(known.minima)
-        starts, nearby = self._nearest(value)
+        minima, (starts, nearby) = [] if known is None else list(known.minima), self._nearest(value)
         if thorough:
-            rest = self._landmarks
-            if test.judges_points:
-                # Every value gets these starts, so only a curved null, which has branches, gets any.
-                rest = [] if objective.space.constraints.is_linear else [*nearby[::-1], rest[0]]
-            starts = chain(
-                starts if known is None else (), rest, _later(self._everywhere, objective, value, minima)
-            )
-        near = (moved for start in starts if (moved := self._approach(start, value)) is not None)
-        search, trials = descents(objective, near, minima, test.enough), []
+            further = self._further(objective, nearby), self._everywhere(objective, value, minima)
+            starts = chain(starts if known is None else (), *further)
+        near = (test.brought_near(start, self._targets, value, self._scale) for start in starts)
+        found = descents(objective, (start for start in near if start is not None), minima, test.enough)
         try:
-            for minimum in search if thorough else islice(search, test.n_followed):
-                trials += [test.trial(objective, [minimum], nearby)] if test.judges_points else []
-                if trials and trials[-1].accepted:
-                    break
+            trials = self._early(objective, found if thorough else islice(found, test.n_followed), nearby)
         except Undefined as failure:
             return Finding(Trial(np.inf, np.nan), [], thorough, failure)
         if not minima:
@@ -92,16 +82,27 @@ class Slices:
                 Trial(np.inf, np.nan, converged=objective.space.constraints.is_linear), [], thorough
             )
         lowest = objective.in_errors(minima[0].value)
-        if (
-            known is not None
-            and known.minima
-            and lowest > objective.in_errors(known.minima[0].value) - settings.SAME_HEIGHT
-        ):
+        before = objective.in_errors(known.minima[0].value) if known is not None and known.minima else np.inf
+        if known is not None and lowest > before - settings.SAME_HEIGHT:
             trials = [known.trial]
         trial = min(trials, key=lambda each: each.margin) if trials else test.trial(objective, minima, nearby)
         # A descent that stalls far above any critical value leaves no doubt about the verdict.
         is_trusted = minima[0].converged or lowest > 2 * (test.ceiling or trial.critical)
         return Finding(replace(trial, converged=is_trusted), minima, thorough or objective.is_convex)
+
+    def _further(self, objective: Objective, nearby: list[Array]) -> list[Array]:
+        """Return the first of the starts that a thorough search adds."""
+        return self._landmarks
+
+    def _early(self, objective: Objective, found: Iterable[Minimum], nearby: list[Array]) -> list[Trial]:
+        """Run the descents, and return any verdicts that are given on the way."""
+        for _ in found:
+            pass
+        return []
+
+    def _between(self, findings: list[Finding], value: Array) -> list[Array]:
+        """Return more points that may pass."""
+        return []
 
     def _nearest(self, value: Array) -> tuple[Iterable[Array], list[Array]]:
         """Return the nearest value's minima, after any landmarks nearer still; and points that may pass."""
@@ -119,18 +120,39 @@ class Slices:
         followed = [minimum.theta for finding in leading for minimum in finding.minima]
         order = np.argsort(marks, kind="stable")[: settings.MOST_BRANCHES]
         nearer = [self._landmarks[i] for i in order if marks[i] < apart.min(initial=np.inf)]
-        witness = None if passed is None else findings[passed].trial.theta
-        nearby = [self._landmarks[order[0]], *([] if witness is None else [witness])]
-        carried = self._along_ray(witness, value)
-        followed, nearby = [*carried, *followed], [*nearby, *carried, *self._between(findings, value)]
-        return [*nearer, *followed[: self.test.n_followed]] or nearby[:1], nearby
+        nearby = [self._landmarks[order[0]]]
+        if passed is not None and (witness := findings[passed].trial.theta) is not None:
+            home, is_line = self._landmarks[0], len(value) == 1
+            carried = (
+                carried_out(self._targets[0], home, witness, value[0], self._scale[0]) if is_line else []
+            )
+            followed, nearby = [*carried, *followed], [*nearby, witness, *carried]
+        starts = [*nearer, *followed[: self.test.n_followed]] or nearby[:1]
+        return starts, [*nearby, *self._between(findings, value)]
+
+
+class PointSlices(Slices):
+    """For a test at which any point may pass. Each valley is judged by itself, and none is left for later."""
+
+    def search(self, value: Array, thorough: bool = True, known: Finding | None = None) -> Finding:
+        return super().search(value, True, known)
+
+    def _further(self, objective: Objective, nearby: list[Array]) -> list[Array]:
+        # Every value gets these starts, so only a curved null, which has branches, gets any.
+        return [] if objective.space.constraints.is_linear else [*nearby[::-1], self._landmarks[0]]
+
+    def _early(self, objective: Objective, found: Iterable[Minimum], nearby: list[Array]) -> list[Trial]:
+        trials = []
+        for minimum in found:
+            trials.append(self.test.trial(objective, [minimum], nearby))
+            if trials[-1].accepted:
+                break
+        return trials
 
     def _between(self, findings: list[Finding], value: Array) -> list[Array]:
         """Return the nearest points that passed on each side; for a linear target, the one between them."""
         (target, *others), sides = self._targets, {}
-        if others or not self.test.judges_points:
-            return []
-        for finding in reversed(findings):
+        for finding in () if others else reversed(findings):
             if finding.trial.accepted and (theta := finding.trial.theta) is not None:
                 sides[target.value(theta) > value[0]] = theta
         if len(sides) < 2 or not isinstance(target, LinearTarget):
@@ -138,47 +160,6 @@ class Slices:
         below, above = (target.value(sides[side]) for side in (False, True))
         return [sides[False] + (value[0] - below) / (above - below) * (sides[True] - sides[False])]
 
-    def _along_ray(self, witness: Array | None, value: Array) -> list[Array]:
-        """Carry a far accepted point out along its ray, where bounded moments give a descent no slope."""
-        (target, *others), home = self._targets, self._landmarks[0]
-        if witness is None or others or not isinstance(target, LinearTarget):
-            return []
-        reached, wanted = (at - target.value(home) for at in (target.value(witness), value[0]))
-        is_beyond = abs(reached) >= settings.FAR_STEPS * self._scale[0] and wanted / reached > 1
-        return [home + wanted / reached * (witness - home)] if is_beyond else []
 
-    def _approach(self, start: Array, value: Array) -> Array | None:
-        """Bring curved targets near their values by damped Newton steps, which cannot jump across a pole.
-
-        Return None if they lead away to infinity: the value then lies on another branch.
-        """
-        if self.test.descends_from_anywhere or all(
-            isinstance(target, LinearTarget) for target in self._targets
-        ):
-            return start
-        space, theta = self.test.space, start
-        lower, upper = space.search_box(settings.FARTHEST_START * widening_around(space, start))
-        miss = (value - self.values(theta)) / self._scale
-        for _ in range(settings.MOST_NEWTON_STEPS):
-            if np.linalg.norm(miss) < 1e-6:
-                break
-            slopes = np.array([target.gradient(theta) for target in self._targets]) / self._scale[:, None]
-            step = np.linalg.lstsq(slopes, miss, rcond=1e-10)[0]
-            for share in 0.5 ** np.arange(settings.MOST_NEWTON_STEPS):
-                moved = np.clip(theta + share * step, lower, upper)
-                left = (value - self.values(moved)) / self._scale
-                if left @ left < miss @ miss:
-                    break
-            else:
-                break
-            theta, miss = moved, left
-        return (
-            None
-            if space.touches_search_box(theta, settings.FARTHEST_START * widening_around(space, start))
-            else theta
-        )
-
-
-def _later(make: Callable[..., Iterable[Array]], *arguments: Any) -> Iterator[Array]:
-    """Yield starts that are not worked out until they are needed."""
-    yield from make(*arguments)
+def slices_of(test: NullTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array]) -> Slices:
+    return (PointSlices if test.judges_points else Slices)(test, targets, scale, landmarks)

@@ -6,7 +6,7 @@ higher critical value.
 """
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice, product
@@ -17,7 +17,7 @@ from .. import settings
 from ..arrays import Array
 from ..problems.constraints import Constraints
 from ..problems.space import ParameterSpace
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, towards
 from ..solvers import smooth
 from .best_fit import Fit, trace_outline
 from .binding import on_null
@@ -25,8 +25,8 @@ from .ends import Trial
 from .level_set import peak
 from .maximize import maximize
 from .minima import Minimum, Objective, multistart
-from .null_tests import MomentTest, NullTest, Plan
-from .polyhedra import is_convex, search_region, some_axes, widening_around
+from .null_tests import MomentTest, NullTest, Plan, Starts
+from .polyhedra import is_convex, some_axes
 from .rules import Rule
 from .unbounded import far_starts
 
@@ -58,7 +58,7 @@ class SomePoint(MomentTest):
     def plan(self, target: Target) -> Plan:
         plan = super().plan(target)
         for sign in (-1, 1) if self.rule.is_maximized else ():
-            end = maximize(self.rule.fresh(), target if sign > 0 else target.negated(), self.fit)
+            end = maximize(self.rule.fresh(), towards(target, sign), self.fit)
             if end.theta is None or (end.status == "unbounded" and not isinstance(target, LinearTarget)):
                 continue
             value = target.value(end.theta)
@@ -69,9 +69,7 @@ class SomePoint(MomentTest):
                 plan = replace(plan, scan=replace(plan.scan, limits=limits))
         return plan
 
-    def starts(
-        self, targets: Sequence[Target]
-    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
+    def starts(self, targets: Sequence[Target]) -> Starts:
         return _OtherValleys(self, targets)
 
     def trial(self, objective: Objective, minima: Sequence[Minimum], nearby: Sequence[Array]) -> Trial:
@@ -81,7 +79,7 @@ class SomePoint(MomentTest):
             return trials[0]
         null = copy.copy(self.problem)
         null.space = objective.space
-        known = (rule.judge(point) for point in nearby if objective.space.contains(point, 1e-10))
+        known = (rule.judge(point) for point in nearby if objective.space.contains(point, settings.ON_LIMIT))
         for trial in chain(
             known, on_null(rule, null, theta, nearby) if trials[0].critical < self.ceiling else ()
         ):
@@ -142,7 +140,7 @@ class _OtherValleys:
     def __call__(self, objective: Objective, value: Array, minima: list[Minimum]) -> Iterator[Array]:
         yield from (mode for mode, low, high in self._valleys if np.all((low <= value) & (value <= high)))
         if self._outline:
-            distance = np.abs(self._marks - value) / np.maximum(np.ptp(self._marks, axis=0), 1e-300)
+            distance = np.abs(self._marks - value) / np.maximum(np.ptp(self._marks, axis=0), settings.TINY)
             nearest = (self._outline[i] for i in np.argsort(distance.sum(axis=1), kind="stable"))
             hidden = (start for start in nearest if not self._descends(objective.space, start, minima))
             yield from islice(hidden, settings.MOST_DETOURS)
@@ -151,12 +149,12 @@ class _OtherValleys:
         """Tell whether the moments improve all along a straight path from near `start` to a known minimum."""
         if not minima:
             return False
-        theta = smooth.project(start, search_region(null, widening_around(null, start)))
+        theta = smooth.project(start, null.boxed_around(start))
         if theta is None:
             return True
         for end in minima:
-            path = [theta + share * (end.theta - theta) for share in (0.0, 0.2, 0.45, 0.7, 0.9)]
+            path = [theta + share * (end.theta - theta) for share in settings.PATH_SHARES]
             heights = np.maximum([self._problem.violation(at) for at in path], 0.0)
-            if np.all(np.diff(heights) <= 0.05) and null.contains(path[2], 1e-2):
+            if np.all(np.diff(heights) <= settings.PRECISION) and null.contains(path[2], settings.ROUGH):
                 return True
         return False

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
 from .. import settings
 from ..arrays import Array
@@ -11,7 +10,7 @@ from ..problems.base import Layout, MomentProblem
 from ..problems.targets import Target
 from ..solvers import smooth
 from .minima import Merged, Minimum, Objective
-from .polyhedra import enter, is_convex, search_region, widening_around
+from .polyhedra import enter, is_convex
 
 
 def violations(values: Array, layout: Layout) -> Array:
@@ -34,10 +33,7 @@ def natural_metric(problem: MomentProblem, theta: Array, shift: Array | float = 
 
 def standard_error(problem: MomentProblem, target: Target, theta: Array) -> float:
     """Return how far the target can move from theta while the moments move by one standard error."""
-    region = search_region(problem.space, widening_around(problem.space, theta))
-    basis, equalities = np.diag(region.upper - region.lower), problem.space.constraints.F
-    if len(equalities):
-        basis = basis @ linalg.null_space(equalities @ basis)
+    basis = problem.space.boxed_around(theta).free_axes()
     moved, slope = natural_metric(problem, theta) @ basis, target.gradient(theta) @ basis
     # Where no moment holds the target back, a tenth of the box does.
     triangle = np.linalg.qr(np.vstack([moved, 10 * np.eye(len(slope))]), mode="r")
@@ -45,7 +41,7 @@ def standard_error(problem: MomentProblem, target: Target, theta: Array) -> floa
 
 
 class Squares(Objective):
-    """``S(t + shift)``. A subclass may put another sum of squares in its place."""
+    """``S(t + shift)``."""
 
     def __init__(self, problem: MomentProblem, shift: Array | float = 0.0) -> None:
         self.problem, self.space, self.is_convex = problem, problem.space, is_convex(problem)
@@ -72,21 +68,23 @@ class Squares(Objective):
                 raise Merged
             return value
 
-        value, widening, settled = objective(theta), widening_around(space, theta), False
+        value, widening, settled = objective(theta), space.widening_around(theta), False
         metric = natural_metric(problem, theta, shift)
         for _ in range(settings.MOST_DESCENTS):
             if settled or value < settings.ZERO_SQUARES:
                 break
             # The metric is only right nearby, so a long descent is run again from where it stopped.
-            size, region = max(1.0, np.sqrt(value) / 10), search_region(space, widening)
+            size, region = max(1.0, np.sqrt(value) / 10), space.boxed(widening)
             # At the bottom of a curved valley the metric is flat, and would send the first step out of it.
-            leash = np.diag(settings.FIRST_STEPS / np.maximum(region.upper - region.lower, 1e-300))
+            leash = np.diag(settings.FIRST_STEPS / np.maximum(region.upper - region.lower, settings.TINY))
             held = np.vstack([metric / size, leash[region.upper > region.lower]])
             local = smooth.minimize(objective, self.gradient, theta, region, metric=held, unit=2 * size**2)
             point = local.x if space.contains(local.x) else smooth.project(local.x, region)
             gain = -np.inf if point is None else value - objective(point)
-            is_flat = abs(gain) <= 1e-6 * (1 + value)
-            settled = is_flat or (local.converged and gain > 0 and size == 1 and local.distance < 3)
+            is_flat = abs(gain) <= settings.STALLED * (1 + value)
+            settled = is_flat or (
+                local.converged and gain > 0 and size == 1 and local.distance < settings.TRUSTED_STEPS
+            )
             if point is None or gain <= 0:
                 break
             theta, value = point, objective(point)
@@ -100,6 +98,14 @@ class Squares(Objective):
             settled or value < settings.ZERO_SQUARES,
             metric,
         )
+
+
+class CorrelatedSquares(Squares):
+    """Another quadratic form. The plain sum leads the way: it is better conditioned, and least nearby."""
+
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        near = Squares(self.problem).descend(start)
+        return near if near is None or near.value == 0 else super().descend(near.theta, known)
 
 
 def _leads_to(minimum: Minimum, theta: Array, value: float) -> bool:

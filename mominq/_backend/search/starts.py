@@ -1,6 +1,6 @@
 """Points from which to descend when nothing better is known."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -40,7 +40,7 @@ def opposite_pairs(center: Array, spread: Array, domain: ParameterSpace) -> Iter
 
 def far_points(space: ParameterSpace) -> Array:
     """Return points far out along the axes, where weakly identified affine moments fit again."""
-    lower, upper = space.search_box(settings.FAR / 100)
+    lower, upper = space.search_box(settings.FAR_PIECE)
     axes = some_axes(len(lower)) > 0
     return np.vstack([np.where(axes, lower, space.center), np.where(axes, upper, space.center)])
 
@@ -48,11 +48,11 @@ def far_points(space: ParameterSpace) -> Array:
 def far_apart(points: Array, target: Target) -> list[Array]:
     """Choose among the rows after the first those from which a climb may reach another peak than from it."""
     chosen = []
-    scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    scaled = points / np.maximum(np.ptp(points, axis=0), settings.TINY)
     distance = np.linalg.norm(scaled - scaled[0], axis=1)
     for _ in range(settings.MOST_RESTARTS):
-        farthest = int(np.argmax(np.round(distance, 6)))
-        if distance[farthest] < 1e-3:
+        farthest = int(np.argmax(np.round(distance, settings.TIE_DECIMALS)))
+        if distance[farthest] < settings.NUDGE:
             break
         chosen.append(points[farthest])
         distance = np.minimum(distance, np.linalg.norm(scaled - scaled[farthest], axis=1))
@@ -60,4 +60,34 @@ def far_apart(points: Array, target: Target) -> list[Array]:
         return chosen
     # The outline lies along the axes, where a symmetric target has saddle points that a climb never leaves.
     inner = np.random.default_rng(0).dirichlet(np.ones(len(points)), len(chosen)) @ points
-    return [point + 1e-3 * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
+    return [point + settings.NUDGE * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
+
+
+def approached(
+    space: ParameterSpace, start: Array, targets: Sequence[Target], value: Array, scale: Array
+) -> Array | None:
+    """Bring curved targets near their values by damped Newton steps, which cannot jump across a pole.
+
+    Return None if they lead away to infinity: the value then lies on another branch.
+    """
+    if all(isinstance(target, LinearTarget) for target in targets):
+        return start
+
+    def missed(at: Array) -> Array:
+        return (value - [target.value(at) for target in targets]) / scale
+
+    widening = settings.FARTHEST_START * space.widening_around(start)
+    theta, miss, box = start, missed(start), space.search_box(widening)
+    for _ in range(settings.MOST_NEWTON_STEPS):
+        if np.linalg.norm(miss) < settings.LEVEL_TOLERANCE:
+            break
+        slopes = np.array([target.gradient(theta) for target in targets]) / scale[:, None]
+        step = np.linalg.lstsq(slopes, miss, rcond=settings.NO_SLOPE)[0]
+        for share in 0.5 ** np.arange(settings.MOST_NEWTON_STEPS):
+            left = missed(moved := np.clip(theta + share * step, *box))
+            if left @ left < miss @ miss:
+                break
+        else:
+            break
+        theta, miss = moved, left
+    return None if space.touches_search_box(theta, widening) else theta

@@ -1,13 +1,11 @@
 """Steps from many points at once that stay in the parameter space, by its geometry at one point."""
 
 import numpy as np
-from scipy import linalg
 
 from .. import settings
 from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..solvers.one_sided import one_sided_least_squares
-from .polyhedra import search_region, widening_around
 from .squares import natural_metric
 
 
@@ -16,11 +14,7 @@ class StepFrame:
 
     def __init__(self, problem: MomentProblem, theta: Array) -> None:
         self._space, kappa = problem.space, problem.size.kappa
-        region = search_region(problem.space, widening_around(problem.space, theta))
-        width, known = region.upper - region.lower, problem.space.constraints
-        basis = np.diag(width)[:, width > 0]
-        if len(known.f) and basis.size:
-            basis = basis @ linalg.null_space(known.F @ basis, rcond=1e-12)
+        basis, known = problem.space.boxed_around(theta).free_axes(), problem.space.constraints
         moved = natural_metric(problem, theta) @ basis / kappa
         strength, rotation = np.linalg.eigh(moved.T @ moved)
         #: ``box_share @ u²`` is the squared length of a step, in widths of the box.
@@ -31,14 +25,14 @@ class StepFrame:
 
         G, g = problem.space.faces()
         length = np.linalg.norm(G @ self.axes, axis=1)
-        moves = length > 1e-10 * np.abs(self.axes).max(initial=0.0)
+        moves = length > settings.NO_SLOPE * np.abs(self.axes).max(initial=0.0)
         self._G = G[moves] / length[moves, None]
         self._g = np.maximum(g, G @ theta)[moves] / length[moves]
         self._near = self._g - self._G @ theta < settings.OUT_OF_REACH
 
         slopes = [constraint.jacobian(theta) @ self.axes for constraint in known.smooth]
         curved = np.vstack([self.axes[:0], *slopes])
-        self._curved_length = np.maximum(np.linalg.norm(curved, axis=1), 1e-12)
+        self._curved_length = np.maximum(np.linalg.norm(curved, axis=1), settings.ROUNDOFF)
         self._curved_equal = np.repeat(
             np.array([constraint.is_equality for constraint in known.smooth], bool), [len(s) for s in slopes]
         )
@@ -70,7 +64,7 @@ class StepFrame:
             if not len(astray):
                 break
             offsets = self._wall_offsets(points[astray], curved)
-            ridge = np.full((len(astray), self.axes.shape[1]), 1e-2)
+            ridge = np.full((len(astray), self.axes.shape[1]), settings.RETURN_RIDGE)
             back = one_sided_least_squares(self._walls, self._wall_equal, offsets, ridge)
             points[astray] += np.clip(back, -settings.OUT_OF_REACH, settings.OUT_OF_REACH) @ self.axes.T
         inside = (points @ self._G.T - self._g).max(axis=1, initial=0.0) <= settings.LINEAR_TOLERANCE

@@ -3,7 +3,7 @@
 Every search asks here. A climb that meets infinity on its way says so itself, by `Peak.escapes`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +13,13 @@ from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.space import ParameterSpace
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, held_at
 from .best_fit import Fit
 from .largest_moment import LargestMoment
 from .level_set import Peak, peak
 from .minima import Minimum
 from .poles import Metric, beside_poles
-from .polyhedra import is_polyhedral, program_over, widening_around
+from .polyhedra import is_polyhedral, program_over
 
 
 def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -> list[Array]:
@@ -49,12 +49,10 @@ def far_minimum(problem: MomentProblem, fit: Fit, target: Target) -> Minimum | N
     if not (is_polyhedral(problem) and isinstance(target, LinearTarget)):
         return None
     space, p = problem.space, target.weights
-    top = program_over(
-        space, np.empty((0, len(p))), np.empty(0), *space.search_box(settings.FAR / 100)
-    ).minimize(-p)
+    top = program_over(space.boxed(settings.FAR_PIECE)).minimize(-p)
     if top.status != "optimal":
         return None
-    height = p @ fit.theta + 0.99 * (p @ top.x - p @ fit.theta)
+    height = p @ fit.theta + (1 - settings.ROUGH) * (p @ top.x - p @ fit.theta)
     beyond = problem.restricted(Constraints.of(len(p), below=(-p[None], -np.array([height]))))
     return LargestMoment(beyond).descend(fit.theta + p * (height - p @ fit.theta) / (p @ p))
 
@@ -67,14 +65,14 @@ def may_escape(problem: MomentProblem, fit: Fit, target: Target, level: float) -
 
 def is_mirage(space: ParameterSpace, fit: Fit, start: Array, found: Peak) -> bool:
     """Tell whether a climb met its pole on the way in from very far out, whence any bend looks like one."""
-    reach = settings.FAR * widening_around(space, fit.theta)
-    return found.escapes and widening_around(space, found.theta) <= reach < widening_around(space, start)
+    reach = settings.FAR * space.widening_around(fit.theta)
+    return found.escapes and space.widening_around(found.theta) <= reach < space.widening_around(start)
 
 
 def pulled_in(problem: MomentProblem, fit: Fit, target: Target, summit: Peak, level: float) -> Peak:
     """Bring a summit that escapes back along its ray, to where a test still has digits to work with."""
     space = problem.space
-    excess = widening_around(space, summit.theta) / (settings.FAR * widening_around(space, fit.theta))
+    excess = space.widening_around(summit.theta) / (settings.FAR * space.widening_around(fit.theta))
     if not summit.escapes or excess <= 1:
         return summit
     ray = (summit.theta - space.center) / excess
@@ -82,28 +80,95 @@ def pulled_in(problem: MomentProblem, fit: Fit, target: Target, summit: Peak, le
     if not (space.contains(theta) and problem.violation(theta) <= level):
         return summit
     # A ratio is level along a ray: its summit escapes at a pole, and must stay there.
-    is_rising = target.value(theta) > target.value(theta - ray / 2) + 0.01 * abs(target.value(theta))
+    is_rising = target.value(theta) > target.value(theta - ray / 2) + settings.ROUGH * abs(
+        target.value(theta)
+    )
     return replace(summit, theta=theta, value=target.value(theta)) if is_rising else summit
 
 
-def is_saturated(problem: MomentProblem, fit: Fit, theta: Array) -> bool:
-    """Tell whether theta is so far out that bounded moments, such as a quantile's, have stopped changing.
+class Rays:
+    """Rays from the best fit along which a target may be unbounded. `passes` checks a very far point."""
 
-    A climb has no slope to follow there, so where it stops says nothing.
+    def __init__(
+        self, problem: MomentProblem, fit: Fit, target: Target, passes: Callable[[Peak], bool]
+    ) -> None:
+        self._problem, self._home, self._target, self._passes = problem, fit.theta, target, passes
+
+    def through(self, start: Array) -> bool:
+        """Tell whether a far piece passes in the limit, where c need not be that on a level set's edge."""
+        is_far = self._problem.space.widening_around(start) > settings.WIDENING
+        return is_far and is_polyhedral(self._problem) and self._escapes(self._far(start), start)
+
+    def mirror(self, opposite: Array) -> None:
+        """Try the other half of the ray of an opposite end that escapes: equalities have the same limit."""
+        if is_polyhedral(self._problem):
+            mirrored = 2 * self._home - opposite
+            self._escapes(self._far(mirrored), mirrored)
+
+    def leave_doubt(self, top: Peak | None) -> bool:
+        """If the moments have saturated at the top, look for an escape. Tell whether none was settled."""
+        if top is None or top.escapes or not self._is_saturated(top.theta):
+            return False
+        theta, slope = top.theta, self._target.gradient(top.theta)[None]
+        if not self._keeps_rising(self._far(theta), theta) or self._escapes(self._far(theta), theta):
+            return False
+        as_far = Constraints.of(len(theta), below=(-slope, -slope @ (theta + self._home) / 2))
+        deepest = LargestMoment(self._problem.restricted(as_far)).descend(theta)
+        return deepest is None or not self._escapes(self._far(deepest.theta), theta)
+
+    def _far(self, theta: Array, factor: float = settings.FAR) -> Array:
+        return self._home + factor * (theta - self._home)
+
+    def _is_saturated(self, theta: Array) -> bool:
+        """Tell whether theta is so far out that bounded moments, such as a quantile's, no longer change.
+
+        A climb has no slope to follow there, so where it stops says nothing.
+        """
+        problem, further = self._problem, self._far(theta, settings.WIDENING)
+        if is_polyhedral(problem) or problem.space.widening_around(theta) < settings.WIDENING:
+            return False
+        return (
+            problem.space.contains(further) and abs(problem.violation(further) - problem.violation(theta)) < 1
+        )
+
+    def _keeps_rising(self, theta: Array, nearer: Array) -> bool:
+        gain, before = (self._target.value(at) - self._target.value(self._home) for at in (theta, nearer))
+        return gain > settings.WIDENING * abs(before)
+
+    def _escapes(self, theta: Array, nearer: Array) -> bool:
+        is_candidate = self._problem.space.contains(theta) and self._keeps_rising(theta, nearer)
+        return is_candidate and self._passes(Peak(theta, self._target.value(theta), escapes=True))
+
+
+def carried_out(target: Target, home: Array, witness: Array, value: float, step: float) -> list[Array]:
+    """Carry a far accepted point along its ray to a value, where bounded moments give a descent no slope."""
+    if not isinstance(target, LinearTarget):
+        return []
+    reached, wanted = (at - target.value(home) for at in (target.value(witness), value))
+    is_beyond = abs(reached) >= settings.FAR_STEPS * step and wanted / reached > 1
+    return [home + wanted / reached * (witness - home)] if is_beyond else []
+
+
+def far_valleys(
+    lowest: Callable[[Constraints, Array], list[Minimum]], best: Minimum, direction: Array, step: float
+) -> Iterator[Array]:
+    """Yield a very far point on each side, if the objective stays low all the way along a direction.
+
+    `lowest` gives the minima under constraints, from a start. Any target may be unbounded in such a valley,
+    and no descent at a far value of its own would find the way.
     """
-    further = fit.theta + settings.WIDENING * (theta - fit.theta)
-    if is_polyhedral(problem) or widening_around(problem.space, theta) < settings.WIDENING:
-        return False
-    return problem.space.contains(further) and abs(problem.violation(further) - problem.violation(theta)) < 1
-
-
-def ray_beyond(problem: MomentProblem, fit: Fit, target: Target, theta: Array) -> Iterator[Array]:
-    """Yield very far points on the ray through theta, and on that through the best fit near it."""
-    yield fit.theta + settings.FAR * (theta - fit.theta)
-    slope = target.gradient(theta)[None]
-    as_far = Constraints.of(len(theta), below=(-slope, -slope @ (theta + fit.theta) / 2))
-    if (deepest := LargestMoment(problem.restricted(as_far)).descend(theta)) is not None:
-        yield fit.theta + settings.FAR * (deepest.theta - fit.theta)
+    for distance in (-step, step):
+        start = best.theta
+        for _ in range(settings.RAY_STEPS):
+            distance, start = 4 * distance, best.theta + 4 * (start - best.theta)
+            found = lowest(
+                held_at(LinearTarget(direction), direction @ best.theta + distance, len(start)), start
+            )
+            if not found or found[0].value > best.value + settings.HOPELESS_DESCENT:
+                break
+            start = found[0].theta
+        else:
+            yield start
 
 
 def soars_at(space: ParameterSpace, metric: Metric, target: Target, theta: Array) -> bool:

@@ -7,9 +7,11 @@ from typing import Literal
 from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
-from ..problems.targets import Target
+from ..problems.targets import Target, towards
 from .best_fit import Fit
 from .ends import End
+from .maximize import Search, maximize
+from .rules import Rule
 
 #: "inference" is an interval or a test for the targets and the hypothesis. "whole" is the same with no
 #: control taken out. An "estimate" may use moments that the data chose, and a test of "fit" uses them all.
@@ -42,7 +44,11 @@ class View:
 
     def signed(self, sign: int) -> list[Target]:
         """Return the targets whose largest values give the upper ends, or for sign -1 the lower ones."""
-        return [target if sign > 0 else target.negated() for target in self.targets]
+        return [towards(target, sign) for target in self.targets]
+
+    def end(self, rule: Rule, position: int, sign: int, search: Search = "auto") -> End:
+        """Find one end, for one of the targets, of the set that a rule on this problem accepts."""
+        return self.lifted(maximize(rule, self.signed(sign)[position], self.fit, search)).towards(sign)
 
     def lifted(self, end: End) -> End:
         return end if end.theta is None else replace(end, theta=self.full(end.theta))

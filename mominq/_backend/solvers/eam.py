@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import qmc
 
-from ..arrays import Array, finite_differences
+from ..arrays import Array
 from ..problems.constraints import Constraints, SmoothConstraint
+from ..problems.differences import finite_differences
+from ..problems.space import ParameterSpace
 from . import smooth
-from .improvement import Cheap, Proposal, Surrogate, nearest_gain
+from .improvement import Candidate, Cheap, Surrogate, nearest_gain
 from .kriging import Kriging
 
 # Points screened in each round, by the model alone, for starts of the M-step.
@@ -40,7 +42,7 @@ class EamTuning:
 
 
 @dataclass(frozen=True, eq=False)
-class EamResult:
+class Incumbent:
     """The best point at which the constraint was evaluated and held; `x` is None if there was none."""
 
     x: Array | None
@@ -66,7 +68,7 @@ def maximize(
     starts: Array | None = None,
     rng: np.random.Generator,
     tuning: EamTuning = EamTuning(),
-) -> EamResult:
+) -> Incumbent:
     """Maximize over a finite box, cut by ``below = (G, g)``, ``equal = (F, f)`` and `known`.
 
     With ``constraint=None`` the whole constraint is a black box, ``0 <= level(x)``. `level` must be finite,
@@ -81,9 +83,11 @@ def maximize(
         objective_gradient or (lambda x: finite_differences(objective, x, lower, upper)),
         values,
         constraint_jacobian or (lambda x: finite_differences(values, x, lower, upper)),
-        smooth.Region(lower, upper, Constraints.of(n_dims, below=below, equal=equal, smooth=tuple(known))),
+        ParameterSpace.of(
+            n_dims, lower, upper, Constraints.of(n_dims, below=below, equal=equal, smooth=tuple(known))
+        ),
     )
-    search = _Search(cheap, level, rng, tuning)
+    search = _Rounds(cheap, level, rng, tuning)
     search.initialize(np.empty((0, n_dims)) if starts is None else starts, descend=constraint is not None)
     return search.run()
 
@@ -137,7 +141,7 @@ class _Record:
         return top + max(top - min(self.levels), abs(top))
 
 
-class _Search:
+class _Rounds:
     def __init__(
         self, cheap: Cheap, level: Callable[[Array], float], rng: np.random.Generator, tuning: EamTuning
     ) -> None:
@@ -172,7 +176,7 @@ class _Search:
             if cheap.constraint(point).max() <= max(record.levels) + unit:
                 self._anchors.append(point)
 
-    def run(self) -> EamResult:
+    def run(self) -> Incumbent:
         record, tuning = self._record, self._tuning
         n_rounds, n_idle, converged = 0, 0, not record.points
         while not converged and n_rounds < tuning.max_rounds:
@@ -192,9 +196,9 @@ class _Search:
                 converged = record.value <= before + tuning.tolerance
                 n_idle = n_idle if converged else 0
         if record.best is None:
-            return EamResult(None, np.nan, np.nan, converged, len(record.points), n_rounds)
+            return Incumbent(None, np.nan, np.nan, converged, len(record.points), n_rounds)
         x, level = record.points[record.best], record.levels[record.best]
-        return EamResult(x, record.value, level, converged, len(record.points), n_rounds)
+        return Incumbent(x, record.value, level, converged, len(record.points), n_rounds)
 
     def _approximate(self) -> Surrogate:
         model = Kriging(*self._record.relevant(), self._span, self._lengths)
@@ -206,7 +210,7 @@ class _Search:
         record = self._record
         nearest = record.points[int(np.argmin(np.subtract(record.largest, record.levels)))]
         found = [surrogate.most_feasible(x) for x in (nearest, *self._starts(surrogate, n_rounds))]
-        likeliest = max(found, key=lambda proposal: proposal.expected)
+        likeliest = max(found, key=lambda candidate: candidate.expected)
         record.evaluate(likeliest.x)
         return likeliest.expected < 1e-3
 
@@ -269,5 +273,5 @@ class _Search:
         return self._lower + self._span * self._rng.random((count, len(self._span)))
 
 
-def _best_of(proposals: Sequence[Proposal | None]) -> Proposal | None:
-    return max(filter(None, proposals), key=lambda proposal: proposal.expected, default=None)
+def _best_of(proposals: Sequence[Candidate | None]) -> Candidate | None:
+    return max(filter(None, proposals), key=lambda candidate: candidate.expected, default=None)

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from ..arrays import Array
-from ..problems.constraints import Constraints, SmoothConstraint
+from ..problems.constraints import SmoothConstraint
+from ..problems.space import ParameterSpace
 from . import smooth
 from .kriging import Kriging
 
@@ -29,11 +30,11 @@ class Cheap:
     gradient: Callable[[Array], Array]
     constraint: Callable[[Array], Array]
     jacobian: Callable[[Array], Array]
-    region: smooth.Region
+    region: ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class Candidate:
     """A point, what it would add to the best value, and that times its chance of being feasible."""
 
     x: Array
@@ -54,7 +55,7 @@ class Surrogate:
         mean, deviation = self._model.predict(points)
         return log_ndtr((mean - largest) / (deviation + self._floor))
 
-    def most_feasible(self, start: Array) -> Proposal:
+    def most_feasible(self, start: Array) -> Candidate:
         """Look for a first feasible point. Its gain counts as 1."""
         x = smooth.minimize_largest(
             lambda x: self._excess(x, 1.0),
@@ -63,9 +64,9 @@ class Surrogate:
             self._cheap.region,
             unit=self._unit,
         ).x
-        return Proposal(x, 1.0, float(ndtr(-self._luck(x))))
+        return Candidate(x, 1.0, float(ndtr(-self._luck(x))))
 
-    def improve(self, start: Array, best: float, ceiling: float = np.inf) -> Proposal | None:
+    def improve(self, start: Array, best: float, ceiling: float = np.inf) -> Candidate | None:
         """Maximize expected improvement on `best` from `start`, keeping the objective under `ceiling`."""
         cheap = self._cheap
         # The criterion is flat wherever nothing can be gained, so first go as far as luck allows.
@@ -93,7 +94,7 @@ class Surrogate:
         if cheap.objective(hopeful) <= best or self._luck(hopeful) > _MOST_LUCK:
             return None
         found = [self._propose(x, best) for x in (hopeful, self._trade_off(hopeful, best))]
-        return max(found, key=lambda proposal: proposal.expected)
+        return max(found, key=lambda candidate: candidate.expected)
 
     def _trade_off(self, hopeful: Array, best: float) -> Array:
         """Give up gain for a better chance of being feasible, over y = (x, z)."""
@@ -121,19 +122,15 @@ class Surrogate:
             lambda y: (best - cheap.objective(y[:-1])) * ndtr(-y[-1]),
             gradient,
             np.append(hopeful, self._luck(hopeful)),
-            smooth.Region(
-                np.append(region.lower, -_MOST_LUCK),
-                np.append(region.upper, _MOST_LUCK),
-                _with_spare_coordinate(region.constraints),
-            ),
+            region.with_coordinate(-_MOST_LUCK, _MOST_LUCK),
             metric=metric,
             extra=[SmoothConstraint(excess, jacobian)],
             unit=most,
         ).x[:-1]
 
-    def _propose(self, x: Array, best: float) -> Proposal:
+    def _propose(self, x: Array, best: float) -> Candidate:
         gain = self._cheap.objective(x) - best
-        return Proposal(x, gain, gain * float(ndtr(-self._luck(x))))
+        return Candidate(x, gain, gain * float(ndtr(-self._luck(x))))
 
     def _luck(self, x: Array) -> float:
         """Return z: by how many standard deviations the level must beat its prediction."""
@@ -188,12 +185,3 @@ def nearest_gain(
 
 def _widen(rows: Array) -> Array:
     return np.column_stack([rows, np.zeros(len(rows))])
-
-
-def _with_spare_coordinate(known: Constraints) -> Constraints:
-    def lifted(row: SmoothConstraint) -> SmoothConstraint:
-        return SmoothConstraint(
-            lambda y: row.value(y[:-1]), lambda y: _widen(row.jacobian(y[:-1])), row.is_equality
-        )
-
-    return Constraints(_widen(known.G), known.g, _widen(known.F), known.f, tuple(map(lifted, known.smooth)))

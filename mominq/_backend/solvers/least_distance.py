@@ -6,12 +6,12 @@ rows and then checked against the optimality conditions.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
-from ..arrays import Array, SolverFailure
+from ..arrays import Array, SolverFailure, careful_fit, nonnegative_fit
 from .highs import LinearProgram
 
 # Rows have unit length here, so these are distances, relative to the size of the solution.
@@ -62,6 +62,39 @@ def least_distance(
     return LeastDistance(x, multipliers / length, -inverse.T @ (x + G.T @ multipliers) / equality_length)
 
 
+def nearest_or_nan(rows: Array, sides: Array) -> Array:
+    found = least_distance(rows, sides)
+    return np.full(rows.shape[1], np.nan) if found is None else found.x
+
+
+def least_distances(rows: Array, sides: Array, reach: float) -> Array:
+    """Solve for unit rows and each row of `sides`, with solutions no longer than about `reach`.
+
+    The loop holds nothing but the solve. The optimality conditions are checked for all at once, and the few
+    that fail go to `least_distance`. NaN marks a failure.
+    """
+    near = sides.min(axis=0) <= reach
+    size = np.maximum(-sides.min(axis=1, keepdims=True), 1.0)
+    last = -sides[:, near] / size
+    normals = rows[near].T
+    columns = np.vstack([-np.asarray(np.linalg.qr(normals, mode="r")), last[0]])
+    target = np.eye(len(columns))[-1]
+    weights = np.zeros_like(last)
+    for i in range(len(sides)):
+        columns[-1] = last[i]
+        weights[i] = nonnegative_fit(columns, target)
+    multipliers = size * weights / np.maximum(1 - (weights * last).sum(axis=1, keepdims=True), 1e-14)
+    points = -multipliers @ normals.T
+    slack = sides - points @ rows.T
+    gap = np.abs((multipliers * slack[:, near]).sum(axis=1))
+    failed = (slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)
+    for i in np.flatnonzero(failed).tolist():
+        points[i] = np.nan
+        with suppress(SolverFailure):
+            points[i] = nearest_or_nan(rows, sides[i])
+    return points
+
+
 def _unit_rows(matrix: Array, sides: Array) -> tuple[Array, Array, Array]:
     length = np.linalg.norm(matrix, axis=1)
     if not np.isfinite(length).all() or np.isnan(sides).any():
@@ -85,7 +118,7 @@ def _nearest(G: Array, g: Array, noise: Array | float) -> tuple[Array, Array] | 
 
     # Two opposite rows that stand for an equality can cross by rounding; the margin uncrosses them.
     margin = 0.1 * _TOLERANCE * size + _ROUNDING * noise
-    for solver, sides in ((nonnegative_fit, g), (nonnegative_fit, g + margin), (_bvls, g + margin)):
+    for solver, sides in ((nonnegative_fit, g), (nonnegative_fit, g + margin), (careful_fit, g + margin)):
         found = _solve(solver, G, sides / size)
         if found is not None:
             multipliers[used] = found[1] * size
@@ -127,7 +160,7 @@ def _polished(G: Array, g: Array, active: Array) -> tuple[Array, Array] | None:
     if rank == len(rows):
         polished[active] = np.maximum(np.linalg.lstsq(rows.T, -x, rcond=_ROUNDING)[0], 0.0)
     else:  # dependent rows can carry huge multipliers that cancel
-        polished[active] = _bvls(rows.T, -x)
+        polished[active] = careful_fit(rows.T, -x)
     rounding = min(1e-14 * polished.sum(), 100 * _TOLERANCE * size)
     is_stationary = np.abs(x + G.T @ polished).max() <= 0.1 * _TOLERANCE * size + rounding
     return (x, polished) if is_stationary else None
@@ -136,18 +169,3 @@ def _polished(G: Array, g: Array, active: Array) -> tuple[Array, Array] | None:
 def _is_infeasible(G: Array, g: Array) -> bool:
     program = LinearProgram(G, -np.inf, g, -np.inf, np.inf)
     return program.minimize(np.zeros(G.shape[1])).status == "infeasible"
-
-
-def nonnegative_fit(columns: Array, target: Array) -> Array:
-    """Return the non-negative weights on the columns that come nearest to the target."""
-    try:
-        return optimize.nnls(columns, target, maxiter=30 * max(columns.shape))[0]
-    except RuntimeError:  # its iteration limit
-        return _bvls(columns, target)
-
-
-def _bvls(columns: Array, target: Array) -> Array:
-    with np.errstate(all="ignore"):
-        fit = optimize.lsq_linear(columns, target, bounds=(0.0, np.inf), method="bvls", tol=1e-15)
-    # A variable that it has moved back to its bound keeps a trace of rounding, and would count as active.
-    return np.where(fit.active_mask == 0, np.maximum(np.nan_to_num(fit.x), 0.0), 0.0)

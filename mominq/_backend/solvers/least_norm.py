@@ -1,12 +1,10 @@
-"""Many programs ``min |offset + A x|`` under linear constraints, with one factorization of their matrices."""
-
-from contextlib import suppress
+"""Many programs ``min |offset + A x|`` under linear constraints, turned into least-distance ones."""
 
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array, SolverFailure, blocks
-from .least_distance import least_distance
+from ..arrays import Array, blocks
+from .least_distance import least_distances, nearest_or_nan
 
 #: Singular values below this share of the largest count as zero. Finite differences leave about 1e-10.
 RANK_TOLERANCE = 1e-8
@@ -90,14 +88,14 @@ class LeastNorm:
         sides = room - z @ self._rows.T
         pending = np.flatnonzero(possible & (sides.min(axis=1, initial=0.0) < 0))
         if len(pending) and is_alone:
-            z[0] += _nearest(self._rows, sides[0])
+            z[0] += nearest_or_nan(self._rows, sides[0])
         elif len(pending):
             reach = float(np.linalg.norm(z[pending], axis=1).max())
             # Stepping back to the row that is broken most is the solution, if it breaks no other.
             steps = self._rows[sides[pending].argmin(axis=1)] * sides[pending].min(axis=1, keepdims=True)
             is_hard = (sides[pending] - steps @ self._rows.T).min(axis=1) < -_TOLERANCE
             if is_hard.any():
-                steps[is_hard] = _all_nearest(self._rows, sides[pending[is_hard]], reach)
+                steps[is_hard] = least_distances(self._rows, sides[pending[is_hard]], reach)
             z[pending] += steps
         z[~possible] = np.nan
         if self._norm != 2:
@@ -119,40 +117,6 @@ class LeastNorm:
         is_feasible = (self._rows @ (start + size * step) - room).max(initial=0.0) <= 1e-8 * max(size, 1.0)
         norms = p_norm(np.array([at_start + size * self._range @ step, at_start]), self._norm)
         return start + size * step if is_feasible and norms[0] < norms[1] else start
-
-
-def _nearest(rows: Array, sides: Array) -> Array:
-    found = least_distance(rows, sides)
-    return np.full(rows.shape[1], np.nan) if found is None else found.x
-
-
-def _all_nearest(rows: Array, sides: Array, reach: float) -> Array:
-    """Solve a least-distance program for each row of `sides`, with solutions no longer than about `reach`.
-
-    This is Lawson and Hanson's reduction with nothing in the loop but the solve. The optimality conditions
-    are checked for all at once, and the few that fail go to the careful solver.
-    """
-    near = sides.min(axis=0) <= reach
-    size = np.maximum(-sides.min(axis=1, keepdims=True), 1.0)
-    last = -sides[:, near] / size
-    normals = rows[near].T
-    columns = np.vstack([-np.asarray(np.linalg.qr(normals, mode="r")), last[0]])
-    target = np.eye(len(columns))[-1]
-    weights = np.zeros_like(last)
-    for i in range(len(sides)):
-        columns[-1] = last[i]
-        with suppress(RuntimeError):  # its iteration limit
-            weights[i] = optimize.nnls(columns, target)[0]
-    multipliers = size * weights / np.maximum(1 - (weights * last).sum(axis=1, keepdims=True), 1e-14)
-    points = -multipliers @ normals.T
-    slack = sides - points @ rows.T
-    gap = np.abs((multipliers * slack[:, near]).sum(axis=1))
-    failed = (slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)
-    for i in np.flatnonzero(failed).tolist():
-        points[i] = np.nan
-        with suppress(SolverFailure):
-            points[i] = _nearest(rows, sides[i])
-    return points
 
 
 def _p_norm_step(residual: Array, basis: Array, rank: int, rows: Array, sides: Array, norm: float) -> Array:

@@ -2,18 +2,20 @@
 
 SLSQP starts from an identity Hessian and stops on an absolute change, so on a thin or tilted set it stops
 early and reports success. Each search here therefore takes a `metric`, a matrix M for which ``|M @ step|``
-is about 1 for a natural step, and works in coordinates where that is the ordinary length.
+is about 1 for a natural step, and works in coordinates where that is the ordinary length. Each `region` must
+have a finite box.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from ..arrays import Array
-from ..problems.constraints import Constraints, SmoothConstraint
+from ..problems.constraints import SmoothConstraint
+from ..problems.space import ParameterSpace
 from .least_distance import least_distance
 
 _TOLERANCE = 1e-9
@@ -33,31 +35,11 @@ class Local:
     distance: float
 
 
-@dataclass(frozen=True, eq=False)
-class Region:
-    """A finite box, cut by known constraints."""
-
-    lower: Array
-    upper: Array
-    constraints: Constraints
-
-    def linear_rows(self) -> Constraints:
-        """Return the box and the linear constraints as rows; a fixed coordinate is an equality."""
-        unit, fixed = np.eye(len(self.lower)), self.lower == self.upper
-        known = self.constraints
-        return Constraints(
-            np.vstack([known.G, unit[~fixed], -unit[~fixed]]),
-            np.concatenate([known.g, self.upper[~fixed], -self.lower[~fixed]]),
-            np.vstack([known.F, unit[fixed]]),
-            np.concatenate([known.f, self.lower[fixed]]),
-        )
-
-
 def minimize(
     objective: Callable[[Array], float],
     gradient: Callable[[Array], Array],
     start: Array,
-    region: Region,
+    region: ParameterSpace,
     *,
     metric: Array | None = None,
     extra: Sequence[SmoothConstraint] = (),
@@ -84,7 +66,7 @@ def minimize_largest(
     functions: Callable[[Array], Array],
     jacobian: Callable[[Array], Array],
     start: Array,
-    region: Region,
+    region: ParameterSpace,
     *,
     unit: float = 1.0,
     floor: float = -np.inf,
@@ -107,7 +89,7 @@ def minimize_largest(
     return chart.solve(lambda u: u[-1], lambda u: last, first, rows)
 
 
-def project(point: Array, region: Region) -> Array | None:
+def project(point: Array, region: ParameterSpace) -> Array | None:
     """Return a point of the region near `point`, or None if none is found.
 
     With linear constraints alone, None proves that the region is empty.
@@ -125,7 +107,7 @@ def project(point: Array, region: Region) -> Array | None:
             break
         if region.constraints.violation(near) <= _TOLERANCE:
             return near
-        near = _nearest_on_rows(near, replace(region, constraints=region.constraints.linearized(near)))
+        near = _nearest_on_rows(near, region.linearized(near))
     x = origin
     for _ in range(3):
         gap = region.constraints.violation(x)
@@ -143,7 +125,7 @@ def project(point: Array, region: Region) -> Array | None:
     return x if region.constraints.violation(x) <= 10 * _TOLERANCE else None
 
 
-def _nearest_on_rows(x: Array, region: Region) -> Array | None:
+def _nearest_on_rows(x: Array, region: ParameterSpace) -> Array | None:
     rows = region.linear_rows()
     step = least_distance(rows.G, rows.g - rows.G @ x, rows.F, rows.f - rows.F @ x)
     return None if step is None else np.clip(x + step.x, region.lower, region.upper)
@@ -155,16 +137,14 @@ class _Chart:
     The last `n_extra` coordinates of u do not move x.
     """
 
-    def __init__(self, start: Array, region: Region, metric: Array | None, n_extra: int = 0) -> None:
+    def __init__(self, start: Array, region: ParameterSpace, metric: Array | None, n_extra: int = 0) -> None:
         self._region = region
         rows = region.linear_rows()
         self.origin = np.clip(start, region.lower, region.upper)
-        width = region.upper - region.lower
-        axes = np.diag(np.where(width > 0, width, 1.0) / 2)
+        axes = region.free_axes() / 2
         if len(rows.f):
             correction = np.linalg.lstsq(rows.F, rows.f - rows.F @ self.origin, rcond=1e-10)[0]
             self.origin = np.clip(self.origin + correction, region.lower, region.upper)
-            axes = axes @ linalg.null_space(rows.F @ axes, rcond=1e-12)
         if metric is not None and axes.shape[1]:
             # Where the metric is flat, the box sets the step.
             stacked = np.vstack([metric @ axes, np.eye(axes.shape[1])])

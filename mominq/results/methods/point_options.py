@@ -18,7 +18,7 @@ from mominq._backend.problems.base import MomentProblem
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.most_binding import most_binding
 from mominq._checks import check_choice, check_count, check_limit, check_nonnegative, warn
-from mominq._spec.values import require_numbers
+from mominq._spec.values import known_correlation
 from mominq.exceptions import InputError, RegularityWarning
 
 PointMethod = Literal["gms", "chibar", "sn2s", "rsw", "rcc"]
@@ -186,7 +186,7 @@ def point_options(
         _statistic(method, statistic, bool(diagonal)),
         max_binding,
         bool(diagonal),
-        None if covariance is None else tuple(_known_correlation(covariance).ravel().tolist()),
+        None if covariance is None else tuple(known_correlation(covariance).ravel().tolist()),
         None if kappa is None else float(kappa),
     )
 
@@ -207,18 +207,3 @@ def _statistic(method: PointMethod, statistic: Statistic | None, diagonal: bool)
             'Say so with diagonal=True, or use statistic="qlr".'
         )
     return statistic
-
-
-def _known_correlation(covariance: Any) -> Array:
-    matrix = np.atleast_2d(require_numbers(covariance, "covariance"))
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise InputError(f"covariance must be a square matrix; got shape {matrix.shape}.")
-    if (np.diag(matrix) <= 0).any():
-        raise InputError(
-            f"covariance needs positive variances on its diagonal; got {np.diag(matrix).min():g}."
-        )
-    sd = np.sqrt(np.diag(matrix))
-    correlation = matrix / np.outer(sd, sd)
-    if not np.allclose(correlation, correlation.T, atol=1e-9) or np.linalg.eigvalsh(correlation)[0] < -1e-9:
-        raise InputError("covariance must be symmetric and positive semidefinite, and this matrix is not.")
-    return correlation

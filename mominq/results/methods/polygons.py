@@ -12,6 +12,7 @@ from mominq._backend.inference.regularized.bounds import Bound, Penalties, lower
 from mominq._backend.inference.regularized.joint_region import (
     bonferroni_critical,
     bootstrap_critical,
+    cut_to_solutions,
     distinct_directions,
     edge_normals,
     evenly_spaced,
@@ -72,7 +73,7 @@ def solution_region(store: Store, asked: Any, alpha: float, critical: Critical, 
     if critical == "bootstrap":
         store.check_tail(alpha / 2)
     names, coordinates = store.context.names, store.context.coordinates
-    p = target.weights / np.linalg.norm(target.weights)
+    (p,) = distinct_directions(target.weights[None])
     view = affine_view(store, LinearTarget(p))
     inner = solution_bound(SampleSet(view.problem), view.targets[0])
     if inner.estimate.status == "unbounded":
@@ -91,11 +92,7 @@ def solution_region(store: Store, asked: Any, alpha: float, critical: Critical, 
     normals = distinct_directions(normals)
     limits, level = _limits(store, normals, alpha / 2, critical, {f"the least {label}": inner.obstacle})
     _warn_if_rejected(store, limits, alpha)
-    # The dual estimate of an intersection bound leans outwards, where this bound must lean inwards.
-    cut = max(inner.estimate.value, inner.plain) + bonferroni_critical(2, alpha) * inner.se
-    (faces, sides), known = problem.space.faces(), problem.space.constraints
-    normals = np.vstack([normals, p, faces, known.F, -known.F])
-    limits = np.concatenate([limits, [cut], sides, known.f, -known.f])
+    normals, limits = cut_to_solutions(normals, limits, p, inner, problem.space, alpha)
     return Polygon(names, coordinates, normals, limits, alpha=alpha, critical_value=level)
 
 

@@ -11,7 +11,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import Pieces
-from mominq._backend.search.invert import profile_curve
+from mominq._backend.search.invert import grid_around, profile_curve
 from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
@@ -79,7 +79,10 @@ def pieces(store: Store, target: Target, alpha: float) -> Pieces:
 def curve(store: Store, target: Target, alpha: float, values: Array | None = None) -> pd.DataFrame:
     """Return ``statistic`` and ``critical_value`` at each value, by default around the interval."""
     profiler = _profiler(store, alpha, {})
-    grid = _around_interval(store, profiler, target) if values is None else np.asarray(values, dtype=float)
+    if values is None:
+        ends = _accepted(profiler, [target], gaps=False)[0][0]
+        values = grid_around(ends, target, store.fitted.estimate[0], _CURVE_POINTS)
+    grid = np.asarray(values, dtype=float)
     rows = solving(lambda: profile_curve(*profiler.along(target)[:2], grid))
     frame = pd.DataFrame(rows, pd.Index(grid, name="value"), ["statistic", "critical_value"])
     return frame[np.isfinite(frame["statistic"])]
@@ -101,16 +104,6 @@ def _accepted(
         return partial(pieces_job, *profiler.along(targets[i]), gaps=gaps, search=search)
 
     return profiler.fitted.work.run(keys, make_job, "Profile")
-
-
-def _around_interval(store: Store, profiler: Profiler, target: Target) -> Array:
-    """Return a grid that shows the interval's finite ends, or else the best fit."""
-    low, high = _accepted(profiler, [target], gaps=False)[0][0]
-    theta = store.context.coordinates.to_theta(store.params.to_numpy())
-    shown = [value for value in (low.value, high.value, target.value(theta)) if np.isfinite(value)]
-    # With no interval to go by, a change of order one in standard coordinates sets the scale.
-    margin = 0.25 * np.ptp(shown) or float(np.linalg.norm(target.gradient(theta))) or 1.0
-    return np.union1d(np.linspace(min(shown) - margin, max(shown) + margin, _CURVE_POINTS), shown)
 
 
 def _test(

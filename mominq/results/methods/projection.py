@@ -11,7 +11,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
 from mominq._backend.inference.selection import Gms
 from mominq._backend.search.ends import End
-from mominq._backend.search.maximize import Search, maximize
+from mominq._backend.search.maximize import Search
 from mominq._backend.search.view import View
 from mominq._checks import check_alpha, check_choice, check_nonnegative
 from mominq._spec.targets import resolve_params
@@ -53,11 +53,7 @@ def checked(
 
 def end_job(view: View, position: int, sign: int, tuning: Calibration, search: Search = "auto") -> End:
     """Find one end for one of the view's targets, calibrated for them all."""
-    targets = view.signed(sign)
-    end = view.lifted(
-        maximize(CalibratedRule(view.problem, targets, tuning), targets[position], view.fit, search)
-    )
-    return end if sign > 0 else end.negated()
+    return view.end(CalibratedRule(view.problem, view.signed(sign), tuning), position, sign, search)
 
 
 def intervals(

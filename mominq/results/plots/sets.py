@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mominq._backend.arrays import Array
 from mominq._backend.problems.targets import LinearTarget
 from mominq._backend.search.hull import convex_outline
 from mominq._backend.search.polyhedra import is_polyhedral
@@ -149,7 +148,7 @@ def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any) 
 def plot_moments(store: Store, params: Any, max_moments: int, ax: Any) -> Any:
     check_count("max_moments", max_moments)
     theta = resolve_params(store.params if params is None else params, store.context)
-    names, values, is_equality = _moment_fit(store, theta)
+    names, (values, is_equality) = store.fitted.model._moment_names(), store.fitted.problem.declared(theta)
     excess = np.where(is_equality, np.abs(values), values)
     shown = np.sort(np.argsort(-excess, kind="stable")[:max_moments])
     ax = get_axes(ax, figsize=rows_figure(len(shown)))
@@ -179,14 +178,3 @@ def plot_moments(store: Store, params: Any, max_moments: int, ax: Any) -> Any:
     frame_axes(ax, f"Moment at {where}, in standard errors{some}")
     legend_above(ax, 3)
     return ax.figure
-
-
-def _moment_fit(store: Store, theta: Array) -> tuple[list[str], Array, Array]:
-    """Return each moment's name, its studentized value at theta, and whether it is an equality."""
-    problem = store.fitted.problem
-    layout = problem.layout if problem.exact is None else problem.exact.declared
-    split, count = problem.declared_studentized(theta), layout.n_moments
-    values, is_equality = split[:count].copy(), np.arange(count) >= layout.n_inequalities
-    # An exact equality can be violated on its other side.
-    values[is_equality] = np.where(split[count:] == np.inf, np.inf, values[is_equality])
-    return store.fitted.model._moment_names(), values, is_equality

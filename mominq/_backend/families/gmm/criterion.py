@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from ... import settings
-from ...arrays import Array, SolverFailure
-from ...problems.residuals import ResidualMoments, Undefined
-from ...problems.space import ParameterSpace
+from ...arrays import Array, SolverFailure, Undefined
+from ...problems.space import ParameterSpace, rounding_scale
 from ...problems.tangents import Tangents
 from ...search.minima import Merged, Minimum, Objective, multistart
 from ...search.polyhedra import enter
 from ...solvers import smooth
 from ...solvers.least_norm import LeastNorm, norm_and_gradient, p_norm
+from .residuals import ResidualMoments
 
 #: Tells from a point, the value there and the gain that a step promises, whether to stop.
 _IsDone = Callable[[Array, float, float], bool]
@@ -60,11 +60,11 @@ class GmmObjective(Objective):
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         if self.is_convex:
             return self._convex(start if self._home is None else self._home)
-        near = settings.GMM_MERGE_DISTANCE / self._criterion.moments.sampling.size.root_n
+        nearby = settings.GMM_MERGE_DISTANCE / self._criterion.moments.sampling.size.root_n
 
         def is_done(theta: Array, value: float, gain: float) -> bool:
             lower = (m for m in known if m.converged and m.value <= value - gain + settings.NEGLIGIBLE)
-            if any(np.abs(other.theta - theta).max() <= near for other in lower):
+            if any(np.abs(other.theta - theta).max() <= nearby for other in lower):
                 raise Merged
             behind = value - known[0].value if known else 0.0
             if (
@@ -74,7 +74,7 @@ class GmmObjective(Objective):
             ):
                 raise Merged
             excess = settings.GMM_PRECISION * (value - self._least)
-            return gain <= max(0.1 * settings.NEGLIGIBLE * max(1.0, value), excess)
+            return gain <= max(settings.GMM_STALLED * max(1.0, value), excess)
 
         found = self._newton(self._criterion, start, is_done)
         if found is None or found.converged:
@@ -91,7 +91,7 @@ class GmmObjective(Objective):
                 for moments in versions:
                     smoother = replace(self._criterion, moments=moments)
                     found = self._newton(
-                        smoother, start, lambda _, value, gain: gain <= 0.01 * max(1.0, value)
+                        smoother, start, lambda _, value, gain: gain <= settings.ROUGH * max(1.0, value)
                     )
                     start = start if found is None else found.theta
                 yield start
@@ -146,17 +146,17 @@ class GmmObjective(Objective):
             theta = np.clip(theta + step, space.lower, space.upper)
             before, value = value, self.value(theta)
             # Each solve may cross a face by its tolerance, and so gain a little for ever.
-            if not program.has_ridge or np.abs(step).max() <= 10 * settings.FEASIBLE:
+            if not program.has_ridge or np.abs(step).max() <= settings.ON_CONSTRAINT:
                 return Minimum(theta, value)
-            if min(value, before - value) <= 1e-3 * settings.NEGLIGIBLE * max(1.0, value):
+            if min(value, before - value) <= settings.FEASIBLE * max(1.0, value):
                 return Minimum(theta, value)
         return Minimum(theta, value, converged=False)
 
     def _quasi_newton(self, reached: Minimum) -> Minimum:
         """Go on by SLSQP, which learns the curvature that Gauss-Newton steps leave out."""
         space, theta = self.space, reached.theta
-        around = replace(space, center=theta, reach=10 * (1 + np.abs(theta)))
-        region = smooth.Region(*around.search_box(), space.constraints)
+        around = near(space, theta)
+        region = around.boxed()
 
         def gradient(at: Array) -> Array:
             value, weights = norm_and_gradient(self._criterion.residual(at), self._criterion.norm)
@@ -217,17 +217,17 @@ def _gauss_newton(
         value = float(p_norm(current, norm))
         gain = value - float(p_norm(current + slope @ step, norm))
         gap = float(np.abs(curved.excess(at_theta)).max(initial=0.0))
-        if gap <= settings.FEASIBLE * max(1.0, 1e-3 * np.abs(theta).max()) and is_done(theta, value, gain):
+        if gap <= settings.FEASIBLE * rounding_scale(theta) and is_done(theta, value, gain):
             return theta, True
         if gap > settings.FEASIBLE:
-            penalty = max(penalty, -2 * gain / gap, 1e-3 * float(np.linalg.norm(slope)))
+            penalty = max(penalty, -2 * gain / gap, settings.LEAST_PENALTY * float(np.linalg.norm(slope)))
         for share in 0.5 ** np.arange(settings.MOST_HALVINGS):
             point = np.clip(theta + share * step, space.lower, space.upper)
             with suppress(Undefined):
                 tried, values = residual(point), curved.values(point)
                 left = np.abs(curved.excess(values)).max(initial=0.0)
                 fall = value - p_norm(tried, norm) + penalty * (gap - left)
-                if fall >= 0.1 * share * (gain + penalty * gap):
+                if fall >= settings.SUFFICIENT_FALL * share * (gain + penalty * gap):
                     theta, current, at_theta = point, tried, values
                     break
         else:
@@ -248,3 +248,8 @@ def _restored(space: ParameterSpace, flat: ParameterSpace, theta: Array, root_n:
     return _gauss_newton(
         excess, jacobian, 2.0, flat, lambda _, value, gain: gain <= settings.FEASIBLE * max(1.0, value), theta
     )[0]
+
+
+def near(space: ParameterSpace, theta: Array) -> ParameterSpace:
+    """Centre the search box on theta, with room for any local search."""
+    return replace(space, center=theta, reach=settings.LOCAL_REACH * (1 + np.abs(theta)))

@@ -7,8 +7,8 @@ from itertools import chain
 import numpy as np
 from scipy import linalg, special
 
+from ... import settings
 from ...arrays import Array, SolverFailure
-from ...problems.residuals import ResidualMoments
 from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
 from ...search.minima import Minimum
@@ -16,6 +16,7 @@ from ...search.starts import opposite_pairs
 from ...solvers.least_norm import RANK_TOLERANCE, LeastNorm, p_norm, split_directions
 from ..interval.first_stage import WEAK_BELOW
 from .criterion import Criterion, GmmObjective
+from .residuals import ResidualMoments
 
 # With fewer clusters for each moment, the inverse of their covariance is too noisy to weight them by.
 _CLUSTERS_PER_MOMENT = 20
@@ -66,7 +67,7 @@ class Gmm:
         anywhere = np.random.default_rng(0).standard_normal(len(self.theta))
         directions = self.flat @ (anywhere @ self.flat), anywhere
         along, across = (np.abs(self.moments.slopes(self.theta, v)).max() for v in directions)
-        return bool(along > 1e-6 * across)
+        return bool(along > settings.NO_ANGLE * across)
 
     @cached_property
     def first_stage(self) -> float:
@@ -86,7 +87,7 @@ class Gmm:
         excluded = left[:, len(right) - 1 :]
         covariance = excluded.T @ moments.covariance(slopes - np.column_stack(explained)) @ excluded
         mean = excluded.T @ fitted
-        covariance += 1e-12 * (mean @ mean + np.trace(covariance)) * np.eye(len(mean))
+        covariance += settings.ROUNDOFF * (mean @ mean + np.trace(covariance)) * np.eye(len(mean))
         return float(self.root_n**2 * mean @ np.linalg.solve(covariance, mean) / len(mean))
 
     @property
@@ -108,15 +109,18 @@ class Gmm:
         """Return the standard error of each ``row @ theta``; 0 if it is not identified or has no variance."""
         length = np.linalg.norm(rows, axis=1)
         errors = np.linalg.norm(rows @ self.influence, axis=1)
-        is_identified = np.linalg.norm(rows @ self.flat, axis=1) <= 1e-6 * length
-        return np.where(is_identified & (errors > 1e-7 * length / self.root_n), errors, 0.0)
+        is_identified = np.linalg.norm(rows @ self.flat, axis=1) <= settings.NO_ANGLE * length
+        return np.where(is_identified & (errors > settings.NO_ERROR * length / self.root_n), errors, 0.0)
 
     def natural_change(self, gradient: Array) -> float:
         """Return about one standard error of a function, taking ``1 / √n`` where there is none."""
         change = np.hypot(
             np.linalg.norm(gradient @ self.influence), np.linalg.norm(gradient @ self.flat) / self.root_n
         )
-        return float(max(change, 1e-3 * np.linalg.norm(gradient) / self.root_n)) or 1 / self.root_n
+        return (
+            float(max(change, settings.LEAST_CHANGE * np.linalg.norm(gradient) / self.root_n))
+            or 1 / self.root_n
+        )
 
     @cached_property
     def draws(self) -> Array:
@@ -177,7 +181,7 @@ class Gmm:
         )
         if not found:
             raise SolverFailure("the first step of GMM found no point of the parameter space")
-        return [mode for mode in found if mode.value <= 2 * found[0].value + 10]
+        return [mode for mode in found if mode.value <= 2 * found[0].value + settings.FIRST_STEP_MARGIN]
 
     def _normals(self) -> Array:
         return self.bootstrap.normals(len(self._frame)) @ self._frame.T
@@ -190,7 +194,7 @@ class Gmm:
 def _power(matrix: Array, exponent: float) -> Array:
     """Raise a covariance matrix to a power, on its range. The result turns with the coordinates."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-12 * max(values[-1], 1e-8)
+    kept = values > settings.ROUNDOFF * max(values[-1], settings.SINGULAR)
     return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
 
 
@@ -200,9 +204,9 @@ def _weight(covariance: Array, owners: Array, is_two_step: bool) -> tuple[Array,
     The tests are valid for any Σ, so a combination of moments with no variance gets an ordinary weight.
     """
     typical = np.sqrt(np.bincount(owners, np.diag(covariance)) / np.bincount(owners))[owners]
-    typical = np.where(typical > 1e-10, typical, 1.0)
+    typical = np.where(typical > settings.NO_SLOPE, typical, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(typical, typical))
-    varies = values > 1e-9
+    varies = values > settings.NO_VARIANCE
     return vectors / np.sqrt(
         np.where(varies & is_two_step, values, 1.0)
     ) @ vectors.T / typical, not varies.all()
@@ -219,7 +223,7 @@ def _canonical_frame(moments: ResidualMoments, residuals: Array) -> Array:
         moments.instruments, residuals.T, sampling.variance(residuals), strict=True
     ):
         leverage = np.einsum("ij,ij->i", z, z)
-        mark = np.tanh(residual / np.sqrt(variance + 1e-20) + 0.5) + 0.3 * np.log1p(leverage)
+        mark = np.tanh(residual / np.sqrt(variance + settings.NO_SLOPE**2) + 0.5) + 0.3 * np.log1p(leverage)
         axes = np.linalg.eigh(sampling.cross(z * mark[:, None], z))[1]
         frames.append(axes * np.where(sampling.cross(np.exp(mark)[:, None], z) @ axes < 0, -1.0, 1.0))
     return linalg.block_diag(*frames)

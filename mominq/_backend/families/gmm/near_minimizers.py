@@ -6,9 +6,8 @@ The set is equation (20) of Chernozhukov, Newey and Santos (2023).
 import numpy as np
 
 from ... import settings
-from ...arrays import Array, upper_quantile
+from ...arrays import Array, Undefined, upper_quantile
 from ...problems.constraints import Constraints
-from ...problems.residuals import Undefined
 from ...problems.space import ParameterSpace
 from ...search.minima import Minimum
 from ...solvers.least_norm import p_norm, split_directions

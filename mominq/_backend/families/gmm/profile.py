@@ -1,6 +1,6 @@
 """What the engine must know to follow the GMM criterion along a target, and the estimated set's ends."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -10,13 +10,14 @@ from ... import settings
 from ...arrays import Array
 from ...problems.constraints import Constraints
 from ...problems.space import ParameterSpace
-from ...problems.targets import LinearTarget, Target, held_at
+from ...problems.targets import LinearTarget, Target
 from ...search.ends import End, Trial
 from ...search.invert import invert, tidied
 from ...search.minima import Minimum, Objective
-from ...search.null_tests import NullTest, Plan
-from ...search.polyhedra import linear_range, steps_within
+from ...search.null_tests import NullTest, Plan, Starts
+from ...search.polyhedra import linear_range, program_over
 from ...search.scan import Scan
+from ...search.unbounded import far_valleys
 from ...solvers.least_norm import RANK_TOLERANCE, split_directions
 from .criterion import GmmObjective
 from .estimate import Gmm
@@ -27,7 +28,6 @@ class GmmTest(NullTest):
 
     # Each descent takes many passes over the data.
     n_followed = 1
-    descends_from_anywhere = True
 
     def __init__(self, gmm: Gmm, space: ParameterSpace, modes: list[Minimum]) -> None:
         self.gmm, self.space, self.modes = gmm, space, modes
@@ -42,10 +42,12 @@ class GmmTest(NullTest):
     def metric(self, theta: Array) -> Array:
         return np.vstack([self.gmm.slope, self.gmm.root_n * self.gmm.flat.T])
 
-    def starts(
-        self, targets: Sequence[Target]
-    ) -> Callable[[Objective, Array, list[Minimum]], Iterable[Array]]:
+    def starts(self, targets: Sequence[Target]) -> Starts:
         return self._everywhere
+
+    def brought_near(self, start: Array, targets: Sequence[Target], value: Array, scale: Array) -> Array:
+        """Its descents reach a curved null by themselves, from starts at which a target may be undefined."""
+        return start
 
     def plan(self, target: Target) -> Plan:
         best, limits = self.modes[0].theta, {}
@@ -76,25 +78,15 @@ class GmmTest(NullTest):
         yield from (start for start in self.gmm.starts() if not any(start is m.theta for m in self.modes))
 
     def _far_valleys(self) -> Iterator[Array]:
-        """Yield a very far point on each side, if bounded moments still fit along the weakest direction.
-
-        Any target may be unbounded along it, and no descent at a far value of its own would find the way.
-        """
+        """Follow the weakest direction, along which bounded moments may fit however far out."""
         gmm, best = self.gmm, self.modes[0]
-        weakest = np.linalg.svd(gmm.slope)[2][-1]
-        for sign in (-1, 1) if gmm.moments.is_bounded else ():
-            distance, start = sign * gmm.natural_change(weakest), best.theta
-            for _ in range(settings.RAY_STEPS):
-                distance, start = 4 * distance, best.theta + 4 * (start - best.theta)
-                null = held_at(LinearTarget(weakest), weakest @ best.theta + distance, len(start))
-                found = GmmObjective(gmm.criterion, self.space.restricted(null), least=best.value).minima(
-                    [start]
-                )
-                if not found or found[0].value > best.value + settings.HOPELESS_DESCENT:
-                    break
-                start = found[0].theta
-            else:
-                yield start
+
+        def lowest(null: Constraints, start: Array) -> list[Minimum]:
+            return GmmObjective(gmm.criterion, self.space.restricted(null), least=best.value).minima([start])
+
+        if gmm.moments.is_bounded:
+            weakest = np.linalg.svd(gmm.slope)[2][-1]
+            yield from far_valleys(lowest, best, weakest, gmm.natural_change(weakest))
 
     def _corners(self, target: Target) -> list[Array]:
         """Return points at or near the ends of the estimated set, where linear programs can find them."""
@@ -102,8 +94,8 @@ class GmmTest(NullTest):
         if not (self.gmm.flat.shape[1] and self.gmm.criterion.is_convex(self.space)):
             return []
         program, least = (
-            steps_within(self.same_fit(), best),
-            1e-6 * self.gmm.natural_change(target.gradient(best)),
+            program_over(self.same_fit().steps_from(best)),
+            settings.STALLED * self.gmm.natural_change(target.gradient(best)),
         )
         for sign in (-1, 1):
             theta = best

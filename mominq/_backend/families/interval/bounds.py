@@ -7,11 +7,11 @@ import numpy as np
 from ... import settings
 from ...arrays import Array
 from ...problems.coordinates import Coordinates
-from ...problems.interval import IntervalSample
-from ...problems.interval_bias import error_growth, inward_bias
-from ...problems.interval_support import Extremes, bound_scores, extremes
 from ...problems.targets import LinearTarget
 from ...search.ends import End, Status
+from .bias import error_growth, inward_bias
+from .sample import IntervalSample
+from .support import Extremes, bound_scores, extremes
 
 
 def bound_covariances(sample: IntervalSample, found: Extremes) -> Array:

@@ -5,10 +5,10 @@ from functools import partial
 
 from ...problems.affine import AffineProblem
 from ...problems.controls import Controls, Reduction, variance_left
-from ...problems.interval_moments import IntervalMoments
 from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
 from .directions import Directions, Needs
+from .moments import IntervalMoments
 
 
 def concentrated(

@@ -14,8 +14,8 @@ from scipy import sparse
 from ... import settings
 from ...arrays import Array, SolverFailure
 from ...problems.constraints import Constraints
-from ...problems.interval import ROUNDING, IntervalSample
 from ...solvers.highs import LinearProgram, Solution
+from .sample import IntervalSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class ExactSet:
             direction = bases @ solution.multipliers[: bases.shape[1]]
             finer = self._split(sums, direction)
             if finer.max(initial=0) == sums.max(initial=0):
-                chosen = np.abs(solution.multipliers[used.shape[1] :]) > ROUNDING
+                chosen = np.abs(solution.multipliers[used.shape[1] :]) > settings.FEASIBLE
                 if is_elastic:
                     return Cut(None, direction, int(chosen.sum()) - 1, solution.value), sums
                 return Cut(solution.x[:d], direction, int(chosen.sum())), sums
@@ -102,7 +102,7 @@ class ExactSet:
         adding = sparse.csc_array((self._lengths[order], sums[order], self._starts), (n_sums, len(sample.z)))
         generators = (adding @ sample.z).T
         # Columns of length one keep a sum of few rows above the solver's tolerances.
-        length = np.maximum(np.linalg.norm(generators, axis=0), 1e-300)
+        length = np.maximum(np.linalg.norm(generators, axis=0), settings.TINY)
         is_ray = np.bincount(sums, self._is_ray, n_sums) > 0
         bases = np.hstack([sample.used, self._loose, -self._loose]).T
         sides = np.vstack([constraints.G, constraints.F, -constraints.F])
@@ -116,7 +116,7 @@ class ExactSet:
         )
         limits = np.concatenate([bases @ self._reduced_form, constraints.g, constraints.f, -constraints.f])
         lower = np.concatenate([np.full(d, -np.inf), [0.0], np.where(is_ray, 0.0, -length)])
-        most_excess = np.inf if cost[-1] > 0 else settings.FEASIBLE / 1e3
+        most_excess = np.inf if cost[-1] > 0 else settings.ROUNDOFF
         upper = np.concatenate([np.full(d, np.inf), [most_excess], np.where(is_ray, np.inf, length)])
         program = LinearProgram(matrix, np.where(is_equality, limits, -np.inf), limits, lower, upper)
         return program.minimize(np.append(cost, np.zeros(n_sums)))

@@ -20,7 +20,6 @@ from ...problems.base import MomentProblem
 from ...problems.constraints import Constraints
 from ...problems.controls import Controls
 from ...problems.coordinates import Coordinates
-from ...problems.interval import ROUNDING, IntervalSample, open_sides
 from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget, Target
 from ...search.best_fit import Fit, as_fit, best_fit
@@ -32,6 +31,7 @@ from ...search.rules import FixedLevel
 from .cuts import Cut, ExactSet
 from .first_stage import FirstStage
 from .rival_cuts import rivals
+from .sample import IntervalSample, open_sides
 
 # A set's width, in standard errors for each fitted multiplier, at which a cut's bias is about 0.2.
 _WIDTH_EACH = 5.0
@@ -69,10 +69,10 @@ class Directions:
     def without(self, controls: Controls, sample: IntervalSample) -> "Directions":
         """Return the directions for the `sample` that is this one net of some controls."""
         axes, stage, kept, instruments = _unit(self._axes), self._stage, controls.kept, controls.instruments
-        axes = axes[np.linalg.norm(axes @ controls.dropped, axis=1) <= 1e3 * ROUNDING] @ kept
+        axes = axes[np.linalg.norm(axes @ controls.dropped, axis=1) <= settings.NO_ANGLE] @ kept
         # What is left of controls that are asked about only in a sum needs a direction too.
         axes = (
-            np.vstack([axes, linalg.null_space(axes, 1e3 * ROUNDING).T])
+            np.vstack([axes, linalg.null_space(axes, settings.NO_ANGLE).T])
             if len(axes)
             else np.eye(sample.n_params)
         )
@@ -156,9 +156,11 @@ class Directions:
     def names(self, directions: Array, coefficients: Sequence[str]) -> list[str]:
         """Name each direction after the coefficient whose weights it gives, if there is one."""
         own = self._sample.directions(self._axes)
-        cosines = np.abs(directions @ own.T) / np.maximum(np.linalg.norm(own, axis=1), 1e-300)
+        cosines = np.abs(directions @ own.T) / np.maximum(np.linalg.norm(own, axis=1), settings.TINY)
         return [
-            f"weights for {coefficients[row.argmax()]}" if row.max() > 1 - ROUNDING else f"instrument {j + 1}"
+            f"weights for {coefficients[row.argmax()]}"
+            if row.max() > 1 - settings.NO_VARIANCE
+            else f"instrument {j + 1}"
             for j, row in enumerate(cosines)
         ]
 
@@ -284,7 +286,7 @@ def _fan(targets: Array) -> Array:
     """Return targets all round the plane of two, so that their joint region is more than a box."""
     if len(targets) != 2:
         return targets[:0]
-    diagonals = _unit(np.array([targets[0] + targets[1], targets[0] - targets[1]]), 1e-6)
+    diagonals = _unit(np.array([targets[0] + targets[1], targets[0] - targets[1]]), settings.NO_ANGLE)
     if len(diagonals) < 2:
         return targets[:0]
     angles = np.pi * np.arange(settings.FAN) / settings.FAN
@@ -297,9 +299,9 @@ def _joined(directions: Array, cuts: Sequence[Cut]) -> Array:
 
 def _canonical(directions: Array) -> Array:
     """Scale, sign and sort directions and drop repeats, so that the draws depend on nothing but the set."""
-    directions = _unit(directions, 100 * ROUNDING)
+    directions = _unit(directions, settings.SAME_DIRECTION)
     key = directions @ probe(directions.shape[1])
     order = np.argsort(np.abs(key))
     directions = (directions * np.where(key < 0, -1.0, 1.0)[:, None])[order]
-    is_new = np.abs(np.diff(directions, axis=0, prepend=np.inf)).max(axis=1) > 100 * ROUNDING
+    is_new = np.abs(np.diff(directions, axis=0, prepend=np.inf)).max(axis=1) > settings.SAME_DIRECTION
     return directions[is_new]

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ... import settings
 from ...arrays import Array
-from ...problems.interval import IntervalSample
+from .sample import IntervalSample
 
 #: Staiger and Stock's rule of thumb.
 WEAK_BELOW = 10.0
 
-# A fit that misses a column of size one by less than this reproduces it.
-_EXACT = 1e-6
+
 # Estimating the first stage may shift a studentized moment by this much before that counts.
 _HARMLESS_BIAS = 0.2
 # A clustered variance below this share of the unclustered one is taken for an artefact.
@@ -57,13 +57,13 @@ class FirstStage:
 
 def first_stage(sample: IntervalSample, regressors: Array, instruments: Array) -> FirstStage:
     """Study the first stage. The standardized columns are ``x @ regressors`` and ``z @ instruments``."""
-    endogenous = _unexplained(sample, regressors) > _EXACT
+    endogenous = _unexplained(sample, regressors) > settings.NO_ANGLE
     exogenous = regressors[:, ~endogenous]
     spanned = sample.first_stage @ exogenous
     inverse = np.linalg.pinv(spanned)
     net = instruments - spanned @ (inverse @ instruments)
     length = np.linalg.norm(net, axis=0)
-    net = net[:, length > _EXACT] / length[length > _EXACT]
+    net = net[:, length > settings.NO_ANGLE] / length[length > settings.NO_ANGLE]
     # The nearest orthonormal directions to the instruments themselves do not depend on their order.
     left, _, right = np.linalg.svd(net, full_matrices=False)
     rank = sample.z.shape[1] - exogenous.shape[1]
@@ -101,7 +101,7 @@ def _effective_f(sample: IntervalSample, regressors: Array, j: int, excluded: Ar
     # What the other regressors' fits take up is no evidence for this one.
     taken = excluded.T @ fitted_others
     left, values, _ = np.linalg.svd(taken)
-    free = excluded @ left[:, int(np.sum(values > 1e-9)) :]
+    free = excluded @ left[:, int(np.sum(values > settings.NO_VARIANCE)) :]
     noise = sum(
         float(np.sum(scores**2))
         for scores in sampling.block_scores(

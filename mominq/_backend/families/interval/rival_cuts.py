@@ -11,9 +11,9 @@ import numpy as np
 
 from ... import settings
 from ...arrays import Array
-from ...problems.interval import IntervalSample
-from ...problems.interval_noise import symmetric_root
 from .cuts import Cut, ExactSet
+from .noise import symmetric_root
+from .sample import IntervalSample
 
 
 def rivals(

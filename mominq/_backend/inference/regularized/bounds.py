@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ... import settings
 from ...arrays import Array
 from ...problems.sampling import SampleSize
 from ...problems.space import ParameterSpace
@@ -26,12 +27,10 @@ from .regularity import (
     slope_obstacle,
     solution_obstacle,
 )
-from .sample_set import TIGHT, Optimum, SampleSet
+from .sample_set import Optimum, SampleSet
 
 # With a known slope s is 0, yet a flat face still needs a penalty: s is at least this share of σ(0).
 _LEAST_SCALE = 0.1
-# σ is at least this share of its typical size.
-_LEAST_SD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def lower_bound(polyhedron: SampleSet, target: LinearTarget, tuning: Penalties) 
         return length * value + target.constant
 
     value, limit = in_units(plain.value), _least_in_space(problem.space, p)
-    if plain.value <= limit + TIGHT * 1e-2 * max(1.0, abs(plain.value)):
+    if plain.value <= limit + settings.ON_LIMIT * max(1.0, abs(plain.value)):
         return Bound(End(in_units(limit), "at_bound", plain.theta), value, limit=in_units(limit)), None
     found = (_in_dual if is_intersection(problem) else _in_primal)(polyhedron, p, plain, tuning)
     estimate, se = End(in_units(found.value), "ok", found.theta), length * found.sd / problem.size.root_n
@@ -125,7 +124,7 @@ class _Estimate:
 def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Penalties) -> _Estimate:
     """The outer estimator (3.22), or the inner one (B.1)."""
     plain_sd = float(np.linalg.norm(polyhedron.influence(plain)))
-    plain_sd = max(plain_sd, _LEAST_SD * polyhedron.typical_sd(plain.multipliers), 1e-12)
+    plain_sd = max(plain_sd, settings.NO_SD * polyhedron.typical_sd(plain.multipliers), settings.ROUNDOFF)
     slope_sd = polyhedron.slope_sd(plain.multipliers, p)
     mu, k = tuning.penalties(max(slope_sd, _LEAST_SCALE * plain_sd), polyhedron.problem.size)
     optimum = polyhedron.regularize(p, mu, plain)
@@ -161,9 +160,9 @@ def _in_dual(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Penalties)
 
 
 def _least_in_space(space: ParameterSpace, p: Array) -> float:
-    if not space.constraints:
-        return float(p[p > 0] @ space.lower[p > 0] + p[p < 0] @ space.upper[p < 0])
-    return program_over(space, np.empty((0, len(p))), np.empty(0), space.lower, space.upper).minimize(p).value
+    if space.constraints:
+        return program_over(space).minimize(p).value
+    return float(p[p > 0] @ space.lower[p > 0] + p[p < 0] @ space.upper[p < 0])
 
 
 def both_bounds(polyhedron: SampleSet, target: LinearTarget, tuning: Penalties) -> tuple[Bound, Bound, float]:
@@ -193,6 +192,6 @@ def attaining(space: ParameterSpace, target: LinearTarget, end: End) -> End:
         return end
     (G, g), known, theta = space.faces(), space.constraints, end.theta
     F, f = np.vstack([known.F, target.weights]), np.append(known.f, end.value - target.constant)
-    room = g - G @ theta + TIGHT * 1e-2 * max(1.0, float(np.abs(theta).max()))
+    room = g - G @ theta + settings.ON_LIMIT * max(1.0, float(np.abs(theta).max()))
     step = least_distance(G, room, F, f - F @ theta)
     return end if step is None else replace(end, theta=theta + step.x)

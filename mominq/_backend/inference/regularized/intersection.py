@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import settings
 from ...arrays import Array
 from ...problems.affine import AffineProblem
 from ...problems.sampling import SampleSize
@@ -52,7 +53,7 @@ class Means:
         top = self.values.argmax()
         gap = size.root_n * (self.values[top] - self.values)
         gap_sd = np.linalg.norm(self.factor - self.factor[:, [top]], axis=0)
-        is_copy = np.maximum(gap, gap_sd) <= 1e-6 * self.largest_sd
+        is_copy = np.maximum(gap, gap_sd) <= settings.NO_SD * self.largest_sd
         tied = int((~is_copy & (gap < size.kappa * np.maximum(gap_sd, self.largest_sd))).sum())
         if not tied:
             return ""

@@ -6,16 +6,15 @@ import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
+from ... import settings
 from ...arrays import Array, covariance_root, upper_quantile
 from ...problems.coordinates import Coordinates
 from ...problems.sampling import Bootstrap
+from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget
 from ...search.shadow import shadow
+from .bounds import Bound
 from .sample_set import SampleSet
-
-_MOST_SET_CORNERS = 16
-# In standard coordinates, this far out stands for no limit.
-_FAR = 1e4
 
 
 def bonferroni_critical(n_bounds: int, alpha: float) -> float:
@@ -44,7 +43,7 @@ def distinct_directions(directions: Array) -> Array:
     """Give directions unit length, and keep the first of those that coincide."""
     length = np.linalg.norm(directions, axis=1)
     unit = directions[length > 0] / length[length > 0, None]
-    return unit[~np.triu(unit @ unit.T > 1 - 1e-12, 1).any(axis=0)]
+    return unit[~np.triu(unit @ unit.T > 1 - settings.ROUNDOFF, 1).any(axis=0)]
 
 
 def edge_normals(polyhedron: SampleSet, first: LinearTarget, second: LinearTarget) -> Array:
@@ -57,12 +56,10 @@ def edge_normals(polyhedron: SampleSet, first: LinearTarget, second: LinearTarge
     if not np.isfinite(inside.value):
         return np.empty((0, 2))
     center = plane @ inside.theta
-    window = center - _FAR, center + _FAR
-    corners = shadow(
-        polyhedron.rows, polyhedron.lower_sides, polyhedron.sides, plane, window, _MOST_SET_CORNERS
-    )
+    window = center - settings.FAR, center + settings.FAR
+    corners = shadow(polyhedron.space, plane, window, settings.MOST_SET_CORNERS)
     edges = np.roll(corners, -1, axis=0) - corners
-    is_real = np.abs(corners + edges / 2 - center).max(axis=1) < 0.999 * _FAR
+    is_real = np.abs(corners + edges / 2 - center).max(axis=1) < (1 - settings.AT_SIDE) * settings.FAR
     return np.column_stack([edges[:, 1], -edges[:, 0]])[is_real]
 
 
@@ -70,7 +67,18 @@ def plane_of(first: LinearTarget, second: LinearTarget) -> tuple[Coordinates, Ar
     """Return the map to two targets from orthonormal rows that span them, and the rows; None if parallel."""
     weights = np.array([first.weights, second.weights])
     length = np.linalg.norm(weights, axis=1, keepdims=True)
-    if np.linalg.matrix_rank(weights / length, tol=1e-7) < 2:
+    if np.linalg.matrix_rank(weights / length, tol=settings.SAME_DIRECTION) < 2:
         return None
     plane, stretch = linalg.polar(weights / length, side="left")
     return Coordinates(length * stretch, np.array([first.constant, second.constant])), plane
+
+
+def cut_to_solutions(
+    normals: Array, limits: Array, p: Array, inner: Bound, space: ParameterSpace, alpha: float
+) -> tuple[Array, Array]:
+    """Add to a region's sides those of the space, and an upper bound at alpha / 2 on the least ``p'θ``."""
+    # The dual estimate of an intersection bound leans outwards, where this bound must lean inwards.
+    cut = max(inner.estimate.value, inner.plain) + bonferroni_critical(2, alpha) * inner.se
+    (faces, sides), known = space.faces(), space.constraints
+    rows = np.vstack([normals, p, faces, known.F, -known.F])
+    return rows, np.concatenate([limits, [cut], sides, known.f, -known.f])

@@ -7,12 +7,13 @@ of the solution itself: whether it could well lie elsewhere.
 import numpy as np
 from scipy.linalg import qr
 
+from ... import settings
 from ...arrays import Array
 from .sample_set import Optimum, SampleSet
 
 # The t statistic of a first-stage F of 10, the usual line between weak and strong instruments.
 _STRONG = np.sqrt(10.0)
-_DEPENDENT = 1e-7
+
 _ENDLESS = "the other parameters are unbounded there, and the theory needs them bounded"
 
 
@@ -44,7 +45,7 @@ def _constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
     if not len(near):
         return ""
     left, singular, right = np.linalg.svd(polyhedron.rows[near], full_matrices=False)
-    if singular[-1] < _DEPENDENT:
+    if singular[-1] < settings.SAME_DIRECTION:
         return f"the {len(near)} constraints near binding have linearly dependent gradients"
     weights = np.zeros(len(polyhedron.sides))
     weights[near] = left[:, -1]
@@ -55,7 +56,7 @@ def _constraint_obstacle(polyhedron: SampleSet, optimum: Optimum) -> str:
             f"weak instrument: their least singular value is {singular[-1] / se:.1f} standard errors from 0"
         )
     # A precise but nearly parallel pair can own the least singular value, and hide a row that is all noise.
-    carrying = np.abs(optimum.multipliers[near]) > 1e-9
+    carrying = np.abs(optimum.multipliers[near]) > settings.FEASIBLE
     # Each step moves one row by 1 and leaves the others as they are.
     steps = left[carrying] / singular @ right
     own_se = polyhedron.row_slope_sds(steps)[:, near[carrying]].diagonal().max(initial=0.0) / size.root_n
@@ -120,7 +121,7 @@ def rival_solution(polyhedron: SampleSet, p: Array, plain: Optimum) -> tuple[Arr
     edges = -np.linalg.pinv(polyhedron.rows[basis]).T[can_leave]
     # Adding standard deviations bounds that of the sum, and spares a pass over the data for each edge.
     tilt = size.kappa / size.root_n * polyhedron.row_slope_sds(edges) @ np.abs(plain.multipliers)
-    in_doubt = tilt > np.abs(edges @ p) + 1e-9
+    in_doubt = tilt > np.abs(edges @ p) + settings.FEASIBLE
     if not in_doubt.any():
         return plain.theta, ""
     rival = polyhedron.minimize(p + (tilt * in_doubt) @ polyhedron.rows[basis[can_leave]])
@@ -138,7 +139,7 @@ def _near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
     shares = np.linalg.pinv(polyhedron.rows[basis].T) @ polyhedron.rows.T
     own_sd = np.linalg.norm(noise, axis=0)
     sd = np.linalg.norm(noise - noise[:, basis] @ shares, axis=0)
-    has_noise = sd > 1e-5 * own_sd + 1e-9 * own_sd[basis].max(initial=0.0)
+    has_noise = sd > 10 * settings.NO_SD * own_sd + settings.FEASIBLE * own_sd[basis].max(initial=0.0)
     size = polyhedron.problem.size
     return np.union1d(
         basis, np.flatnonzero(has_noise & (size.root_n * polyhedron.slack(optimum.theta) < size.kappa * sd))
@@ -148,13 +149,13 @@ def _near_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
 def _independent_binding(polyhedron: SampleSet, optimum: Optimum) -> Array:
     """Choose as many binding rows as are independent, first those with a multiplier, then known ones."""
     tight = polyhedron.tight(optimum.theta)
-    carrying = polyhedron.is_equality | (optimum.multipliers > 1e-9)
+    carrying = polyhedron.is_equality | (optimum.multipliers > settings.FEASIBLE)
     is_known = np.arange(len(tight)) >= polyhedron.problem.layout.n_moments
     chosen, remainder = np.empty(0, dtype=int), polyhedron.rows
     for group in map(np.flatnonzero, (carrying, tight & is_known, tight)):
         if len(group) and len(chosen) < len(optimum.theta):
             span, triangle, order = qr(remainder[group].T, mode="economic", pivoting=True)
-            rank = int((np.abs(np.diag(triangle)) > _DEPENDENT).sum())
+            rank = int((np.abs(np.diag(triangle)) > settings.SAME_DIRECTION).sum())
             chosen = np.append(chosen, group[order[:rank]])
             remainder = remainder - remainder @ span[:, :rank] @ span[:, :rank].T
     return chosen

@@ -5,15 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ... import settings
 from ...arrays import Array, SolverFailure
 from ...problems.affine import AffineProblem
+from ...problems.constraints import Constraints
+from ...problems.space import ParameterSpace
+from ...search.polyhedra import program_over
 from ...solvers.highs import LinearProgram
 from ...solvers.least_distance import least_distance
-
-#: Rows have unit length, so this is a distance, relative to the size of theta.
-TIGHT = 1e-8
-
-_WORST_CONDITION = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +50,16 @@ class SampleSet:
         faces, limits = problem.space.faces()
         length, typical_sd = np.linalg.norm(problem.slope, axis=1), problem.noise.typical_sd
         # A slope that is 0 up to rounding must not be stretched into a constraint.
-        has_slope = length > 1e-13 * typical_sd
-        self._length = np.where(has_slope, length, np.maximum(typical_sd, 1e-300))
+        has_slope = length > settings.ROUNDING * typical_sd
+        self._length = np.where(has_slope, length, np.maximum(typical_sd, settings.TINY))
         self.rows = np.vstack([problem.slope * (has_slope / self._length)[:, None], faces, known.F])
         self.sides = np.concatenate([problem.offset / self._length, limits, known.f])
         counts = layout.n_inequalities, layout.n_equalities, len(limits), len(known.f)
         self.is_equality = np.repeat([False, True, False, True], counts)
-        self.lower_sides = np.where(self.is_equality, self.sides, -np.inf)
+        below, equal = ~self.is_equality, self.is_equality
+        rows = Constraints(self.rows[below], self.sides[below], self.rows[equal], self.sides[equal])
+        self.space = ParameterSpace.of(problem.n_params, constraints=rows)
+        self._place = np.argsort(np.argsort(equal, kind="stable"))
         self._latest: tuple[Array, Array] | None = None
 
     def slack(self, theta: Array) -> Array:
@@ -86,7 +88,7 @@ class SampleSet:
         noise = self.problem.noise
         sd = np.sqrt(noise.variances(np.pad(directions, ((0, 0), (0, 1)))))
         # The root of a variance that is 0 up to rounding is far above rounding.
-        sd[sd < 1e-6 * np.outer(np.linalg.norm(directions, axis=1), noise.typical_sd)] = 0.0
+        sd[sd < settings.NO_SD * np.outer(np.linalg.norm(directions, axis=1), noise.typical_sd)] = 0.0
         return np.pad(sd / self._length, ((0, 0), (0, len(self.sides) - len(self._length))))
 
     def typical_sd(self, multipliers: Array) -> float:
@@ -96,7 +98,7 @@ class SampleSet:
     def minimize(self, cost: Array) -> Optimum:
         """Solve the linear program (2.10). The value is +inf if the set is empty, and -inf if unbounded."""
         found = self._program.minimize(cost)
-        return Optimum(found.value, found.x, found.multipliers)
+        return Optimum(found.value, found.x, found.multipliers[self._place])
 
     def regularize(self, p: Array, mu: float, plain: Optimum) -> Optimum:
         """Solve program (3.14), ``min p'θ + μ |θ|²``, given the solution of the linear program."""
@@ -110,7 +112,7 @@ class SampleSet:
         vertex = self._vertex(plain.theta)
         if vertex is None:
             return None
-        edges = vertex.edges[plain.multipliers[vertex.basis[vertex.can_leave]] < 1e-10]
+        edges = vertex.edges[plain.multipliers[vertex.basis[vertex.can_leave]] < settings.ON_LIMIT]
         if not len(edges):
             return None
         along_all = self._reach(plain.theta, edges) @ edges
@@ -128,7 +130,7 @@ class SampleSet:
         edges = np.eye(len(p)) if vertex is None else vertex.edges
         # Costs of one sign in a row keep successive vertices close.
         for side, k in np.ndindex(ceilings.shape):
-            if ceilings[side, k] <= largest[k] + 1e-12:
+            if ceilings[side, k] <= largest[k] + settings.ROUNDOFF:
                 continue
             program = program or self._cut_program(p, mu, plain.theta, vertex)
             found = program.minimize((2 * side - 1) * edges[:, k])
@@ -146,17 +148,17 @@ class SampleSet:
         Measured along a vertex's edges, its d rows become bounds on the variables. That halves the program
         and makes its dense bases much cheaper to factor.
         """
-        rows, is_equality = np.vstack([self.rows, p]), np.append(self.is_equality, False)
-        room = np.where(is_equality, 0.0, np.append(np.maximum(self.slack(theta), 0.0), mu))
-        floor = np.where(is_equality, 0.0, -np.inf)
         if vertex is None:
-            return LinearProgram(rows, floor, room, -np.inf, np.inf, primal=True)
-        rest = np.setdiff1d(np.arange(len(rows)), vertex.basis)
-        return LinearProgram(rows[rest] @ vertex.edges.T, floor[rest], room[rest], 0.0, np.inf, primal=True)
+            return program_over(self.space.steps_from(theta), p[None], np.array([mu]), primal=True)
+        rest = np.setdiff1d(np.arange(len(self.rows)), vertex.basis)
+        is_equality = np.append(self.is_equality[rest], False)
+        room = np.where(is_equality, 0.0, np.append(np.maximum(self.slack(theta)[rest], 0.0), mu))
+        rows = np.vstack([self.rows[rest], p]) @ vertex.edges.T
+        return LinearProgram(rows, np.where(is_equality, 0.0, -np.inf), room, 0.0, np.inf, primal=True)
 
     @cached_property
     def _program(self) -> LinearProgram:
-        return LinearProgram(self.rows, self.lower_sides, self.sides, -np.inf, np.inf)
+        return program_over(self.space)
 
     def _factor(self, v: Array) -> Array:
         """Remember the latest factor, which is the dearest step at a regular vertex."""
@@ -167,8 +169,10 @@ class SampleSet:
     def _reach(self, theta: Array, steps: Array) -> Array:
         """Return the multiple of each step that stays in the set, up to a few times the size of theta."""
         rise = steps @ self.rows.T
-        room = np.maximum(self.slack(theta), 0.0) / np.maximum(rise, 1e-12)
-        return room.min(axis=1, where=rise > 1e-12, initial=4 * max(1.0, float(np.abs(theta).max())))
+        room = np.maximum(self.slack(theta), 0.0) / np.maximum(rise, settings.ROUNDOFF)
+        return room.min(
+            axis=1, where=rise > settings.ROUNDOFF, initial=4 * max(1.0, float(np.abs(theta).max()))
+        )
 
     def _on_moments(self, multipliers: Array) -> Array:
         return multipliers[: len(self._length)] / self._length
@@ -182,8 +186,8 @@ class SampleSet:
             inverse = np.linalg.inv(self.rows[basis])
         except np.linalg.LinAlgError:
             return None
-        inverse[np.abs(inverse) < 1e-14] = 0.0
-        is_sound = np.abs(inverse).max() < _WORST_CONDITION
+        inverse[np.abs(inverse) < settings.LAST_BITS] = 0.0
+        is_sound = np.abs(inverse).max() < settings.WORST_CONDITION
         return _Vertex(basis, inverse, ~self.is_equality[basis]) if is_sound else None
 
     def _same_vertex(self, p: Array, mu: float, plain: Optimum) -> tuple[Array, Array] | None:
@@ -219,12 +223,12 @@ class SampleSet:
         if vertex is None:
             return np.abs(theta), np.full((2, len(theta)), np.inf)
         # Along each edge the target rises by that row's multiplier.
-        steps = mu / np.maximum(plain.multipliers[vertex.basis[vertex.can_leave]], 1e-100)
+        steps = mu / np.maximum(plain.multipliers[vertex.basis[vertex.can_leave]], settings.TINY ** (1 / 3))
         corners = np.vstack([theta, theta + steps[:, None] * vertex.edges])
         inside = (corners @ self.rows.T - self.sides).max(axis=1) <= _tolerance(theta)
-        inside[0], inside[1:] = True, inside[1:] & (steps < _WORST_CONDITION)
+        inside[0], inside[1:] = True, inside[1:] & (steps < settings.WORST_CONDITION)
         return np.abs(corners[inside]).max(axis=0), np.array([corners.max(axis=0), -corners.min(axis=0)])
 
 
 def _tolerance(theta: Array) -> float:
-    return TIGHT * max(1.0, float(np.abs(theta).max()))
+    return settings.ON_CONSTRAINT * max(1.0, float(np.abs(theta).max()))

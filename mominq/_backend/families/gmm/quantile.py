@@ -5,12 +5,11 @@ import copy
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ... import settings
+from ...arrays import Array
+from ...problems.sampling import Sampling
 from .residuals import RegressionResiduals, ResidualMoments
-from .sampling import Sampling
 
-_PILOT_ROUNDS = 30
-_COARSER = (12.0, 3.5)
 # An atom at the quantile has no spread at all, and the searches still need a derivative.
 _LEAST_SHARE = 0.01
 
@@ -65,8 +64,8 @@ class QuantileResiduals(RegressionResiduals):
         return self._jacobian(theta, max(self.bandwidth, wider))
 
     def coarser(self) -> tuple[ResidualMoments, ...]:
-        versions = tuple(copy.copy(self) for _ in _COARSER)
-        for version, factor in zip(versions, _COARSER, strict=True):
+        versions = tuple(copy.copy(self) for _ in settings.COARSER)
+        for version, factor in zip(versions, settings.COARSER, strict=True):
             version.bandwidth = factor * self.bandwidth
         return versions
 
@@ -80,11 +79,11 @@ def _quantile_regression(outcome: Array, regressors: Array, sampling: Sampling, 
     """Return a rough fit, by iteratively reweighted least squares."""
     weights, theta = np.ones(len(outcome)), np.zeros(regressors.shape[1])
     both = np.column_stack([regressors, outcome])
-    for _ in range(_PILOT_ROUNDS):
+    for _ in range(settings.PILOT_ROUNDS):
         products = sampling.cross(regressors * weights[:, None], both)
         theta = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
         residuals = outcome - regressors @ theta
-        floor = 1e-2 * np.median(np.abs(residuals)) + 1e-12
+        floor = settings.ROUGH * np.median(np.abs(residuals)) + settings.ROUNDOFF
         weights = np.where(residuals > 0, quantile, 1 - quantile) / np.maximum(np.abs(residuals), floor)
     return theta
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from .affine import AffineProblem
-from .interval_moments import Sides
-from .interval_noise import symmetric_root, without_rounding
-from .noise import FactorNoise
-from .sampling import Bootstrap, SampleSize
-from .space import ParameterSpace
+from ...arrays import Array
+from ...problems.affine import AffineProblem
+from ...problems.noise import FactorNoise
+from ...problems.sampling import Bootstrap, SampleSize
+from ...problems.space import ParameterSpace
+from .moments import Sides
+from .noise import symmetric_root, without_rounding
 
 
 def two_bounds_problem(

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .controls import Controls
-from .sampling import Sampling
-
-#: Relative to sizes of order one, anything below this is rounding.
-ROUNDING = 1e-9
+from ... import settings
+from ...arrays import Array
+from ...problems.controls import Controls
+from ...problems.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ class Outcome:
         """Return the root mean square distance of the finite ends from `center`, or 1 if there is none."""
         distance = self.middle - center
         size = max(np.abs(distance).max(), self.half.max())
-        if size <= 1e-13 * abs(center):
+        if size <= settings.ROUNDING * abs(center):
             return abs(center) or 1.0
         return float(size * np.sqrt(sampling.mean((distance / size) ** 2 + (self.half / size) ** 2)))
 
@@ -72,7 +70,7 @@ class IntervalSample:
         #: The first stage: the fit of x is ``z @ first_stage``.
         self.first_stage = np.eye(self.n_params) if z is x else sampling.cross(z, x)
         left, values, right = np.linalg.svd(self.first_stage)
-        rank = int(np.sum(values > ROUNDING))
+        rank = int(np.sum(values > settings.NO_VARIANCE))
         #: Turns the means of ``z y`` into the two-stage least squares coefficients of y.
         self.solver = (right[:rank].T / values[:rank]) @ left[:, :rank].T
         #: Orthonormal directions: those that two-stage least squares uses, and the others.
@@ -123,7 +121,7 @@ class IntervalSample:
     def identifies(self, targets: Array) -> Array:
         """Tell for each row whether the first stage has the rank to bound that target."""
         lost = np.linalg.norm(targets @ self._unidentified.T, axis=1)
-        return lost <= 1e3 * ROUNDING * np.linalg.norm(targets, axis=1)
+        return lost <= settings.NO_ANGLE * np.linalg.norm(targets, axis=1)
 
     def instruments(self, directions: Array, index: Any) -> Array:
         """Return h on some rows, one column for each direction, with rounding error made exactly zero.
@@ -131,7 +129,7 @@ class IntervalSample:
         Otherwise an infinite outcome would spread to coefficients that it does not touch.
         """
         values = self.z[index] @ directions.T
-        noise = np.outer(self._row_length[index], ROUNDING * np.linalg.norm(directions, axis=1))
+        noise = np.outer(self._row_length[index], settings.NO_VARIANCE * np.linalg.norm(directions, axis=1))
         values[np.abs(values) <= noise] = 0.0
         return values
 
@@ -146,7 +144,7 @@ class IntervalSample:
         weights, groups, (nobs, k) = self.sampling.weights, self.sampling.groups, self.z.shape
         k += 0 if self._controls is None else self._controls[1].shape[1]
         unexplained, axes = np.linalg.eigh(np.eye(self.n_params) - self.first_stage.T @ self.first_stage)
-        axes = axes[:, unexplained > ROUNDING]
+        axes = axes[:, unexplained > settings.NO_VARIANCE]
         errors = self.x @ axes - self.z @ (self.first_stage @ axes)
         errors *= (1.0 if weights is None else weights[:, None]) / (nobs - k)
         fit = np.zeros_like(errors)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .interval import ROUNDING, IntervalSample
-from .interval_support import Extremes, bound_scores, extremes
+from ... import settings
+from ...arrays import Array
+from .sample import IntervalSample
+from .support import Extremes, bound_scores, extremes
 
 
 def inward_bias(sample: IntervalSample, found: Extremes) -> tuple[Array, Array]:
@@ -60,7 +61,7 @@ def allowances(sample: IntervalSample, directions: Array) -> Array:
     Only the directions that two-stage least squares uses are fitted.
     """
     allowed = np.zeros((len(directions), 2))
-    is_fitted = np.linalg.norm(directions @ sample.unused, axis=1) <= 1e3 * ROUNDING
+    is_fitted = np.linalg.norm(directions @ sample.unused, axis=1) <= settings.NO_ANGLE
     if is_fitted.any():
         bias, _ = inward_bias(sample, extremes(sample, directions[is_fitted] @ sample.first_stage))
         allowed[is_fitted] = np.maximum(bias, 0.0)

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, blocks
-from .affine import AffineProblem
-from .base import Layout
+from ...arrays import Array, blocks
+from ...problems.affine import AffineProblem
+from ...problems.base import Layout
+from ...problems.coordinates import Coordinates
+from ...problems.noise import FactorNoise
+from ...problems.sampling import Bootstrap
+from ...problems.space import ParameterSpace
+from .bias import allowances
 from .cells import Partition
-from .coordinates import Coordinates
-from .interval import IntervalSample, open_sides
-from .interval_bias import allowances
-from .interval_noise import Table, TableNoise, cell_totals, symmetric_root, without_rounding
-from .interval_support import bound_scores, extremes
-from .noise import FactorNoise
-from .sampling import Bootstrap
-from .space import ParameterSpace
+from .noise import Table, TableNoise, cell_totals, symmetric_root, without_rounding
+from .sample import IntervalSample, open_sides
+from .support import bound_scores, extremes
 
 # The root of a covariance costs the cube of its size; beyond this, working from the rows is cheaper.
 _MOST_STATISTICS = 1500

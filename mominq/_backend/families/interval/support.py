@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, blocks
-from .interval import IntervalSample, open_sides
+from ...arrays import Array, blocks
+from .sample import IntervalSample, open_sides
 
 # Temporaries this many times smaller than usual stay in the processor's cache.
 _SMALL_BLOCKS = 16

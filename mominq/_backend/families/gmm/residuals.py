@@ -7,19 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, covariance_root, finite_differences
-from .affine import AffineProblem
-from .base import Layout, MomentProblem
-from .controls import Controls, Reduction, variance_left
-from .coordinates import Coordinates
-from .general import GeneralProblem
-from .noise import FactorNoise
-from .sampling import Bootstrap, Sampling
-from .space import ParameterSpace
-
-
-class Undefined(Exception):
-    """The residuals have no finite value at this theta. A search may step back; anything else must stop."""
+from ... import settings
+from ...arrays import Array, Undefined, covariance_root
+from ...problems.affine import AffineProblem
+from ...problems.base import Layout, MomentProblem
+from ...problems.controls import Controls, Reduction, variance_left
+from ...problems.coordinates import Coordinates
+from ...problems.differences import finite_differences
+from ...problems.general import GeneralProblem
+from ...problems.noise import FactorNoise
+from ...problems.sampling import Bootstrap, Sampling
+from ...problems.space import ParameterSpace
 
 
 class ResidualMoments(ABC):
@@ -113,7 +111,7 @@ class RegressionResiduals(ResidualMoments):
         self._slope = -sampling.cross(instruments, regressors)
         self._axes = np.linalg.pinv(covariance_root(sampling.cross(regressors, regressors)))
         correlations = np.linalg.svd(self._slope @ self._axes, compute_uv=False)
-        self.has_many_endogenous = bool(np.sum(correlations < 1 - 1e-9) > 1)
+        self.has_many_endogenous = bool(np.sum(correlations < settings.EXOGENOUS) > 1)
 
     def slopes(self, theta: Array, direction: Array) -> Array:
         return (self._regressors @ direction)[:, None]
@@ -202,7 +200,7 @@ class FunctionResiduals(ResidualMoments):
         return self._function(np.clip(theta, self.domain.lower, self.domain.upper))
 
     def slopes(self, theta: Array, direction: Array) -> Array:
-        return self.residuals(theta + 1e-5 * direction) - self.residuals(theta - 1e-5 * direction)
+        return finite_differences(lambda u: self.residuals(theta + u * direction), np.zeros(1))[..., 0]
 
     def mean(self, theta: Array) -> Array:
         return super().mean(theta) if self._affine is None else self._affine[0] + self._affine[1] @ theta
@@ -219,14 +217,14 @@ class FunctionResiduals(ResidualMoments):
         rng, lower, upper = np.random.default_rng(0), self.domain.lower, self.domain.upper
         at_start = self.residuals(start)
         try:
-            for reach in np.repeat([1.0, 30.0, 1e4], 3):
+            for reach in settings.CHORDS:
                 a, b = rng.uniform(
                     np.maximum(lower, start - reach), np.minimum(upper, start + reach), (2, len(start))
                 )
                 ends = self.residuals(a), self.residuals(b)
                 bend = self.residuals(0.3 * a + 0.5 * b + 0.2 * start) - 0.2 * at_start
                 bend -= 0.3 * ends[0] + 0.5 * ends[1]
-                if (np.abs(bend).max(axis=0) > 1e-11 * np.abs(ends).max(axis=(0, 1))).any():
+                if (np.abs(bend).max(axis=0) > settings.NO_NOISE * np.abs(ends).max(axis=(0, 1))).any():
                     return None
         except Undefined:
             return None

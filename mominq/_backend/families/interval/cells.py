@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, probe
-
-_FIRST_LOOK = 20_000
+from ... import settings
+from ...arrays import Array, probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ def find_cells(column: Callable[[int], Array], n_columns: int, most: int) -> Par
     for position, weight in enumerate(probe(n_columns)):
         # A matrix product could round equal rows differently.
         key = key + weight * column(position)
-        if len(np.unique(key[:_FIRST_LOOK])) > most:
+        if len(np.unique(key[: settings.FIRST_LOOK])) > most:
             return None
     values = np.unique(key)
     return Partition(np.searchsorted(values, key)) if len(values) <= most else None

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, blocks, probe
+from ... import settings
+from ...arrays import Array, blocks, probe
+from ...problems.noise import AffineNoise
 from .cells import Partition
-from .interval import IntervalSample
-from .noise import AffineNoise
-
-# In standard coordinates, a standard deviation below this is rounding.
-_NO_NOISE = 1e-11
+from .sample import IntervalSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +51,7 @@ class Table:
         # Only endogenous regressors vary within a cell, and only they need rows.
         within = sample.x - means[cells.codes, 3:]
         variances, axes = np.linalg.eigh(sample.sampling.cross(within, within))
-        axes = axes[:, variances > 1e-14]
+        axes = axes[:, variances > settings.LAST_BITS]
         axes *= np.sign(probe(len(axes)) @ axes)
         centred = np.column_stack(
             [
@@ -82,7 +80,7 @@ def cell_totals(sample: IntervalSample, cells: Partition) -> Array:
 def symmetric_root(covariance: Array) -> Array:
     """Return the symmetric root of a matrix in standard units, where rounding must not count as variance."""
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > max(1e-14 * values.max(initial=0.0), _NO_NOISE**2)
+    kept = values > max(settings.LAST_BITS * values.max(initial=0.0), settings.NO_NOISE**2)
     return (vectors[:, kept] * np.sqrt(values[kept])) @ vectors[:, kept].T
 
 
@@ -137,4 +135,4 @@ class TableNoise(AffineNoise):
 
 def without_rounding(loadings: Array) -> Array:
     """Make the loadings of a moment that does not vary exactly zero, so that it becomes a constraint."""
-    return loadings * (np.sqrt(np.einsum("rjk,rjk->j", loadings, loadings)) > _NO_NOISE)[:, None]
+    return loadings * (np.sqrt(np.einsum("rjk,rjk->j", loadings, loadings)) > settings.NO_NOISE)[:, None]
