@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from mominq._memory import free_bytes
 from mominq.exceptions import InputError, LimitError
 
 Limit = Literal["parameters", "moments", "draws", "grid points", "replications", "numbers in one array"]
@@ -25,6 +26,9 @@ LIMITS: dict[Limit, int] = {
     "numbers in one array": 200_000_000,
 }
 
+# The peak is about four copies of a job's largest array. Below the second size, memory is not looked up.
+_PEAK_BYTES, _SURELY_FITS = 4.5 * 8, 2_000_000
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 _Heard = list[tuple[type[Warning], str]]
@@ -35,6 +39,15 @@ def check_limit(what: Limit, size: float, remedy: str) -> None:
     """Refuse a job that is too large. Call it before allocating."""
     if size > LIMITS[what]:
         raise LimitError(f"This job needs {size:,.0f} {what}, and the limit is {LIMITS[what]:,}. {remedy}")
+    if (
+        what == "numbers in one array"
+        and size > _SURELY_FITS
+        and (needed := _PEAK_BYTES * size) > free_bytes()
+    ):
+        raise LimitError(
+            f"This job needs about {needed / 2**30:.1f} GiB of memory, for {size:,.0f} numbers in one array "
+            f"and their working copies, and {free_bytes() / 2**30:.1f} GiB is free. {remedy}"
+        )
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

@@ -9,6 +9,7 @@ __all__ = [
     "DatasetError",
     "EmptySetWarning",
     "FewClustersWarning",
+    "FewObservationsWarning",
     "FormulaError",
     "InputError",
     "LimitError",
@@ -94,7 +95,11 @@ class RegularityWarning(MominqWarning):
 
 
 class FewClustersWarning(MominqWarning):
-    """There are too few clusters for the normal approximation to be trusted."""
+    """There are too few clusters, or too few carry a target, for its interval to be trusted."""
+
+
+class FewObservationsWarning(MominqWarning):
+    """A target rests on too few rows, as with a rare dummy or very uneven weights."""
 
 
 class DataWarning(MominqWarning):

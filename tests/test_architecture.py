@@ -20,6 +20,7 @@ LAYERS = [
     "_backend",
     "exceptions",
     "_files",
+    "_memory",
     "_checks",
     "_running",
     "formula",
@@ -31,7 +32,16 @@ LAYERS = [
     "datasets",
     "simulate",
 ]
-BACKEND_LAYERS = ["arrays", "settings", "problems", "solvers", "search", "families", "inference"]
+BACKEND_LAYERS = [
+    "arrays",
+    "settings",
+    "problems",
+    "solvers",
+    "diagnostics",
+    "search",
+    "families",
+    "inference",
+]
 
 
 def name_of(path):

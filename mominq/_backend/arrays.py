@@ -40,6 +40,18 @@ def covariance_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(values)) @ vectors.T * sd
 
 
+def leading_axes(covariance: Array) -> Array:
+    """Return about the principal axes in rows, the largest first. Rounding decides no tie and no sign.
+
+    Where no few of them dominate, the coordinates' own axes are kept: a maximum is simplest along those.
+    """
+    if np.trace(covariance) ** 2 > max(2.5, len(covariance) / 2) * np.sum(covariance**2):
+        return np.eye(len(covariance))
+    weights = probe(len(covariance))
+    vectors = np.linalg.eigh(covariance + 0.01 * np.diag(weights) * covariance.max(initial=0.0))[1].T[::-1]
+    return vectors * np.where(vectors @ weights < 0, -1.0, 1.0)[:, None]
+
+
 def upper_rank(n_draws: int, alpha: float) -> int:
     """Return the position, from 0, of the ⌈(1 - alpha) B⌉-th smallest of B draws."""
     return min(n_draws, max(1, int(np.ceil((1 - alpha) * n_draws - 1e-9)))) - 1

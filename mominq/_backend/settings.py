@@ -86,6 +86,8 @@ WIDENINGS = (30.0, 1e3, 3e4)
 FAR = 1e4
 #: Far pieces are sought this many boxes away, which leaves room to follow them further.
 FAR_PIECE = FAR / 100
+#: A side of the user's box this many of our boxes away says nothing of the scale, so searches start in ours.
+DISTANT = 1e6
 #: The widest box, for parameters in very large units. HiGHS refuses larger entries.
 FARTHEST = 1e15
 #: A pole counts as next to a point within this distance, which no sample could resolve.
@@ -154,6 +156,8 @@ TOO_SLOW = 300
 CHORDS = (1.0,) * 3 + (30.0,) * 3 + (1e4,) * 3
 #: Reweightings of the rough quantile regression from which a search starts. It need not converge.
 PILOT_ROUNDS = 30
+#: Halvings of a quantile's bandwidth against its bias. Further ones would leave the search no slope.
+MOST_NARROWINGS = 8
 #: A quantile's search passes through bandwidths this many times wider, which have fewer local minima.
 COARSER = (12.0, 3.5)
 #: A local GMM search looks this many times the size of its start away, which no step of it would go.
@@ -331,6 +335,46 @@ DRAW_SHARES = (1.0, 0.5, 0.2)
 SHARP, MOST_PARAMS_TO_POLISH = 0.06, 12
 #: The smooth norm that stands for the largest entry while a step is polished.
 NEARLY_LARGEST = 50.0
+
+# Functions with steps
+
+#: A function jumps if this share of its change along a way is left after so many halvings of the way.
+SMALLEST_JUMP, JUMP_HALVINGS = 1e-6, 40
+#: Where a function is flat, jumps are sought on chords this many times longer.
+CHORD_STRETCHES = (1.0, 10.0, 100.0, 1e4)
+#: A target is also tried on chords this long, which reach across most identified sets.
+TARGET_CHORD = 0.5
+#: A secant spans this many standard errors: as many as a confidence set, and enough rows to quiet its noise.
+CHORD_ERRORS = 6.0
+#: A chord's length changes by at most the square of this in one try. The tries span ten orders of magnitude.
+CHORD_GROWTH, CHORD_TRIES = 4.0, 9
+#: Each turn of the chords improves their condition sixteenfold.
+CHORD_TURNS = 3
+#: Steps on secants come within the noise of single rows in a few rounds, unless they start very far off.
+MOST_SECANT_STEPS = 25
+#: The distances at which points all round are tried, and how often a success repeats one.
+POLL_RADII, MOST_POLLS = (1.0, 0.4, 0.15, 0.05), 12
+#: Directions of a poll for each free parameter, besides the axes.
+POLL_DIRECTIONS = 4
+#: Single rows make ridges about this high, which part no valleys. A criterion this low is as good as 0.
+STEP_RIDGES = 0.5
+#: An edge is located to this share of a standard error, within which single rows decide.
+ROUGH_EDGE = 0.02
+#: A point that fits this badly is polled only coarsely: no detail could bring it near a critical value.
+HOPELESS_FIT = 12.0
+#: While a climb steers, a standard error of violation costs this many of the target.
+VIOLATION_PRICE = 3.0
+
+# Sets in many pieces
+
+#: From this many valleys on, there may be more than the usual starts find.
+CROWDED = 4
+#: Further starts come in rounds of at least this many, until one finds nothing or the second number is known.
+ROUND_OF_STARTS, MOST_PIECES = 32, 100
+#: Searches for a piece beyond the best end so far. Each that succeeds is followed by another.
+MOST_LEAPS = 12
+#: They look past the end by this share of its distance from the best fit, to be clear of its own piece.
+LEAP_SHARE = 0.05
 
 # Controls
 

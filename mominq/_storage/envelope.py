@@ -17,7 +17,7 @@ from mominq._storage.upgrade import upgraded
 from mominq._version import __version__
 from mominq.exceptions import StorageError
 
-VERSION = 2
+VERSION = 3
 
 _FORMAT = "mominq results"
 _PROTOCOL = 4

@@ -34,6 +34,13 @@ def upgraded(state: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         finished = {new: value for key, value in state["finished"].items() for new in _named(key)}
         state = state | {"finished": finished}
+    if version <= 2 and "fit" in state:
+        # Their finished work has large-sample critical values.
+        state = state | {"fit": state["fit"] | {"use_correction": False}}
+    if version <= 2 and state.get("constructor", "").startswith(("LinearMoment", "MomentInequality")):
+        # Their finished work is in the user's units, which were the default however small the parameters.
+        scale = state["arguments"]["param_scale"]
+        state = state | {"arguments": state["arguments"] | {"param_scale": 1.0 if scale is None else scale}}
     return state
 
 

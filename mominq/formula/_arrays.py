@@ -124,7 +124,8 @@ def _check_cluster_count(count: int) -> None:
         )
     if count < FEW_CLUSTERS:
         warn(
-            f"There are only {count} clusters. With fewer than about {FEW_CLUSTERS}, intervals tend to be "
-            "too short. Cluster at a finer level if the design allows it.",
+            f"There are only {count} clusters. With fewer than about {FEW_CLUSTERS}, intervals rest on "
+            "a small-sample approximation and may be too short. Cluster at a finer level if the design "
+            "allows it.",
             FewClustersWarning,
         )

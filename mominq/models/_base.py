@@ -8,14 +8,15 @@ from statsmodels.base.model import Model
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_count, check_limit, resolve_seed
 from mominq._running import check_running_options
 from mominq._spec.context import Context
 from mominq._spec.param_space import resolve_bounds, resolve_scale
-from mominq.exceptions import NotAvailableError
+from mominq.exceptions import InputError, NotAvailableError
 from mominq.formula._design import Design
 from mominq.results._fitted import Fitted
 from mominq.results._results import MomentResults, MomentResultsWrapper
@@ -46,6 +47,8 @@ class MomentModel(Model, ABC):
 
     #: How the model answers each kind of question, once it has the options of ``fit``.
     _fitted: type[Fitted] = Fitted
+    #: Reasons to distrust every interval and test, which each of them repeats.
+    _doubts: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class MomentModel(Model, ABC):
         self._recipe = recipe
         self._param_box = resolve_bounds(param_bounds, names)
         lower, upper, self._oblique_sides = coordinates.box(*self._param_box)
+        self._limits = lower, upper
         self._context = Context(self.param_names, coordinates, design, lower, upper)
 
     @classmethod
@@ -96,6 +100,10 @@ class MomentModel(Model, ABC):
     def _moment_names(self) -> list[str]:
         """Name each moment that `_problem` declares, in order."""
 
+    def _supports(self, theta: Array) -> Array | None:
+        """Return the `support_count` of each declared moment, if some may rest on few of the rows."""
+        return None
+
     def _space(self, *, center: Array | None = None, reach: Array | float = 10.0) -> ParameterSpace:
         """Return the user's box in standard coordinates. Where it is open, searches begin within `reach`."""
         lower, upper = self._context.lower, self._context.upper
@@ -111,6 +119,7 @@ class MomentModel(Model, ABC):
         rng: int | np.random.Generator | None = 0,
         n_jobs: int = 1,
         progress: bool | None = None,
+        use_correction: bool = True,
     ) -> MomentResultsWrapper:
         """
         Estimate the identified set. Intervals and tests are computed later, when asked for.
@@ -127,6 +136,10 @@ class MomentModel(Model, ABC):
             The number of joblib workers, or -1 for all cores. Results do not depend on it.
         progress : bool, optional
             Whether to show a progress bar. By default long runs show one in terminals and notebooks.
+        use_correction : bool, default True
+            Whether to allow for few rows or clusters behind a target, by Student's t, and in a
+            `ConditionalMomentModel` for middling or many instruments. False gives the papers' large-sample
+            critical values there too, with a warning.
 
         Returns
         -------
@@ -141,5 +154,8 @@ class MomentModel(Model, ABC):
         check_count("n_boot", n_boot, _FEWEST_DRAWS)
         check_limit("draws", n_boot, "Lower n_boot.")
         check_running_options(n_jobs, progress)
-        options = FitOptions(restrictions, int(n_boot), resolve_seed(rng), n_jobs, progress)
+        if not isinstance(use_correction, bool | np.bool_):
+            raise InputError(f"use_correction={use_correction!r} must be True or False.")
+        seed = resolve_seed(rng)
+        options = FitOptions(restrictions, int(n_boot), seed, n_jobs, progress, bool(use_correction))
         return MomentResultsWrapper(MomentResults(Store.of(self._fitted(self, options))))

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._spec.values import brief
 from mominq.exceptions import FormulaError, InputError
 from mominq.formula._frames import counted
@@ -43,7 +43,7 @@ class ConditionalMomentModel(MomentModel):
         Norms other than 2 are much slower.
     bandwidth : float, optional
         The width, in the outcome's units, over which a quantile model's indicator is smoothed. The default
-        is the residuals' spread around that quantile, over the cube root of the number of rows.
+        follows each row's spread around that quantile, over the cube root of the number of rows.
     extra_params : list of str, optional
         Names of further parameters, which enter only through the restrictions.
     missing : {"none", "drop", "raise"}
@@ -181,7 +181,7 @@ class ConditionalMomentModel(MomentModel):
         param_scale: Any = None,
     ) -> _Model:
         """
-        Build the model ``E[residual_k | instruments_k] = 0`` from any smooth residuals.
+        Build the model ``E[residual_k | instruments_k] = 0`` from any residuals, smooth or with steps.
 
         Parameters
         ----------
@@ -236,6 +236,7 @@ class ConditionalMomentModel(MomentModel):
             raise InputError(
                 f"norm={brief(norm)} must be a number of at least 2, or np.inf. The default is 2."
             )
+        self._doubts = specification.doubts
         self._specification, self._moments, self._norm = specification, specification.moments, float(norm)
         super().__init__(
             specification.names,

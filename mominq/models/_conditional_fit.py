@@ -8,23 +8,25 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from mominq._backend import settings
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.strength import WEAK_BELOW
+from mominq._backend.diagnostics.units import Units
 from mominq._backend.families.gmm.estimate import Gmm
 from mominq._backend.families.gmm.profile import gmm_bounds
 from mominq._backend.families.gmm.residuals import LinearResiduals, ResidualMoments
-from mominq._backend.families.interval.first_stage import WEAK_BELOW
 from mominq._backend.inference.shape_test import ShapeTest, ShapeTuning
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.bootstrap import Tails
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import touched_rows
 from mominq._backend.problems.space import ParameterSpace
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.minima import Minimum
 from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_choice, check_limit, check_nonnegative, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
+from mominq.results._doubts import too_weak, warn_of_few_units
 from mominq.results._fitted import Fitted, NoStandardErrors, Profiler
 from mominq.results._source import Description, Ends, Method, Source
 from mominq.results._work import request, solving, target_key
@@ -60,14 +62,26 @@ class ConditionalFit(Fitted):
     @cached_property
     def modes(self) -> list[Minimum]:
         """The local minima under the restrictions given to ``fit``, best first."""
+        return self._modes_of(self.gmm)
+
+    @cached_property
+    def left_out(self) -> tuple[Gmm, list[Minimum]]:
+        """The fit on leave-one-out instruments, and its minima."""
+        assert isinstance(self.model._moments, LinearResiduals)
+        gmm = solving(partial(Gmm, self.model._moments.left_out(), self.model._norm, self.bootstrap))
+        return gmm, self._modes_of(gmm)
+
+    def _modes_of(self, gmm: Gmm) -> list[Minimum]:
+        if all(self.space.contains(mode.theta) for mode in gmm.modes):
+            return gmm.modes
+        return solving(lambda: gmm.minima(self.space)) or self.contradiction()
+
+    @property
+    def _leaves_out(self) -> bool:
+        """Whether the instruments are strong enough to be combined, but their fit is too noisy to ignore."""
         gmm = self.gmm
-        modes = gmm.modes if self.space.contains(gmm.theta) else []
-        if modes and all(self.space.contains(mode.theta) for mode in modes):
-            return modes
-        modes = solving(lambda: gmm.minima(self.space))
-        if not modes:
-            self.contradiction()
-        return modes
+        is_combined = isinstance(gmm.moments, LinearResiduals) and gmm.n_overidentifying > 0
+        return is_combined and gmm.is_identified and not gmm.is_weak and not self._recentres
 
     @cached_property
     def problem(self) -> MomentProblem:
@@ -90,8 +104,13 @@ class ConditionalFit(Fitted):
             notes.append(f"The moments identify {rank} combinations of the {len(gmm.theta)} parameters.")
         elif not gmm.is_identified:
             notes.append("Distant values of the parameters fit about equally well.")
-        elif gmm.is_weak:
-            notes.append(f"{self._weakness} Tests and intervals use the statistic that allows for that.")
+        elif self._is_distorted and not self._recentres:
+            means = (
+                "a leave-one-out first stage, which allows"
+                if self._leaves_out
+                else "the statistic that allows"
+            )
+            notes.append(f"{self._weakness} Tests and intervals use {means} for that.")
         elif gmm.first_stage < WEAK_BELOW:
             notes.append(
                 f"{self._weak_direction}. For a target that depends on it, compare with recenter=False."
@@ -134,8 +153,14 @@ class ConditionalFit(Fitted):
         return f"The instruments barely explain one combination of the regressors ({strength})"
 
     @property
+    def _is_distorted(self) -> bool:
+        return self.gmm.is_weak or not (self.gmm.is_sieve or self.gmm.weakest.is_enough)
+
+    @property
     def _weakness(self) -> str:
-        return f"The instruments are weak: the robust first-stage F is {self.gmm.first_stage:.3g}."
+        statistic, count, _ = self.gmm.weakest
+        many = f", or too many ({count})" if count > 2 and statistic >= WEAK_BELOW else ""
+        return f"The instruments are weak{many}: the robust first-stage F is {statistic:.3g}."
 
     @cached_property
     def estimate(self) -> tuple[Array, float]:
@@ -146,14 +171,14 @@ class ConditionalFit(Fitted):
                 "other start_params, param_scale or tighter param_bounds.",
                 ConvergenceWarning,
             )
-        if best.value <= settings.NEGLIGIBLE:
+        if best.value <= self.gmm.grain:
             return best.theta, 0.0
         sd = np.sqrt(np.diag(moments.covariance(moments.residuals(best.theta))))
         return best.theta, float(
             self.gmm.root_n * np.abs(moments.mean(best.theta)[sd > 0] / sd[sd > 0]).max(initial=0.0)
         )
 
-    def view(self, question: Question) -> View:
+    def _view(self, question: Question) -> View:
         """Take the controls out of a mean regression. A quantile's residual is not linear in them."""
         moments = self.model._moments
         if question.purpose == "inference" and question.targets and isinstance(moments, LinearResiduals):
@@ -162,12 +187,49 @@ class ConditionalFit(Fitted):
             starts = np.array([mode.theta for mode in self.modes])
             if (found := moments.without_controls(touched, self.space, self.bootstrap, starts)) is not None:
                 return self.reduced_view(*found, question)
-        return super().view(question)
+        return super()._view(question)
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
+        if any(target.has_steps for target in targets) and (slack or not self.gmm.is_identified):
+            return super().bounds(targets, slack)
         keys = [request("gmm bounds", target_key(target), slack=slack) for target in targets]
         job = partial(gmm_bounds, self.gmm, self.space, self.modes)
         return list(self.work.run(keys, lambda i: partial(job, targets[i], slack), "Bounds"))
+
+    def _count(self, targets: Sequence[Target]) -> list[Units]:
+        return self._count_rows(self._slopes(targets))
+
+    def _count_rows(self, rows: Array) -> list[Units]:
+        return self.gmm.units(rows) if len(rows) else []
+
+    def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
+        if method != "profile" or not self._recentres:
+            return ""
+        if not self.gmm.is_sieve:
+            remedy = "Intervals may be too short: a new fit with use_correction=True allows for that."
+            return f"{self._weakness} {remedy}" if self._is_distorted else ""
+        slopes = self._slopes(list(targets.values()))
+        found = {
+            label: self.gmm.strength(row) for label, row in zip(targets, slopes, strict=True) if row.any()
+        }
+        remedy = "Use conf_int_profile(recenter=False), which allows for that, or fewer terms."
+        # A sieve's weak directions are all but exogenous, so only a bias that shows is worth a warning.
+        return too_weak(
+            {label: each for label, each in found.items() if each.is_biased}, "recentred interval", remedy
+        )
+
+    @cached_property
+    def _recentres(self) -> bool:
+        """Whether the default test takes the estimate to be about normal."""
+        gmm = self.gmm
+        if not gmm.is_identified or gmm.is_weak:
+            return False
+        if not self.options.use_correction:
+            return True
+        if gmm.moments.n_endogenous == 1 and not gmm.n_overidentifying:
+            # Anderson and Rubin's test costs next to nothing here, and any pretest distorts the size.
+            return False
+        return gmm.is_sieve or gmm.weakest.is_enough
 
     def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
         if not self.gmm.is_identified:
@@ -176,7 +238,7 @@ class ConditionalFit(Fitted):
         frame = pd.DataFrame(
             {"estimate": [target.value(theta) for target in targets.values()]}, list(targets)
         )
-        if self._no_errors() or self.gmm.is_weak:
+        if self._no_errors() or self.gmm.is_weak or any(target.has_steps for target in targets.values()):
             return frame
         gradients = np.array([target.gradient(theta) for target in targets.values()])
         return frame.assign(se=np.linalg.norm(gradients @ self.gmm.influence, axis=1))
@@ -184,22 +246,32 @@ class ConditionalFit(Fitted):
     def covariance_root(self) -> Array:
         if reason := self._no_errors():
             raise NoStandardErrors(f"There are no standard errors: {reason}. Use conf_int() or test_shape().")
-        if self.gmm.is_weak:
+        if self._is_distorted:
             warn(f"{self._weakness} Standard errors are too small; use conf_int().", WeakInstrumentWarning)
+        context = self.model._context
+        units = self.units(
+            [*map(LinearTarget, context.coordinates.matrix, context.coordinates.shift.tolist())]
+        )
+        remedy = "Standard errors do not allow for that, and conf_int() does."
+        warn_of_few_units(
+            dict(zip(context.names, units, strict=True)), self.model._sampling.groups is not None, remedy
+        )
         return self.gmm.influence
 
     def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
-        return "profile", ""
+        return "projection" if any(target.has_steps for target in targets) else "profile", ""
 
     def fit_rows(self) -> list[tuple[str, str]]:
-        if self.modes[0].value <= settings.NEGLIGIBLE:
+        if self.modes[0].value <= self.gmm.grain:
             return [("Fit", "the estimate satisfies all sample moments")]
         statistic, pvalue, *_ = self.profiler(0.05, {}, of_fit=True).outcome(None)
         shown = "below 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
         return [("Fit", f"GMM criterion {statistic:.3g}; the specification test has p-value {shown}")]
 
     def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
-        return _GmmProfiler(self, alpha, self._tuning(**({"recenter": False} if of_fit else {}) | options))
+        tuning = self._tuning(**({"recenter": False} if of_fit else {}) | options)
+        leaves_out = self._leaves_out and not of_fit and "recenter" not in options and tuning.set_slack == 0
+        return (_LeftOutProfiler if leaves_out else _GmmProfiler)(self, alpha, tuning)
 
     def _tuning(
         self, recenter: Any = None, constraint_slack: Any = "auto", set_slack: Any = 0
@@ -210,7 +282,7 @@ class ConditionalFit(Fitted):
         check_limit("numbers in one array", 8 * size, "Lower n_boot, or use fewer instruments.")
         r, tau = _slack("constraint_slack", constraint_slack, False), _slack("set_slack", set_slack, True)
         if recenter is None:
-            return ShapeTuning(tau == 0 and gmm.is_identified and not gmm.is_weak, r, tau)
+            return ShapeTuning(tau == 0 and self._recentres, r, tau)
         if not isinstance(recenter, bool | np.bool_):
             raise InputError(f"recenter={recenter!r} must be True, False, or None to let the data decide.")
         if recenter and gmm.flat_moves_residuals:
@@ -226,7 +298,7 @@ class ConditionalFit(Fitted):
                 f"set_slack={set_slack!r} has no part in the recentred test, whose draws are taken at the "
                 "unrestricted estimate. Leave out set_slack or recenter."
             )
-        if recenter and gmm.is_identified and gmm.is_weak:
+        if recenter and gmm.is_identified and self._is_distorted:
             warn(
                 f"{self._weakness} With recenter=True, intervals may be far too short.", WeakInstrumentWarning
             )
@@ -260,18 +332,20 @@ class _GmmProfiler(Profiler):
         return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
 
     def along(self, target: Target) -> tuple[NullTest, Target, None]:
-        return (
-            ShapeTest(self.fitted.gmm, self.fitted.space, self.fitted.modes, self.tuning, self.alpha),
-            target,
-            None,
-        )
+        gmm, modes = self._estimate(self.fitted.tails([target]))
+        return ShapeTest(gmm, self.fitted.space, modes, self.tuning, self.alpha), target, None
+
+    def _estimate(self, tails: Tails) -> tuple[Gmm, list[Minimum]]:
+        gmm = self.fitted.gmm
+        is_inverted = self.fitted.options.use_correction and not self.tuning.recenter
+        return gmm.with_tails(tails * gmm.hotelling if is_inverted else tails), self.fitted.modes
 
     def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
-        fitted, space, minima = self.fitted, self._null(hypothesis), self.fitted.modes
+        space, (gmm, minima) = self._null(hypothesis), self._estimate(self.fitted.tails((), hypothesis))
         if hypothesis is not None:
             starts = [mode.theta for mode in minima]
-            minima = fitted.gmm.minima(space, starts, enough=minima[0].value) or fitted.contradiction(R)
-        return ShapeTest(fitted.gmm, space, minima, self.tuning, self.alpha).outcome
+            minima = gmm.minima(space, starts, enough=minima[0].value) or self.fitted.contradiction(R)
+        return ShapeTest(gmm, space, minima, self.tuning, self.alpha).outcome
 
     def notes(
         self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
@@ -286,6 +360,19 @@ class _GmmProfiler(Profiler):
 
     def _null(self, hypothesis: Constraints | None) -> ParameterSpace:
         return self.fitted.space if hypothesis is None else self.fitted.space.restricted(hypothesis)
+
+
+class _LeftOutProfiler(_GmmProfiler):
+    prefix = "left-out gmm "
+
+    @property
+    def title(self) -> str:
+        return f"{super().title}, on leave-one-out instruments"
+
+    def _estimate(self, tails: Tails) -> tuple[Gmm, list[Minimum]]:
+        gmm, modes = self.fitted.left_out
+        # Pairs of rows add at most 1 / F to the variance that single rows show (Bekker, 1994).
+        return gmm.with_tails(tails * Tails(scale=float(np.sqrt(1 + 1 / self.fitted.gmm.first_stage)))), modes
 
 
 def _slack(argument: str, value: object, finite: bool) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mominq._backend.arrays import Array
-from mominq._backend.families.gmm.quantile import QuantileResiduals
+from mominq._backend.families.gmm.quantile import MOST_TIED, QuantileResiduals
 from mominq._backend.families.gmm.residuals import LinearResiduals, ResidualMoments
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.sampling import Sampling
@@ -22,7 +22,7 @@ from mominq.formula._reading import ModelData
 
 # Beyond this ratio between the sizes of two directions, the smaller would be mistaken for no effect at all.
 _WORST_CONDITION = 1e6
-_MOST_TIED = 0.03
+
 # Rows beyond the quantile, for each regressor.
 _FEWEST_IN_TAIL = 5
 
@@ -40,6 +40,8 @@ class Specification:
     outcome: str = ""
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
+    #: Reasons to distrust every interval and test.
+    doubts: tuple[str, ...] = ()
 
 
 def regression(
@@ -77,6 +79,7 @@ def regression(
     given, kind = f" | {given}" if given else "", " IV" if read.instruments else " Regression"
     arrays = (outcome - level) / spread, regressors, instruments, sampling
     moments: ResidualMoments
+    doubts: tuple[str, ...] = ()
     if quantile is None:
         moments, notes = LinearResiduals(*arrays), read.notes
         title, assumption = f"Conditional Mean{kind}", f"E[{name} - fitted{given}] = 0"
@@ -84,15 +87,23 @@ def regression(
         moments = QuantileResiduals(
             *arrays, float(quantile), None if bandwidth is None else bandwidth / spread
         )
-        notes = (
-            *read.notes,
+        doubts = (
             *_check_continuous(moments, name),
             *_check_tail(float(quantile), sampling.nobs, len(design.names)),
-            f"The indicator is smoothed by a normal kernel of width {moments.bandwidth * spread:.3g}.",
         )
+        notes = (
+            *read.notes,
+            _smoothing(moments.bandwidth * spread),
+        )
+        if moments.tied_share < MOST_TIED and (bias := moments.bias()):
+            remedy = "Leave out bandwidth, or lower it." if bandwidth else "Is the outcome heaped there?"
+            doubts += (
+                f"Smoothing the indicator moves the moments by {bias:.2g} standard errors, so intervals may "
+                f"miss the truth. {remedy}",
+            )
         title, assumption = f"Conditional Quantile{kind}", f"P({name} <= fitted{given}) = {quantile:g}"
     return Specification(
-        moments, names, coordinates, moment_names, title, assumption, name, read.n_dropped, notes
+        moments, names, coordinates, moment_names, title, assumption, name, read.n_dropped, notes, doubts
     )
 
 
@@ -122,6 +133,12 @@ def _check_quantile(quantile: Any, bandwidth: Any) -> None:
         check_nonnegative("bandwidth", bandwidth, strict=True)
 
 
+def _smoothing(widths: Array) -> str:
+    low, high = widths.min(), widths.max()
+    shown = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}, following each row's spread"
+    return f"The indicator is smoothed by a normal kernel of width {shown}."
+
+
 def _check_continuous(moments: QuantileResiduals, name: str) -> tuple[str, ...]:
     """Object to an outcome with an atom at the quantile, where no parameter gives the right probability."""
     remedy = f"Model its mean, or the mean of an indicator such as I({name} <= c)."
@@ -130,7 +147,7 @@ def _check_continuous(moments: QuantileResiduals, name: str) -> tuple[str, ...]:
             f"A quantile model needs a continuous outcome, but the regressors fit {name} exactly in half of "
             f"the rows or more. {remedy}"
         )
-    if moments.tied_share < _MOST_TIED:
+    if moments.tied_share < MOST_TIED:
         return ()
     message = (
         f"A quantile model needs a continuous outcome, but near that quantile {moments.tied_share:.0%} "

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array, Undefined
-from mominq._backend.families.gmm.residuals import FunctionResiduals
+from mominq._backend.diagnostics.steps import find_step
+from mominq._backend.families.gmm.residuals import FunctionResiduals, ResidualMoments, StepResiduals
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.differences import finite_differences
+from mominq._backend.problems.differences import chord, finite_differences
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
@@ -33,6 +34,13 @@ from mominq.models._user_moments import (
     count_rows,
     first_rows,
     own_copy,
+    step_note,
+)
+
+_COARSE_STEPS = (
+    "The residuals jump in many rows at once, as an indicator of a discrete outcome does. No parameter "
+    "need then give them a mean of exactly 0, so a true model may be rejected. State the two inequalities "
+    "that do hold, with < and with <=, in a MomentInequalityModel."
 )
 
 
@@ -75,14 +83,18 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
         WithData(arguments["residuals"], sample.data), "residuals", own_units, (values.shape,), meaning
     )
     check_repeatable(function, start)
-    natural = _natural_scale(function, size, start, box, sampling)
+    step = find_step(function, start, np.maximum(np.abs(start), 1.0), *box)
+    natural = _natural_scale(function, size, start, box, sampling, step is not None)
     scale = resolve_scale(arguments["param_scale"], names, natural)
     coordinates = Coordinates.scaled(natural if scale is None else scale)
+    if step is not None:
+        # At a start far from the data, the residuals' spread says nothing of their size.
+        size = np.maximum(size, np.abs(values).max(axis=0) / 2)
     function, theta = replace(function, coordinates=coordinates), coordinates.to_theta(start)
     domain = ParameterSpace.of(len(names), *coordinates.box(*box)[:2], center=theta, reach=1.0)
 
     derivative = None
-    if arguments["jacobian"] is not None:
+    if arguments["jacobian"] is not None and step is None:
         check_callable("jacobian", arguments["jacobian"], "jacobian(params, data)")
         check_limit("numbers in one array", values.size * len(names), "Leave out jacobian.")
         shape, meaning = (*values.shape, len(names)), "observations by residuals by parameters"
@@ -104,11 +116,19 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
         f"{label} * {name}" for label, d in zip(labels, designs, strict=True) for name in made[id(d)][1]
     ]
     check_limit("numbers in one array", 8 * len(moment_names) ** 2, "Use fewer instruments.")
-    moments = FunctionResiduals(_Scaled(function, size), derivative, instruments, sampling, domain, theta)
+    moments: ResidualMoments
+    doubts: tuple[str, ...] = ()
+    scaled, notes = _Scaled(function, size), sample.notes
+    if step is None:
+        moments = FunctionResiduals(scaled, derivative, instruments, sampling, domain, theta)
+    else:
+        moments = StepResiduals(scaled, instruments, sampling, domain, theta, step.is_coarse)
+        notes += (step_note(f"The residual {labels[step.column]!r}"),)
+        doubts = (_COARSE_STEPS,) * step.is_coarse
     assumption = f"E[residual | its instruments] = 0, for {counted(len(labels), 'residual')}"
     title = "Conditional Moment Restrictions"
     return Specification(
-        moments, names, coordinates, moment_names, title, assumption, "", sample.n_dropped, sample.notes
+        moments, names, coordinates, moment_names, title, assumption, "", sample.n_dropped, notes, doubts
     )
 
 
@@ -136,7 +156,12 @@ def _parameters(arguments: dict[str, Any]) -> tuple[list[str], Array, tuple[Arra
 
 
 def _natural_scale(
-    function: UserFunction, size: Array, start: Array, box: tuple[Array, Array], sampling: Sampling
+    function: UserFunction,
+    size: Array,
+    start: Array,
+    box: tuple[Array, Array],
+    sampling: Sampling,
+    has_steps: bool,
 ) -> Array:
     """Return the change in each parameter that moves the residuals by their own size."""
     scale = np.where(
@@ -147,7 +172,15 @@ def _natural_scale(
         def along(value: Array, k: int = k) -> Array:
             return function(np.where(np.arange(len(start)) == k, value, start)) / size
 
-        slopes = finite_differences(along, start[[k]], box[0][[k]], box[1][[k]])[..., 0]
+        def moved(before: Array, after: Array) -> Array:
+            return np.sqrt(sampling.mean((after - before) ** 2))
+
+        sides = box[0][[k]], box[1][[k]]
+        if has_steps:
+            way, change, _ = chord(along, start[[k]], scale[[k]], moved, *sides, goal=1.0)
+            slopes = change / (way[0] or 1.0)
+        else:
+            slopes = finite_differences(along, start[[k]], *sides)[..., 0]
         effect = float(np.sqrt(sampling.mean(slopes**2).sum()))
         # Rounding alone leaves an effect this small.
         if effect * max(abs(start[k]), 1.0) > 1e-9:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._checks import check_choice, check_limit, warn
 from mominq._spec.layout import count_moments
 from mominq._spec.param_space import resolve_bounds, resolve_scale

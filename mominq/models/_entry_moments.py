@@ -8,8 +8,9 @@ from scipy.special import ndtri
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import Layout, MomentProblem
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.scaled import ScaledProblem
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace

@@ -1,7 +1,7 @@
 """Any model that is stated as moment inequalities and equalities."""
 
 from collections.abc import Callable, Mapping
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,18 +9,22 @@ import pandas as pd
 from scipy.optimize import Bounds
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.steps import find_step
+from mominq._backend.diagnostics.units import support_count
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.general import GeneralProblem
-from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
-from mominq._checks import check_limit, warn
+from mominq._checks import check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
 from mominq._spec.values import brief, labels_of, per_parameter
-from mominq.exceptions import InputError, RegularityWarning
+from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
+from mominq.models._natural_scale import small_changes, usable_scale
 from mominq.models._user_moments import (
     Shape,
     UserFunction,
@@ -30,9 +34,9 @@ from mominq.models._user_moments import (
     check_repeatable,
     check_vectorized,
     count_rows,
-    find_jump,
     first_rows,
     own_copy,
+    step_note,
     trial_points,
 )
 from mominq.results._source import Description, Recipe
@@ -51,7 +55,7 @@ class MomentInequalityModel(MomentModel):
     ----------
     moments : callable
         ``moments(params, data)`` takes the parameters as an array, and returns n by J values: a row for each
-        observation and a column for each moment. It must be smooth in the parameters, and finite
+        observation and a column for each moment. It may have steps, as an indicator does, and must be finite
         throughout `param_bounds`. A DataFrame's columns name the moments.
     data : object
         Passed on to `moments`. A table, an array or a dict of columns must have those same n rows.
@@ -71,7 +75,8 @@ class MomentInequalityModel(MomentModel):
     groups, weights : str or array_like, optional
         Clusters and sampling weights, as a column of `data` or one value for each row.
     param_scale : float, array_like or dict, optional
-        Each parameter's typical size. The default, 1, suits parameters of order one.
+        Each parameter's typical size. The default is 1. Where a change below 0.001 crosses the box or
+        moves a moment by its own size, it is the power of ten below that change.
 
     Examples
     --------
@@ -120,9 +125,9 @@ class MomentInequalityModel(MomentModel):
             returned = moments(params.copy(), data)
         place = f" at params = {brief(params)}"
         rows, names = first_rows(returned, count_rows(data), "moments(params, data)", place)
-        self._start(Recipe("__init__", arguments), len(rows), names, data)
         meaning = "with a row for each observation and a column for each moment"
-        self._value = self._checked(WithData(moments, data), "moments", meaning, rows.shape)
+        own = UserFunction(WithData(moments, data), "moments", _own_units(params), (rows.shape,), meaning)
+        self._start(Recipe("__init__", arguments), rows, names, data, own, params)
         self._jacobian = None
         if jacobian is not None:
             check_callable("jacobian", jacobian, "jacobian(params, data)")
@@ -130,6 +135,7 @@ class MomentInequalityModel(MomentModel):
             meaning = "observations by moments by parameters, or its mean over observations"
             self._jacobian = self._checked(WithData(jacobian, data), "jacobian", meaning, each, each[1:])
         self._statistics: tuple[Array, Array] | None = None
+        self._counts: Array = np.empty(0)
         self._is_vectorized = False
         self._try_functions(params)
 
@@ -161,7 +167,7 @@ class MomentInequalityModel(MomentModel):
             n by J: a row for each observation and a column for each moment. A DataFrame's columns name the
             moments. A constant column makes its moment an exact constraint.
         model_moments : callable
-            ``model_moments(params)`` returns J values, and must be smooth.
+            ``model_moments(params)`` returns J values.
         param_bounds, n_equalities, param_names, start_params, pairs, param_scale
             As in `MomentInequalityModel`.
         jacobian : callable, optional
@@ -194,9 +200,9 @@ class MomentInequalityModel(MomentModel):
         }
         model = cls.__new__(cls)
         params = model._read_parameters(arguments)
-        model._start(Recipe("from_separable", arguments), len(rows), names, data_moments)
         meaning = "with a value for each column of data_moments"
-        model._value = model._checked(model_moments, "model_moments", meaning, (len(names),))
+        own = UserFunction(model_moments, "model_moments", _own_units(params), ((len(names),),), meaning)
+        model._start(Recipe("from_separable", arguments), rows, names, data_moments, own, params)
         model._jacobian = None
         if jacobian is not None:
             check_callable("jacobian", jacobian, "jacobian(params)")
@@ -204,7 +210,7 @@ class MomentInequalityModel(MomentModel):
             model._jacobian = model._checked(jacobian, "jacobian", "moments by parameters", shape)
         check_limit("numbers in one array", len(names) ** 2, "Use fewer moments.")
         model._statistics = model._sampling.block_moments(rows.__getitem__, len(names))
-        model._is_vectorized = bool(vectorized)
+        model._counts, model._is_vectorized = support_count(rows, model._sampling), bool(vectorized)
         model._try_functions(params)
         return model
 
@@ -218,19 +224,28 @@ class MomentInequalityModel(MomentModel):
         low = np.where(np.isfinite(lower), lower, np.minimum(upper - 1, -1.0))
         return (low + np.where(np.isfinite(upper), upper, np.maximum(lower + 1, 1.0))) / 2
 
-    def _start(self, recipe: Recipe, nobs: int, moment_names: list[str], data: Any) -> None:
+    def _start(
+        self,
+        recipe: Recipe,
+        rows: Array,
+        moment_names: list[str],
+        data: Any,
+        own: UserFunction,
+        params: Array,
+    ) -> None:
+        """`own` is the user's function in their units. `rows` are the moments at `params`, or their data."""
         given = recipe.arguments
         self._names_of_moments = moment_names
         self._layout = resolve_layout(len(moment_names), given["n_equalities"], given["pairs"])
         given["pairs"] = self._layout.pairs
-        sampling = align_sampling(nobs, groups=given["groups"], weights=given["weights"], data=data)
+        sampling = align_sampling(len(rows), groups=given["groups"], weights=given["weights"], data=data)
+        box, scale = resolve_bounds(given["param_bounds"], self.param_names), given["param_scale"]
+        if scale is None:
+            scale = usable_scale(small_changes(own, params, box, np.sqrt(np.mean(rows**2, axis=0))), box)
         super().__init__(
-            self.param_names,
-            sampling,
-            recipe,
-            param_bounds=given["param_bounds"],
-            param_scale=given["param_scale"],
+            self.param_names, sampling, recipe, param_bounds=given["param_bounds"], param_scale=scale
         )
+        self._value = replace(own, coordinates=self._context.coordinates)
 
     def _checked(
         self, function: Callable[[Array], Any], what: str, meaning: str, *shapes: Shape
@@ -241,30 +256,25 @@ class MomentInequalityModel(MomentModel):
         """Find now the faults that would otherwise spoil a search in silence."""
         space = self._starts_and_space()[1]
         check_repeatable(self._value, self._context.coordinates.to_theta(params))
-        self._notes = self._jump_notes(trial_points(space))
-        for note in self._notes:
-            warn(note, RegularityWarning)
+        lower, upper = space.search_box(0.1)
+        self._step = find_step(
+            self._value, trial_points(space)[0], (upper - lower) / 4, space.lower, space.upper
+        )
         if self._is_vectorized:
             check_vectorized(self._value, trial_points(space))
-        if self._jacobian is not None:
+        if self._jacobian is not None and self._step is None:
             labels = (self._names_of_moments, self.param_names)
             check_jacobian(self._value, self._jacobian, space, self._sampling.mean, labels)
-
-    def _jump_notes(self, points: Array) -> tuple[str, ...]:
-        for first, last in pairwise(points):
-            if (j := find_jump(self._value, first, last)) is not None:
-                return (
-                    f"The moment {self._names_of_moments[j]!r} jumps as the parameters change. Searches "
-                    "follow derivatives, so bounds and intervals may be far too short; only test_params can "
-                    "be trusted. Smooth each indicator, as in scipy.special.ndtr(index / bandwidth).",
-                )
-        return ()
 
     def _starts_and_space(self) -> tuple[Array, ParameterSpace]:
         starts = self._context.coordinates.to_theta(self._start_params)
         return starts, self._space(center=starts[0] if len(starts) else None)
 
     def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
+        problem = self._plain_problem(bootstrap)
+        return problem if self._step is None else problem.with_steps(self._step.is_coarse)
+
+    def _plain_problem(self, bootstrap: Bootstrap) -> MomentProblem:
         starts, space = self._starts_and_space()
         jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
         if self._statistics is None:
@@ -278,12 +288,17 @@ class MomentInequalityModel(MomentModel):
 
     def _describe(self) -> Description:
         mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
-        return Description(
-            "Moment Inequalities", f"{mean} <= 0", count_moments(self._layout), notes=self._notes
-        )
+        notes: tuple[str, ...] = ()
+        if (step := self._step) is not None:
+            notes = (step_note(f"The moment {self._names_of_moments[step.column]!r}"),)
+            notes += ("Its mean jumps too, so projection uses the uncalibrated level.",) * step.is_coarse
+        return Description("Moment Inequalities", f"{mean} <= 0", count_moments(self._layout), notes=notes)
 
     def _moment_names(self) -> list[str]:
         return self._names_of_moments
+
+    def _supports(self, theta: Array) -> Array:
+        return support_count(self._value(theta), self._sampling) if self._statistics is None else self._counts
 
 
 def _parameter_names(arguments: dict[str, Any]) -> list[str]:
@@ -310,6 +325,10 @@ def _parameter_names(arguments: dict[str, Any]) -> list[str]:
             "pair for each, in a list or in a dict by name."
         )
     return resolve_names(names, count)
+
+
+def _own_units(params: Array) -> Coordinates:
+    return Coordinates.scaled(np.ones(len(params)))
 
 
 def _read_starts(start_params: Any, names: list[str], lower: Array, upper: Array) -> Array:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.units import support_count
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import Layout
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.noise import FactorNoise
-from mominq._backend.problems.sampling import Bootstrap
 from mominq._checks import check_limit
 from mominq._spec.param_space import resolve_names
 from mominq.exceptions import InputError
@@ -144,6 +145,9 @@ class IntersectionBounds(MomentModel):
 
     def _moment_names(self) -> list[str]:
         return [f"{side}[{label}]" for side, frame in self._sides.items() for label in frame.columns]
+
+    def _supports(self, theta: Array) -> Array:
+        return support_count(np.hstack([frame.to_numpy() for frame in self._sides.values()]), self._sampling)
 
 
 def _read_side(value: Any, side: str) -> pd.DataFrame:

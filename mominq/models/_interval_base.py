@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.strength import WEAK_BELOW
 from mominq._backend.families.interval.directions import Directions, Needs
-from mominq._backend.families.interval.first_stage import WEAK_BELOW, first_stage
+from mominq._backend.families.interval.first_stage import first_stage
 from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.sample import IntervalSample, Outcome
 from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.whitening import Whitening
 from mominq._checks import check_choice, check_limit
 from mominq._spec.layout import count_moments
@@ -29,8 +30,6 @@ from mominq.models._interval_fit import IntervalFit
 from mominq.results._source import Description, Recipe
 
 _REACH = 10.0
-# A dummy for four rows or fewer exceeds this.
-_HIGH_LEVERAGE = 0.22
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 
 
@@ -147,23 +146,11 @@ class IntervalModel(MomentModel):
         is_2sls_set = not (self._is_conditional or outcome.is_point)
         if len(outcome.open_rows):
             notes.append(self._open_ends())
-        if n_lone := int(np.sum(self._moments.sample.leverages() > _HIGH_LEVERAGE)):
-            notes.append(
-                f"Some coefficient rests on very few rows, as that of a rare dummy does (leverage is above "
-                f"{_HIGH_LEVERAGE} in {counted(n_lone, 'row')}). So few rows cannot show their own variance, "
-                "and its interval may be too short."
-            )
         if stage is not None and stage.is_weak:
             notes.append(
                 f"The instruments are weak: the robust first-stage F is {stage.statistic:.3g}, under "
                 f"{WEAK_BELOW:g}. The estimated bounds are then unreliable. Projection and profile intervals "
                 "allow for that, and may be unbounded."
-            )
-        elif stage is not None and stage.is_overfitted and outcome.is_point and not self._is_conditional:
-            notes.append(
-                f"With {counted(stage.n_surplus, 'surplus instrument')} and a first-stage F of "
-                f"{stage.statistic:.3g}, 2SLS can be biased enough for the closed-form interval to cover "
-                "less often than stated. conf_int_projection() is less affected."
             )
         if stage is not None and stage.n_surplus and is_2sls_set:
             notes.append(

@@ -9,24 +9,27 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.strength import WEAK_BELOW, Strength
+from mominq._backend.diagnostics.units import TOLERATED_SIZE, Leverage, Units
 from mominq._backend.families.interval.bounds import ClosedForm
 from mominq._backend.families.interval.concentrated import concentrated
 from mominq._backend.families.interval.directions import Directions, Needs
-from mominq._backend.families.interval.first_stage import WEAK_BELOW, FirstStage
+from mominq._backend.families.interval.first_stage import FirstStage, target_strength
 from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
 from mominq._backend.inference.imbens_manski import widened
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.controls import Controls, touched_rows
-from mominq._backend.problems.sampling import Bootstrap
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import LinearTarget, Target, restated
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
-from mominq.exceptions import NotAvailableError, UnboundedWarning, WeakInstrumentWarning
+from mominq.exceptions import NotAvailableError, UnboundedWarning
+from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
 from mominq.results._source import Cover, Ends, FitOptions, Method, Source
 from mominq.results._work import solving
@@ -63,6 +66,9 @@ class IntervalFit(Fitted):
         self._latest: tuple[Needs, Array] | None = None
         self._closed_form = ClosedForm(model._moments.sample, model._moments.frame)
         self.first_stage_f = np.inf if model._stage is None else model._stage.statistic
+        if model._moments.sample.outcome.is_point:
+            # Users hold these intervals against those of statsmodels.
+            self.tolerated_size = TOLERATED_SIZE
         if len(model._moments.sample.outcome.open_rows):
             warn(model._open_ends(), UnboundedWarning)
 
@@ -80,21 +86,21 @@ class IntervalFit(Fitted):
         fit = self._view_of(Needs((), self.restrictions, exact=True)).fit
         return fit.theta, fit.violation
 
-    def view(self, question: Question) -> View:
+    def _view(self, question: Question) -> View:
         targets, hypothesis, purpose = question.targets, question.hypothesis, question.purpose
         if purpose == "estimate":
             # A relaxed set is defined by the moments that had to be relaxed, so all targets then share those.
             view = self._view_of(Needs(() if self.relaxation else targets, self.restrictions, exact=True))
             return replace(view, targets=targets)
         if not targets and hypothesis is None and purpose != "fit":
-            return super().view(question)
+            return super()._view(question)
         if (
             hypothesis is not None
             and purpose == "inference"
             and (normal := hypothesis.only_normal()) is not None
         ):
             # A null about one linear target takes that target's view, so that it agrees with the interval.
-            view = self.view(Question((LinearTarget(normal),)))
+            view = self._view(Question((LinearTarget(normal),)))
             return replace(view, targets=(), hypothesis=restated(hypothesis, normal, view.targets[0]))
         if len(targets) == 1 and hypothesis is None and self.model._stage is None:
             target = targets[0]
@@ -135,19 +141,47 @@ class IntervalFit(Fitted):
     def closed_form(self, targets: Sequence[Target], alpha: float, cover: Cover) -> list[Ends]:
         if obstacle := self._obstacle(targets):
             raise NotAvailableError(f'There is no closed form here: {obstacle}. Use method="projection".')
-        if self.first_stage_f < WEAK_BELOW:
-            warn(
-                f"The robust first-stage F is {self.first_stage_f:.3g}, under {WEAK_BELOW:g}, so the "
-                'closed-form interval may be far too short. Use method="projection".',
-                WeakInstrumentWarning,
-            )
         linear = [target for target in targets if isinstance(target, LinearTarget)]
         bounds = self.work.together("exact bounds", linear, self._exact_ends)
+        errors, _ = self._standard_errors(linear), self.units(linear)
         drifts = self.work.together("bound drift", linear, self._closed_form.drifts)
         return [
-            widened(low, high, errors, drift, alpha, cover == "set")
-            for (low, high), errors, drift in zip(bounds, self._standard_errors(linear), drifts, strict=True)
+            widened(low, high, error, drift, alpha, cover == "set", self.tails([target]))
+            for target, (low, high), error, drift in zip(linear, bounds, errors, drifts, strict=True)
         ]
+
+    def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
+        stage, moments = self.model._stage, self.model._moments
+        if method != "closed_form" or stage is None:
+            return ""
+        if stage.is_weak:
+            return (
+                f"The robust first-stage F is {stage.statistic:.3g}, under {WEAK_BELOW:g}, so the "
+                "closed-form interval may be far too short. Use conf_int_projection()."
+            )
+        # With brackets, the ends themselves allow for the first stage's error.
+        if not moments.sample.outcome.is_point or Strength(stage.statistic, stage.n_surplus + 1).is_enough:
+            return ""
+        slopes = self._slopes(list(targets.values())) @ moments.frame.matrix
+        found = {
+            label: target_strength(moments.sample, row) for label, row in zip(targets, slopes, strict=True)
+        }
+        weak = {label: each for label, each in found.items() if not each.is_enough}
+        return too_weak(weak, "2SLS interval", "Use conf_int_projection(), which allows for that.")
+
+    def _count(self, targets: Sequence[Target]) -> list[Units]:
+        return self._count_rows(self._slopes(targets))
+
+    def _count_rows(self, rows: Array) -> list[Units]:
+        moments = self.model._moments
+        return self._leverage.units(moments.sample.directions(rows @ moments.frame.matrix))
+
+    @cached_property
+    def _leverage(self) -> Leverage:
+        sample = self.model._moments.sample
+        # Those of the regressors' own fit: a weak first stage's error would swamp the others.
+        residuals = sample.outcome.middle - sample.x @ sample.outcome_fit
+        return Leverage(sample.z, sample.sampling, residuals, sample.used)
 
     def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
         linear = [target for target in targets.values() if isinstance(target, LinearTarget)]

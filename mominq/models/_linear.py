@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.units import support_count
 from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.noise import FactorNoise
-from mominq._backend.problems.sampling import Bootstrap
 from mominq._checks import Limit, check_limit
 from mominq._spec.layout import count_moments, resolve_layout
-from mominq._spec.param_space import resolve_names
+from mominq._spec.param_space import resolve_bounds, resolve_names
 from mominq._spec.values import as_numbers, brief
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
+from mominq.models._natural_scale import usable_scale
 from mominq.results._source import Description, Recipe
 
 _SHAPES = "A must be (n, J, d), or (J, d) if it is known; b must be (n, J), or (J,) if it is known."
@@ -91,6 +93,8 @@ class LinearMomentModel(MomentModel):
             "weights": sampling.weights,
             "param_scale": param_scale,
         }
+        if param_scale is None:
+            param_scale = usable_scale(_natural_changes(slopes, offsets), resolve_bounds(param_bounds, names))
         super().__init__(
             names, sampling, Recipe("__init__", arguments), param_bounds=param_bounds, param_scale=param_scale
         )
@@ -140,6 +144,10 @@ class LinearMomentModel(MomentModel):
     def _moment_names(self) -> list[str]:
         return self._labels
 
+    def _supports(self, theta: Array) -> Array:
+        given, params = self._recipe.arguments, self._context.coordinates.to_params(theta)
+        return support_count(given["A"] @ params - np.asarray(given["b"]), self._sampling)
+
 
 def _finite(value: Any, name: str) -> Array:
     shape = getattr(value, "shape", ())
@@ -156,6 +164,14 @@ def _finite(value: Any, name: str) -> Array:
             "Drop those observations, or leave out a moment that has no finite mean."
         )
     return array
+
+
+def _natural_changes(slopes: Array, offsets: Array) -> Array:
+    """Return the change in each parameter that moves some moment by the size of its b."""
+    slopes, offsets = slopes.reshape(-1, *slopes.shape[-2:]), np.atleast_2d(offsets)
+    size = np.sqrt(np.einsum("ij,ij->j", offsets, offsets) / len(offsets))
+    effect = np.sqrt(np.einsum("ijk,ijk->jk", slopes, slopes) / len(slopes))[size > 0]
+    return 1 / (effect / size[size > 0, None]).max(axis=0, initial=1.0)
 
 
 def _sizes(slopes: Array, offsets: Array) -> tuple[int, int, int]:

@@ -21,9 +21,6 @@ Shape = tuple[int, ...]
 # Derivatives agree if they differ by less than this share of the moment's largest one.
 _JACOBIAN_TOLERANCE = 0.01
 
-# A moment jumps if this share of its change along a way is left after so many halvings of the way.
-_SMALLEST_JUMP, _HALVINGS = 1e-6, 40
-
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
@@ -156,22 +153,8 @@ def check_repeatable(function: UserFunction, theta: Array) -> None:
         )
 
 
-def find_jump(function: UserFunction, first: Array, last: Array) -> int | None:
-    """Return a moment that jumps between two points. Halving the way halves any change but a jump."""
-    here, there = function(first), function(last)
-    size = np.abs(there - here).reshape(-1, here.shape[-1]).max(axis=0)
-    size = np.where(size > 1e-6 * np.abs(here).reshape(-1, len(size)).max(axis=0), size, np.inf)
-    for _ in range(_HALVINGS):
-        middle = (first + last) / 2
-        between = function(middle)
-        before, after = np.abs(between - here) / size, np.abs(there - between) / size
-        if before.max() > after.max():
-            last, there, change = middle, between, before
-        else:
-            first, here, change = middle, between, after
-        if change.max() < _SMALLEST_JUMP:
-            return None
-    return int(change.argmax() % len(size))
+def step_note(what: str) -> str:
+    return f"{what} has steps in the parameters, so slopes are secants and the searches use no derivative."
 
 
 def check_vectorized(function: UserFunction, thetas: Array) -> None:

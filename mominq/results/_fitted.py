@@ -5,15 +5,23 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.units import (
+    CORRECTED_SIZE,
+    Leverage,
+    Units,
+    carried_by,
+    fewest,
+)
 from mominq._backend.inference.minimum_resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import Reduction
-from mominq._backend.problems.sampling import Bootstrap
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End, Pieces
 from mominq._backend.search.invert import invert
@@ -24,7 +32,10 @@ from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
-from mominq.results._work import Work, constraints_key, request, solving, target_key
+from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
+
+# More rows than the first make a shape, of which about the second show what a typical one rests on.
+_FEW_ROWS, _ROWS_COUNTED = 3, 9
 
 
 class NoStandardErrors(NotAvailableError, AttributeError):
@@ -43,6 +54,8 @@ class Fitted:
     hidden_restrictions = ""
     #: The smallest robust first-stage F, for the models that report one.
     first_stage_f: float | None = None
+    #: The size of a 5% test up to which large-sample critical values are used as they stand.
+    tolerated_size = CORRECTED_SIZE
 
     def __init__(self, model: Source, options: FitOptions) -> None:
         self.model, self.options = model, options
@@ -69,13 +82,112 @@ class Fitted:
     def relaxation(self) -> float:
         return max(0.0, self.estimate[1])
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.model._doubts
+
     @cached_property
     def description(self) -> Description:
         return self.model._describe()
 
     def view(self, question: Question) -> View:
         """Choose the moments for a question. With nothing asked, they are those of `problem`."""
+        view = self._view(question)
+        if question.purpose == "estimate":
+            return view
+        return replace(view, tails=self.tails(question.targets, question.hypothesis, view.allowed_for))
+
+    def _view(self, question: Question) -> View:
         return View(self.problem, self.fit, question.targets, question.hypothesis)
+
+    def units(self, targets: Sequence[Target]) -> list[Units]:
+        """Count the independent units behind each target."""
+        linear = [target for target in targets if isinstance(target, LinearTarget)]
+        others = [target for target in targets if not isinstance(target, LinearTarget)]
+        kept = self.work.together("units", linear, lambda some: map(tuple, self._count(some)))
+        found = dict(zip([*linear, *others], [*kept, *(self._count(others) if others else ())], strict=True))
+        return [Units(*found[target]) for target in targets]
+
+    def units_of(self, targets: Sequence[Target], hypothesis: Constraints | None = None) -> Units:
+        """Count them for a joint question."""
+        if targets:
+            return fewest(self.units(targets))
+        key = request("test units", "specification" if hypothesis is None else constraints_key(hypothesis))
+        return (
+            Units(*self.work.finished[key])
+            if key in self.work.finished
+            else self._count_null(key, hypothesis)
+        )
+
+    def _count_null(self, key: Request | None, hypothesis: Constraints | None) -> Units:
+        """A point, or a few restrictions, is as frail as its worst row. For a shape, a typical row stands."""
+        found = self._design_units
+        if hypothesis is not None:
+            known = hypothesis.linearized(self.estimate[0])
+            rows = np.vstack([known.F, known.G])
+            is_shape = len(rows) > _FEW_ROWS and len(known.F) < rows.shape[1]
+            rows = rows[:: max(1, len(rows) // _ROWS_COUNTED)] if is_shape else rows
+            units = sorted(self._count_rows(rows), key=lambda each: each.size) or [found]
+            found = units[len(units) // 2 if is_shape else -1]
+        if key is not None:
+            self.work.finished[key] = tuple(found)
+        return found
+
+    def tails(
+        self, targets: Sequence[Target], hypothesis: Constraints | None = None, allowed_for: float = 1.0
+    ) -> Tails:
+        """Return the law of the studentized moments that decide a question."""
+        return (
+            self.units_of(targets, hypothesis).tails(allowed_for, self.tolerated_size)
+            if self.options.use_correction
+            else Tails()
+        )
+
+    def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
+        """Say if the instruments are too weak or too many for the usual intervals of this method."""
+        return ""
+
+    def _count(self, targets: Sequence[Target]) -> list[Units]:
+        """With no regression to go by, look at the design, and at the moments that hold each bound."""
+        counts, least = self._supports, [self._design_units] * len(targets)
+        if counts is None or not Units.equal(counts.min(initial=np.inf)).tails():
+            return least
+        problem, found = self.problem, []
+        for target, design, ends in zip(targets, least, self.bounds(targets, 0.0), strict=True):
+            points = [
+                end.theta for end in ends if end is not None and end.theta is not None and end.status == "ok"
+            ]
+            found.append(
+                fewest(
+                    [
+                        design,
+                        *(carried_by(problem, counts, theta, target.gradient(theta)) for theta in points),
+                    ]
+                )
+            )
+        return found
+
+    def _count_rows(self, rows: Array) -> list[Units]:
+        """Count the units behind the rows of a hypothesis, without a search."""
+        if self._supports is None:
+            return [self._design_units] * len(rows)
+        held = (carried_by(self.problem, self._supports, self.estimate[0], row) for row in rows)
+        return [fewest([self._design_units, each]) for each in held]
+
+    def _slopes(self, targets: Sequence[Target]) -> Array:
+        """Return the targets' gradients at the estimate, in rows; 0 on a pole."""
+        with np.errstate(all="ignore"):
+            slopes = np.array([target.gradient(self.estimate[0]) for target in targets])
+        return np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def _supports(self) -> Array | None:
+        counts, exact = self.model._supports(self.estimate[0]), self.problem.exact
+        return counts if counts is None or exact is None else counts[~exact.mask]
+
+    @cached_property
+    def _design_units(self) -> Units:
+        return Leverage.of_mean(self.model._sampling).units(np.ones((1, 1)))[0]
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
         """Return each target's range over the estimated set."""
@@ -136,7 +248,15 @@ class Fitted:
         """Return the view of a question on a problem in fewer coordinates, which obeys the restrictions."""
         hypothesis = None if question.hypothesis is None else reduction.constraints(question.hypothesis)
         targets = tuple(map(reduction.target, question.targets))
-        return View(problem, self.fit_of(problem), targets, hypothesis, reduction.lift, reduction.reduce)
+        return View(
+            problem,
+            self.fit_of(problem),
+            targets,
+            hypothesis,
+            reduction.lift,
+            reduction.reduce,
+            reduction.left,
+        )
 
     def contradiction(self, *hypotheses: Any) -> NoReturn:
         stated = [text for R in (self.options.restrictions, *hypotheses) for text in describe_restrictions(R)]
@@ -147,10 +267,10 @@ class Fitted:
         )
 
     def drawn(self, view: View) -> View:
-        """Refuse a view whose bootstrap would not fit in memory."""
+        """Give a view's draws their law, or refuse it if they would not fit in memory."""
         size = self.options.n_boot * view.problem.layout.n_split
         check_limit("numbers in one array", size, "Lower n_boot, or use fewer moments.")
-        return view
+        return replace(view, problem=view.problem.with_tails(view.tails)) if view.tails else view
 
 
 def _test_job(view: View, alpha: float) -> tuple[Any, ...]:

@@ -11,11 +11,11 @@ from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
+from mominq.results._doubts import correction_note, listed
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimates
 from mominq.results.methods.default import automatic_method, conf_int
-from mominq.results.methods.intervals import listed
 
 #: Each method's short name, and its name in full.
 METHOD_NAMES = {
@@ -82,6 +82,13 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     for side in ("lower", "upper"):
         frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
     doubts = _sample_doubts(store, frame)
+    if store.options.use_correction:
+        units = dict(zip(targets, store.fitted.units([*targets.values()]), strict=True))
+        doubts += correction_note(units, store.facts.is_clustered, store.fitted.tolerated_size)
+    if stepped := [label for label, each in targets.items() if each.has_steps]:
+        doubts.append(
+            f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."
+        )
     if averaged := averaged_targets(target, store.context):
         doubts.append(
             f"Averaged over the sample: {listed(averaged)}. Intervals take these rows as given, and "
@@ -114,7 +121,7 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
             "precision by the intervals."
         )
     if facts.is_clustered and facts.size.n_clusters < FEW_CLUSTERS:
-        doubts.append(f"Warning: With only {facts.size.n_clusters} clusters, intervals tend to be too short.")
+        doubts.append(f"Warning: With only {facts.size.n_clusters} clusters, intervals may be too short.")
     return doubts
 
 

@@ -5,7 +5,8 @@ from typing import Any, Literal, Protocol
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.sampling import Bootstrap, SampleSize, Sampling
+from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.sampling import SampleSize, Sampling
 from mominq._backend.search.ends import End
 from mominq._spec.context import Context
 
@@ -57,6 +58,7 @@ class FitOptions:
     seed: int
     n_jobs: int
     progress: bool | None
+    use_correction: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +85,13 @@ class Source(Protocol):
     _context: Context
     _sampling: Sampling
     _param_box: tuple[Array, Array]
+    _limits: tuple[Array, Array]
     _recipe: Recipe
+    _doubts: tuple[str, ...]
 
     def _problem(self, bootstrap: Bootstrap) -> MomentProblem: ...
+
+    def _supports(self, theta: Array) -> Array | None: ...
 
     def _describe(self) -> Description: ...
 

@@ -1,18 +1,21 @@
 """All that a result holds: its labels, its finished work, and the fitted model or what is left of it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from mominq import exceptions
+from mominq._backend import settings
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.steps import find_step
+from mominq._backend.diagnostics.units import Units
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.sampling import SampleSize
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.view import Purpose, Question, View
 from mominq._checks import warn
 from mominq._spec.context import Context
@@ -21,7 +24,7 @@ from mominq._spec.targets import resolve_targets
 from mominq.exceptions import InputError
 from mominq.results._fitted import Fitted
 from mominq.results._source import Description, FitOptions, Method, ModelFacts
-from mominq.results._work import Work, needs_data, target_key
+from mominq.results._work import Work, needs_data, request, target_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,16 @@ class Store:
         return self.fitted.relaxation
 
     def targets(self, target: Any) -> dict[str, Target]:
-        return resolve_targets(target, self.context)
+        return {label: self._examined(each) for label, each in resolve_targets(target, self.context).items()}
+
+    def _examined(self, target: Target) -> Target:
+        """Mark a function that has steps near the estimate."""
+        if isinstance(target, LinearTarget) or target.has_steps or self.kept is not None:
+            return target
+        stride, box = settings.CHORD_ERRORS / self.facts.size.root_n, self.fitted.model._limits
+        sizes = np.array([[stride], [settings.TARGET_CHORD]])
+        step = find_step(lambda theta: np.array(target.value(theta)), self.fitted.estimate[0], sizes, *box)
+        return target if step is None else replace(target, stride=stride)
 
     def view(
         self, *targets: Target, hypothesis: Constraints | None = None, purpose: Purpose = "inference"
@@ -109,7 +121,8 @@ class WithoutData(Fitted):
 
     def __init__(self, kept: dict[str, Any], finished: dict[Hashable, Any], context: Context) -> None:
         self._kept, self._context = kept, context
-        self.options = FitOptions(*kept["fit"], n_jobs=1, progress=False)  # type: ignore[misc]
+        use_correction, self.tolerated_size = kept.get("correction", (False, self.tolerated_size))
+        self.options = FitOptions(*kept["fit"], 1, False, use_correction)  # type: ignore[call-arg]
         self.work = Work(finished=finished, is_idle=True)
         self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
         self.description = Description(**kept["description"])
@@ -119,8 +132,20 @@ class WithoutData(Fitted):
     def model(self) -> NoReturn:  # type: ignore[override]
         needs_data()
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(self._kept.get("doubts", ()))
+
     def closed_form(self, *_: Any) -> NoReturn:
         needs_data()
+
+    def units(self, targets: Sequence[Target]) -> list[Units]:
+        """Those that were not counted belong to no finished work that allowed for them."""
+        keys, finished = (request("units", target_key(target)) for target in targets), self.work.finished
+        return [Units(*finished[key]) if key in finished else Units.equal(np.inf) for key in keys]
+
+    def _count_null(self, *_: Any) -> Units:
+        return Units.equal(np.inf)
 
     def outcome_chances(self, *_: Any) -> NoReturn:
         needs_data()

@@ -7,9 +7,10 @@ from scipy.optimize import approx_fprime
 
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import Layout
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.general import GeneralProblem
 from mominq._backend.problems.noise import FactorNoise
-from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
 

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from mominq._backend import arrays
 from mominq._backend.arrays import covariance_root, upper_quantile
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.differences import finite_differences
-from mominq._backend.problems.sampling import Bootstrap, Sampling
+from mominq._backend.problems.sampling import Sampling
 
 NOBS = 300
 

@@ -26,7 +26,7 @@ import mominq.formula.api as smf
 from mominq._backend.inference.regularized.bounds import Penalties, lower_bound
 from mominq._backend.inference.regularized.joint_region import bonferroni_critical
 from mominq._backend.inference.regularized.sample_set import SampleSet
-from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.targets import LinearTarget
 from mominq.results.methods.default import automatic_method, conf_int
 from tests.affine.designs import NOISE, box, equal_brackets, noisy, parallelogram

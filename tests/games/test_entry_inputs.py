@@ -9,7 +9,7 @@ import pytest
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq._backend.problems.sampling import Bootstrap
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq.exceptions import DataWarning, InputError
 
 FORMULAS = ["a ~ s + p_a", "b ~ s + p_b"]

@@ -7,8 +7,8 @@ from scipy.stats import norm
 
 import mominq as mq
 import mominq.formula.api as smf
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.differences import finite_differences
-from mominq._backend.problems.sampling import Bootstrap
 from mominq.exceptions import DataWarning
 
 FORMULAS = ["a ~ s + p_a", "b ~ s + p_b"]

@@ -9,15 +9,22 @@ from scipy.special import gammaln, ndtri
 
 from .. import settings
 from ..arrays import Array, upper_quantile, upper_rank
+from ..diagnostics.regularity import are_collinear, bending
 from ..problems.base import MomentProblem
-from ..problems.targets import Target
+from ..problems.targets import LinearTarget, Target
 from ..search.best_fit import critical_ceiling
 from ..search.rules import Rule
+from ..solvers.least_norm import split_directions
 from ..solvers.minimax import MinimaxProgram
 from .selection import Gms, selection_shift, selection_slack
 
 # The paper's η: the share of draws on which the rho-box may bind when the problem is well behaved.
 _ACCEPTED_DISTORTION = 0.01
+# Assumption E.3 keeps the noise of the moments that may bind from cancelling. Where it does, c(theta) can
+# be 0, and any error of second order then decides. This much room absorbs those.
+_LEAST_IF_COLLINEAR = 0.25
+# A shift of this many standard errors adds a tenth of a percent to the size of a two-sided test.
+_HARMLESS_BEND = 0.1
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,13 @@ class CalibratedRule(Rule):
         self.rho = (
             default_rho(problem.layout.n_moments, problem.n_params) if tuning.rho is None else tuning.rho
         )
+        normals = np.reshape(
+            [t.weights for t in targets if isinstance(t, LinearTarget)], (-1, problem.n_params)
+        )
+        #: About where λ may go. This only orders the draws' components.
+        self._free = self.rho * split_directions(normals)[1] if len(normals) else None
+        if not problem.is_differentiable or any(target.has_steps for target in targets):
+            self.rho = 0.0
         G, g = problem.space.faces()
         used = len(g) if self.rho else 0
         self._faces, self._sides = problem.size.root_n * G[:used], problem.size.root_n * g[:used]
@@ -65,7 +79,7 @@ class CalibratedRule(Rule):
         return CalibratedRule(self.problem, self._targets, self.tuning)
 
     def ceiling(self) -> float:
-        return critical_ceiling(self.problem.layout, self.tuning.alpha)
+        return critical_ceiling(self.problem, self.tuning.alpha)
 
     def gauges(self, theta: Array) -> Array:
         return np.append(super().gauges(theta), self._faces @ theta - self._sides)
@@ -82,23 +96,40 @@ class CalibratedRule(Rule):
         layout, counts = self.problem.layout, np.empty(0) if slack is None else slack <= 0
         selected = counts[: layout.n_inequalities].nonzero()[0].tolist()
         on_faces = counts[layout.n_split :].nonzero()[0].tolist()
-        draws, gradient = self._selected_moments(theta, selected)
+        draws, gradient, sources = self._selected_moments(theta, selected)
         if not len(gradient):
             return floor
         normals = np.array([target.gradient(theta) for target in self._targets])
         length = np.linalg.norm(normals, axis=1, keepdims=True)
         # A target with no gradient gives no direction to calibrate along; the uncalibrated level is safe.
+        uncalibrated = max(floor, upper_quantile(draws.max(axis=1), self.tuning.alpha))
         if self.rho == 0 or not np.all((length > 0) & (length < np.inf)):
-            return max(floor, upper_quantile(draws.max(axis=1), self.tuning.alpha))
+            return uncalibrated
         program = self._program(theta, gradient, normals / length, on_faces)
         found = program.quantile(
             draws, upper_rank(len(draws), self.tuning.alpha), floor=floor, hint=self._hint
         )
         self._hint = found.hint
-        return float(found.value)
+        level = float(found.value)
+        if level < _LEAST_IF_COLLINEAR and are_collinear(self.problem, theta, sources):
+            level = _LEAST_IF_COLLINEAR
+        return min(level + self._allowance(theta, gradient), max(uncalibrated, level))
 
-    def _selected_moments(self, theta: Array, selected: Sequence[int]) -> tuple[Array, Array]:
-        """Return ``G + φ`` and D for the inequalities that selection keeps, equalities split in two."""
+    def _allowance(self, theta: Array, gradient: Array) -> float:
+        """Return what to add for curved targets, whose tangent planes the draws stay on."""
+        curved, space = [t for t in self._targets if not isinstance(t, LinearTarget)], self.problem.space
+        if not curved:
+            return 0.0
+        # Where no moment holds it, λ is typically a third of the way across its box.
+        moves = np.vstack([gradient, 3 / self.rho * np.eye(len(theta))])
+        free = split_directions(space.constraints.F)[1]
+        axes = free @ np.linalg.inv(np.linalg.qr(moves @ free, mode="r")) / self.problem.size.root_n
+        return max(
+            0.0, max(bending(t, theta, axes, space.lower, space.upper) for t in curved) - _HARMLESS_BEND
+        )
+
+    def _selected_moments(self, theta: Array, selected: Sequence[int]) -> tuple[Array, Array, Array]:
+        """Return ``G + φ``, D and the moment behind each inequality that selection keeps."""
         problem, layout = self.problem, self.problem.layout
         shift = selection_shift(problem.studentized(theta), layout, self.kappa, self.tuning.gms)
         shift[list(selected)] = 0.0
@@ -109,12 +140,12 @@ class CalibratedRule(Rule):
         source, sign, shift = np.abs(layout.split(source)), layout.split(sign), layout.split(shift)
         kept = shift > -np.inf
         if not kept.any():
-            return np.empty((0, 0)), np.empty((0, problem.n_params))
+            return np.empty((0, 0)), np.empty((0, problem.n_params)), source[:0]
         source, sign = source[kept], sign[kept]
-        draws = problem.draws(theta)[:, source]
+        draws = problem.draws_of(theta, source, self._free)
         draws *= sign
         draws += shift[kept]
-        return draws, problem.gradient(theta)[source] * sign[:, None]
+        return draws, problem.gradient(theta)[source] * sign[:, None], source
 
     def _program(
         self, theta: Array, gradient: Array, normals: Array, on_faces: Sequence[int]

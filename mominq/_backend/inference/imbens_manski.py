@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
 
 from .. import settings
 from ..arrays import Array
+from ..problems.bootstrap import Tails
 from ..search.ends import End
 
 
-def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) -> float:
+def imbens_manski(
+    width: float, se_lower: float, se_upper: float, alpha: float, tails: Tails = Tails()
+) -> float:
     """Return c such that ``[L - c se_lower, U + c se_upper]`` covers each point between the true bounds.
 
     It solves ``Φ(c + width / max(se_lower, se_upper)) - Φ(-c) = 1 - alpha`` for ``width = U - L``, which is
     (2) in Stoye (2009). So it falls from ``z(1 - alpha / 2)`` at a point to ``z(1 - alpha)`` when the bounds
     are far apart. Crossed bounds count as a point. If a bound is infinite, the standard errors are not used.
     """
-    one_sided, two_sided = float(-ndtri(alpha)), float(-ndtri(alpha / 2))
+    one_sided, two_sided = tails.above(alpha), tails.above(alpha / 2)
     if not width > 0:
         return two_sided
     se = max(se_lower, se_upper)
@@ -26,20 +28,20 @@ def imbens_manski(width: float, se_lower: float, se_upper: float, alpha: float) 
         return one_sided
 
     def excess_rejection(c: float) -> float:
-        return float(ndtr(-c) + ndtr(-c - width / se) - alpha)
+        return tails.beyond(c) + tails.beyond(c + width / se) - alpha
 
     return float(
         brentq(
             excess_rejection,
-            one_sided - settings.LEVEL_TOLERANCE,
-            two_sided + settings.LEVEL_TOLERANCE,
+            one_sided * (1 - settings.ROUGH),
+            two_sided * (1 + settings.ROUGH),
             xtol=settings.ROOT_PRECISION,
         )
     )
 
 
 def widened(
-    low: End, high: End, errors: Array, drifts: Array, alpha: float, whole_set: bool
+    low: End, high: End, errors: Array, drifts: Array, alpha: float, whole_set: bool, tails: Tails
 ) -> tuple[End, End]:
     """Turn two bounds and their standard errors into an interval for the parameter, or for its whole set.
 
@@ -47,7 +49,7 @@ def widened(
     grow with the distance beyond the bound.
     """
     width = 0.0 if whole_set else high.value - low.value
-    critical = imbens_manski(width, errors[0], errors[1], alpha)
+    critical = imbens_manski(width, errors[0], errors[1], alpha, tails)
     lower = _moved(low.negated(), critical, errors[0], drifts[0]).negated()
     return lower, _moved(high, critical, errors[1], drifts[1])
 

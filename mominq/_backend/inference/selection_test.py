@@ -1,7 +1,6 @@
 """The test of Andrews and Soares (2010): the 1 - alpha quantile of ``S(G + φ)``, for the statistic S."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..arrays import Array, upper_quantile
 from ..problems.base import Layout, MomentProblem
@@ -25,15 +24,19 @@ class MomentSelection(PointTest):
         return selection_slack(self.problem, theta, self._kappa)
 
     def ceiling(self) -> float:
-        layout = self.problem.layout
+        layout, tails = self.problem.layout, self.problem.bootstrap.tails
         if self.form == "max":
-            return critical_ceiling(layout, self.alpha)
+            return critical_ceiling(self.problem, self.alpha)
         if self.form == "sum":
             # Perfectly correlated moments give the longest tail; the quarter leaves room for simulation.
-            return layout.n_moments * float(ndtri(self.alpha / 4)) ** 2
+            return layout.n_moments * tails.above(self.alpha / 4) ** 2
         # Rosen's screen. His cutoff bounds the quantile of Q alone, so it must not cut the other statistics.
-        weights = chi_bar.general_weights(layout.n_inequalities)
-        return chi_bar.cutoff(chi_bar.with_equalities(weights, layout.n_equalities), self.alpha)
+        weights = chi_bar.with_equalities(chi_bar.general_weights(layout.n_inequalities), layout.n_equalities)
+        if not tails:
+            return chi_bar.cutoff(weights, self.alpha)
+        return (
+            chi_bar.cutoff(weights, self.alpha / 2) * float(tails.stretch(np.array(1 - self.alpha / 2))) ** 2
+        )
 
     def _critical(self, theta: Array, slack: Array) -> float:
         kept = slack[: self.problem.layout.n_moments] <= 0
@@ -46,7 +49,9 @@ class MomentSelection(PointTest):
         key = kept.tobytes(), hash(correlation.tobytes())
         if key not in self._known:
             quadratic = Quadratic(correlation[np.ix_(kept, kept)], self.problem.layout.n_equalities)
-            self._known[key] = quadratic.quantile(self.problem.draws(theta)[:, kept], self.alpha)
+            self._known[key] = quadratic.quantile(
+                self.problem.draws_of(theta, np.flatnonzero(kept)), self.alpha
+            )
         return self._known[key]
 
     def _pvalue(self, theta: Array, statistic: float) -> float:
@@ -55,9 +60,9 @@ class MomentSelection(PointTest):
             return float(np.mean(self._simple_draws(theta, kept) >= statistic))
         correlation = self.problem.correlation(theta)[np.ix_(kept, kept)]
         quadratic = Quadratic(correlation, self.problem.layout.n_equalities)
-        return quadratic.share_reaching(self.problem.draws(theta)[:, kept], statistic)
+        return quadratic.share_reaching(self.problem.draws_of(theta, np.flatnonzero(kept)), statistic)
 
     def _simple_draws(self, theta: Array, kept: Array) -> Array:
-        draws = self.problem.draws(theta)[:, kept]
+        draws = self.problem.draws_of(theta, np.flatnonzero(kept))
         layout = Layout(draws.shape[1], self.problem.layout.n_equalities)
         return layout.split(draws).max(axis=1) if self.form == "max" else criterion(draws, layout)

@@ -85,7 +85,7 @@ class _Statistics:
         excess = self._best.value - (gmm.modes[0].value if tuning.recenter else 0.0)
         # Rounding grows with theta, unless the moments are bounded, but never to a standard error.
         size = 1.0 if gmm.moments.is_bounded else max(1.0, np.abs(self._best.theta).max())
-        self.statistic = excess if excess > min(settings.NEGLIGIBLE * size, 1.0) else 0.0
+        self.statistic = excess if excess > max(min(settings.NEGLIGIBLE * size, 1.0), gmm.grain) else 0.0
 
     @property
     def slacks(self) -> tuple[float, float]:

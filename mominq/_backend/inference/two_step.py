@@ -28,7 +28,7 @@ class TwoStep(PointTest):
         return self._slack(theta, self.alpha) if self.problem.layout.n_moments else np.empty(0)
 
     def ceiling(self) -> float:
-        return critical_ceiling(self.problem.layout, self.alpha * (1 - _RSW_SHARE))
+        return critical_ceiling(self.problem, self.alpha * (1 - _RSW_SHARE))
 
     def _critical(self, theta: Array, slack: Array) -> float:
         return self._second_step(theta, slack, self.alpha)

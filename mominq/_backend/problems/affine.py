@@ -6,9 +6,10 @@ import numpy as np
 
 from ..arrays import Array
 from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .bootstrap import Bootstrap
 from .constraints import Constraints
 from .noise import AffineNoise, FactorNoise
-from .sampling import Bootstrap, SampleSize
+from .sampling import SampleSize
 from .space import ParameterSpace
 
 

@@ -3,14 +3,17 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, covariance_root
+from .. import settings
+from ..arrays import Array, covariance_root, leading_axes
+from .bootstrap import Bootstrap, Tails
 from .constraints import Constraints, SmoothConstraint
-from .sampling import Bootstrap, SampleSize
+from .differences import secants
+from .sampling import SampleSize
 from .space import ParameterSpace
 
 #: Standard deviations are kept above this share of their typical size, so that nothing divides by 0.
@@ -18,6 +21,9 @@ SD_FLOOR = 1e-7
 
 # Beyond this many moments, an eigendecomposition at each theta costs more than the joint draws.
 _MOST_MOMENTS_FOR_ROOT = 300
+
+# Up to this many, a few thousand quasi-random draws are several times as exact as random ones.
+_FEW_MOMENTS = 8
 
 _Problem = TypeVar("_Problem", bound="MomentProblem")
 
@@ -84,6 +90,11 @@ class MomentProblem(ABC):
     exact
         The declared moments that had no variance and were moved into `space`.
     """
+
+    #: Whether the sample moments have steps in theta. Their `derivatives` are then secants.
+    has_steps = False
+    #: Whether their expectations have a derivative, as those of an indicator of a continuous variable do.
+    is_differentiable = True
 
     def __init__(
         self,
@@ -162,6 +173,19 @@ class MomentProblem(ABC):
             return self.process(theta)
         return self._draws_from_correlation(theta)
 
+    def draws_of(self, theta: Array, chosen: Array, free: Array | None = None) -> Array:
+        """Return draws of some moments. If they are few, they get the best of the quasi-random columns.
+
+        What steps along the columns of `free` can absorb matters least, and so gets the worst of those.
+        """
+        distinct, place = np.unique(chosen, return_inverse=True)
+        if len(distinct) > _FEW_MOMENTS or self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
+            return self.draws(theta)[:, chosen]
+        free = np.empty((self.n_params, 0)) if free is None else free
+        axes = self._last("axes", np.append(distinct, free), lambda _: self._axes(distinct, free))
+        root = covariance_root(self.correlation(theta)[np.ix_(distinct, distinct)])
+        return self.bootstrap.multiply(axes @ root[:, place])
+
     def declared_studentized(self, theta: Array) -> Array:
         """Return t for every declared moment; an exact one is -inf if it holds and +inf if not."""
         if self.exact is None:
@@ -187,6 +211,26 @@ class MomentProblem(ABC):
         problem.space = self.space.restricted(constraints)
         return problem
 
+    def with_tails(self: _Problem, tails: Tails) -> _Problem:
+        """Return the same moments, whose draws follow another law."""
+        problem = copy.copy(self)
+        problem.bootstrap, problem._shared = replace(self.bootstrap, tails=tails), {}
+        return problem
+
+    def with_steps(self: _Problem, are_coarse: bool) -> _Problem:
+        problem = copy.copy(self)
+        problem.has_steps, problem.is_differentiable = True, not are_coarse
+        return problem
+
+    def _secants(self, moments: Callable[[Array], Array], theta: Array) -> Array:
+        """Return the slopes of a function that gives the means and the standard deviations, in two rows."""
+
+        def in_errors(before: Array, after: Array) -> Array:
+            return self.size.root_n * (after[0] - before[0]) / np.maximum(before[1], after[1])
+
+        first, box = settings.CHORD_ERRORS / self.size.root_n, (self.space.lower, self.space.upper)
+        return self._last("secants", theta, lambda at: secants(moments, at, in_errors, first, *box))
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_shared": {}}
 
@@ -196,7 +240,19 @@ class MomentProblem(ABC):
         return problem
 
     def _draws_from_correlation(self, theta: Array) -> Array:
-        return self.bootstrap.multiply(covariance_root(self.correlation(theta)))
+        axes = self._once("all axes", lambda: leading_axes(self.correlation(self.space.center)))
+        return self.bootstrap.multiply(axes @ covariance_root(self.correlation(theta)))
+
+    def _axes(self, chosen: Array, free: Array) -> Array:
+        """They are the same at every theta, or the draws would jump wherever two components change places."""
+        center = self.space.center
+        correlation, gradient = self._once(
+            "center", lambda: (self.correlation(center), self.gradient(center))
+        )
+        left, values, _ = np.linalg.svd(gradient[chosen] @ free, full_matrices=False)
+        root = covariance_root(correlation[np.ix_(chosen, chosen)])
+        unabsorbed = root - root @ (left * values**2 / (1 + values**2)) @ left.T
+        return leading_axes(unabsorbed @ unabsorbed.T)
 
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
         if name not in self._shared:

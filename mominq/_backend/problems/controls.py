@@ -68,6 +68,8 @@ class Reduction:
     kept: Array
     #: The user's functions need not be defined outside this box on theta.
     box: tuple[Array | float, Array | float] = (-np.inf, np.inf)
+    #: The `variance_left` that the reduced problem allows for.
+    left: float = 1.0
 
     def lift(self, point: Array) -> Array:
         return np.clip(self.shift + self.matrix @ point, *self.box)
@@ -78,7 +80,7 @@ class Reduction:
     def target(self, target: Target) -> Target:
         if isinstance(target, LinearTarget):
             return LinearTarget(target.weights @ self.matrix, target.value(self.shift))
-        return SmoothTarget(partial(self._value, target))
+        return SmoothTarget(partial(self._value, target), stride=target.stride)
 
     def constraints(self, known: Constraints) -> Constraints:
         below, equal = (

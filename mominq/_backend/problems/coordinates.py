@@ -65,9 +65,14 @@ class Coordinates:
         oblique = self.rows(np.vstack([sides, -sides]), np.concatenate([upper[~aligned], -lower[~aligned]]))
         return low, high, Constraints.of(d, below=oblique)
 
+    def on_sides(self, box: tuple[Array, Array], theta: Array) -> Array:
+        """Mark the parameters that are on a side of the box, and not fixed by it."""
+        (lower, upper), params, size = box, self.to_params(theta), np.linalg.norm(self.matrix, axis=1)
+        return (np.minimum(params - lower, upper - params) <= 1e-6 * size * (1 + np.abs(theta).max())) & (
+            lower < upper
+        )
+
     def leans_on(self, box: tuple[Array, Array], theta: Array, slope: Array) -> bool:
         """Tell whether a function with this slope depends on a parameter that is on a side of the box."""
-        (lower, upper), params, size = box, self.to_params(theta), np.linalg.norm(self.matrix, axis=1)
-        weights = np.abs(np.linalg.solve((self.matrix / size[:, None]).T, slope))
-        on_side = np.minimum(params - lower, upper - params) <= 1e-6 * size * (1 + np.abs(theta).max())
-        return bool(np.any(on_side & (lower < upper) & (weights > 1e-9 * weights.max())))
+        weights = np.abs(np.linalg.solve(self.matrix.T / np.linalg.norm(self.matrix, axis=1), slope))
+        return bool(np.any(self.on_sides(box, theta) & (weights > 1e-9 * weights.max())))

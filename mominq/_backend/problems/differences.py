@@ -1,11 +1,12 @@
-"""Finite differences: central ones at a point, and forward ones at many points at once."""
+"""Finite differences: central ones at a point, forward ones at many at once, and wide ones over steps."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from .. import settings
+from ..arrays import Array, Undefined
 
 # A function that moves by its own size over this share of a unit may bend within the usual step.
 _STEEP = 5e-3
@@ -84,3 +85,75 @@ def forward_differences(
     beside = points[:, None, :] + size[:, free, None] * np.eye(len(axes))[free]
     change = function(beside.reshape(-1, len(axes))).reshape(len(points), len(free), -1) - values[:, None]
     return (change / size[:, free, None]).swapaxes(1, 2) @ axes[free]
+
+
+def secants(
+    function: Callable[[Array], Array],
+    point: Array,
+    in_errors: Callable[[Array, Array], Array],
+    first: float,
+    lower: Array,
+    upper: Array,
+) -> Array:
+    """Return the slopes of a step function over chords along which it moves by a few standard errors.
+
+    This is ``D[h]`` of Chernozhukov, Newey and Santos (2023, section 3.1.3), at steps of the size that the
+    draws take. ``in_errors(before, after)`` studentizes a change, and `first` is a guess at a chord's length.
+    Where the changes along the chords are much alike, their differences would be mostly noise, so the chords
+    are turned until they are not.
+    """
+    axes = first * np.eye(len(point))[lower < upper]
+    if not len(axes):
+        return np.zeros((*np.shape(function(point)), len(point)))
+    for _ in range(settings.CHORD_TURNS):
+        found = [chord(function, point, axis, in_errors, lower, upper) for axis in axes]
+        moves, changes, sizes = (np.array(part) for part in zip(*found, strict=True))
+        is_live = sizes.any(axis=1)
+        turn, spread, _ = np.linalg.svd(sizes[is_live], full_matrices=False)
+        if len(spread) < max(is_live.sum(), 2) or spread[-1] > spread[0] / settings.CHORD_GROWTH:
+            break
+        stretch = spread[0] / np.maximum(spread, spread[0] / settings.CHORD_GROWTH**2)
+        axes = np.vstack([stretch[:, None] * turn.T @ moves[is_live] / 2, axes[~is_live]])
+    length = np.maximum(np.linalg.norm(moves, axis=1), settings.TINY)
+    return np.moveaxis(changes, 0, -1) / length @ np.linalg.pinv(moves.T / length)
+
+
+def chord(
+    function: Callable[[Array], Array],
+    point: Array,
+    axis: Array,
+    in_errors: Callable[[Array, Array], Array],
+    lower: Array,
+    upper: Array,
+    goal: float = settings.CHORD_ERRORS,
+) -> tuple[Array, Array, Array]:
+    """Stretch a chord until the function moves by about `goal`. Return it, the change, and that in errors."""
+    short, long, length = 0.0, np.inf, 1.0
+    found: tuple[Array, Array, Array] | None = None
+    for _ in range(settings.CHORD_TRIES):
+        ends = np.clip([point - length * axis, point + length * axis], lower, upper)
+        try:
+            before, after = function(ends[0]), function(ends[1])
+        except Undefined:
+            long, length = length, np.sqrt(short * length) or length / settings.CHORD_GROWTH
+            continue
+        sizes = in_errors(before, after)
+        size, is_whole = (
+            float(np.abs(sizes).max(initial=0.0)),
+            found is not None and np.array_equal(found[0], ends[1] - ends[0]),
+        )
+        was = 0.0 if found is None else float(np.abs(found[2]).max(initial=0.0))
+        # A bounded function stops changing, and a longer chord would only flatten its slope.
+        if is_whole or (long == np.inf and 0 < was <= size < (1 + settings.ROUGH) * was):
+            break
+        found = (ends[1] - ends[0], after - before, sizes) if size or not was else found
+        short, long = (length, long) if size < goal else (short, length)
+        if goal / 2 <= size <= 2 * goal or long < 2 * short:
+            break
+        length *= np.clip(
+            goal / max(size, settings.TINY), settings.CHORD_GROWTH**-2, settings.CHORD_GROWTH**2
+        )
+        length = length if short < length < long else np.sqrt(short * long)
+    if found is None:
+        raise Undefined("the function is undefined on one side of a point, however near")
+    return found

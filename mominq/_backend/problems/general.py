@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Array, blocks
 from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .bootstrap import Bootstrap
 from .differences import checked_differences
-from .sampling import Bootstrap, Sampling, varies
+from .sampling import Sampling, varies
 from .space import ParameterSpace
 
 _N_PROBES = 5
@@ -51,6 +52,8 @@ class GeneralProblem(MomentProblem):
         return self._last("rows", theta, self._reduce)[:2]
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
+        if self.has_steps:
+            return tuple(self._secants(lambda at: np.array(self._reduce(at)[:2]), theta))
         given = None if self._jacobian is None else self._jacobian(theta)[..., self._kept, :]
         if given is not None and given.ndim == 3:
             _, sd, scores = self._last("rows", theta, self._reduce)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, blocks, covariance_root
-from .sampling import Bootstrap, Rows, Sampling, varies
+from .bootstrap import Bootstrap
+from .sampling import Rows, Sampling, varies
 
 # The root of a covariance costs the cube of its size; beyond this, keeping the rows is cheaper.
 _MOST_STATISTICS = 2000

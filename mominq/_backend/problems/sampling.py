@@ -1,7 +1,7 @@
 """Where observations become means, variances and draws. Weights and clusters enter here and nowhere else."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -73,6 +73,19 @@ class Sampling:
         scores = self.scores(values)
         return np.einsum("gk,gk->k", scores, scores)
 
+    def by_cluster(self, values: Array, factors: Array | None = None) -> Array:
+        """Add up the rows of each cluster, each times its factor."""
+        if self.groups is None:
+            return values if factors is None else values * factors[:, None]
+        return (
+            self._membership if factors is None else self._membership @ sparse.diags_array(factors)
+        ) @ values
+
+    @cached_property
+    def cluster_rows(self) -> list[Array]:
+        """The positions of each cluster's rows."""
+        return np.split(self._by_cluster, np.cumsum(np.bincount(np.asarray(self.groups)))[:-1])
+
     def block_mean(self, rows: Rows, width: int) -> Array:
         """Average `width` statistics without holding them for all observations."""
         first = rows(slice(0, 1))[0]
@@ -134,55 +147,3 @@ class Sampling:
     @cached_property
     def _by_cluster(self) -> Array:
         return np.argsort(np.asarray(self.groups), kind="stable")
-
-
-@dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """Standard normal multipliers, fixed by a seed, made on first use and the same at every theta."""
-
-    n_draws: int
-    seed: int
-    _kept: dict[int, Array] = field(default_factory=dict, repr=False)
-
-    def __reduce__(self) -> tuple[type, tuple[int, int]]:
-        # Workers redraw faster than they receive.
-        return Bootstrap, (self.n_draws, self.seed)
-
-    def generator(self, *stream: int) -> np.random.Generator:
-        """Return a fresh generator for one purpose, independent of those for others."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
-
-    def normals(self, width: int) -> Array:
-        """Return B by `width` multipliers. Narrower requests get the first columns of wider ones."""
-        return self._block(0, width) if width <= self._step else np.hstack(list(self._blocks(width)))
-
-    def multiply(self, factor: Array) -> Array:
-        """Return ``normals(len(factor)) @ factor``, holding the multipliers a block at a time."""
-        total = np.zeros((self.n_draws, factor.shape[1]))
-        for number, block in enumerate(self._blocks(len(factor))):
-            total += block @ factor[number * self._step : (number + 1) * self._step]
-        return total
-
-    def rows(self, draws: Array, width: int) -> Array:
-        """Return ``normals(width)[draws]``."""
-        return np.hstack([block[draws] for block in self._blocks(width)])
-
-    @property
-    def _step(self) -> int:
-        return max(1, _BLOCK_CELLS // self.n_draws)
-
-    def _blocks(self, width: int) -> Iterator[Array]:
-        for number, start in enumerate(range(0, max(width, 1), self._step)):
-            yield self._block(number, min(self._step, width - start))
-
-    def _block(self, number: int, width: int) -> Array:
-        block = self._kept.get(number)
-        if block is None or block.shape[1] < width:
-            block = self.generator(0, number).standard_normal((width, self.n_draws)).T
-            if number < _BLOCKS_KEPT:
-                self._kept[number] = block
-        return block[:, :width]
-
-
-_BLOCK_CELLS = 2**20
-_BLOCKS_KEPT = 12

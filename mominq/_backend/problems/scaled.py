@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, covariance_root
+from ..arrays import Array, covariance_root, leading_axes
 from .base import SD_FLOOR, Layout, MomentProblem
-from .sampling import Bootstrap, SampleSize
+from .bootstrap import Bootstrap
+from .sampling import SampleSize
 from .separable import ModelMoments
 from .space import ParameterSpace
 
@@ -72,4 +73,9 @@ class ScaledProblem(MomentProblem):
         return statistics[:, self._u] + model * statistics[:, self._w]
 
     def _statistic_draws(self) -> Array:
-        return self._once("draws", lambda: self.bootstrap.multiply(covariance_root(self._covariance)))
+        def draw() -> Array:
+            root, center = covariance_root(self._covariance), self.space.center
+            factor = self._combine(root, self._model(center)) / self.moments(center)[1]
+            return self.bootstrap.multiply(leading_axes(factor @ factor.T) @ root)
+
+        return self._once("draws", draw)

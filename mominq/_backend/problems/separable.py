@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from .base import ExactMoments, Layout, MomentProblem
+from .bootstrap import Bootstrap
 from .differences import checked_differences
-from .sampling import Bootstrap, SampleSize
+from .sampling import SampleSize
 from .space import ParameterSpace
 
 
@@ -74,6 +75,8 @@ class SeparableProblem(MomentProblem):
         return studentized, self.process(thetas[0])[draws]
 
     def _jacobian(self, theta: Array) -> Array:
+        if self.has_steps:
+            return self._secants(lambda at: np.array(self.moments(at)), theta)[0]
         if self._model.jacobian is None:
             mean, sd = self.moments(theta)
             box = (self.space.lower, self.space.upper)

@@ -1,6 +1,7 @@
 """The one kind of set: a box cut by constraints. It is a parameter space, a search box or a region."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -49,12 +50,19 @@ class ParameterSpace:
     def restricted(self, constraints: Constraints) -> "ParameterSpace":
         return replace(self, constraints=self.constraints & constraints)
 
+    @cached_property
+    def open_sides(self) -> Array:
+        """Mark the lower and the upper sides that are infinite, or too far away to set a search's scale."""
+        return np.array([self.center - self.lower, self.upper - self.center]) > settings.DISTANT * self.reach
+
+    @property
+    def has_distant_side(self) -> bool:
+        return bool(np.any(self.open_sides & np.isfinite([self.lower, self.upper])))
+
     def search_box(self, widening: float = 1.0) -> tuple[Array, Array]:
         """Return a finite box: the user's sides where there are any, ours elsewhere."""
-        return (
-            np.where(np.isfinite(self.lower), self.lower, self.center - widening * self.reach),
-            np.where(np.isfinite(self.upper), self.upper, self.center + widening * self.reach),
-        )
+        reach = np.where(self.open_sides, widening * self.reach, np.inf)
+        return np.maximum(self.lower, self.center - reach[0]), np.minimum(self.upper, self.center + reach[1])
 
     def boxed(self, widening: float = 1.0) -> "ParameterSpace":
         """Return the part within `search_box`."""
@@ -66,7 +74,7 @@ class ParameterSpace:
 
     def widening_around(self, theta: Array) -> float:
         """Return the least widening of the search box that has theta well inside."""
-        ours = np.where(theta < self.center, np.isinf(self.lower), np.isinf(self.upper))
+        ours = np.where(theta < self.center, *self.open_sides)
         offset = float((np.abs(theta - self.center) / self.reach)[ours].max(initial=0.0))
         return 1.0 if offset < 0.9 else 2 * offset
 
@@ -120,7 +128,7 @@ class ParameterSpace:
     def touches_search_box(self, theta: Array, widening: float = 1.0) -> bool:
         """Tell whether theta lies on a side that we chose."""
         offset = (theta - self.center) / (widening * self.reach)
-        ours_below, ours_above = np.isinf(self.lower), np.isinf(self.upper)
+        ours_below, ours_above = self.open_sides
         return bool(
             np.any(
                 ours_below & (offset < settings.AT_SIDE - 1) | ours_above & (offset > 1 - settings.AT_SIDE)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import settings
 from ..arrays import Array
 from .constraints import Constraints, SmoothConstraint
-from .differences import checked_differences
+from .differences import checked_differences, secants
 
 #: A point this near to a face, relative to its size, is on it but for rounding.
 ON_FACE = 1e-12
@@ -19,6 +20,7 @@ class LinearTarget:
 
     weights: Array
     constant: float = 0.0
+    has_steps = False
 
     def value(self, theta: Array) -> float:
         return float(self.weights @ theta + self.constant)
@@ -35,13 +37,19 @@ class LinearTarget:
 
 @dataclass(frozen=True, eq=False)
 class SmoothTarget:
-    """A smooth function of theta, differenced inside ``[lower, upper]``."""
+    """A function of theta, differenced inside ``[lower, upper]``."""
 
     function: Callable[[Array], float]
     lower: Array | None = None
     upper: Array | None = None
     sign: float = 1.0
     known: Constraints | None = None
+    #: If the function has steps, a first guess at a change in theta that crosses some; otherwise 0.
+    stride: float = 0.0
+
+    @property
+    def has_steps(self) -> bool:
+        return self.stride > 0
 
     def value(self, theta: Array) -> float:
         if self.known is not None:
@@ -52,6 +60,13 @@ class SmoothTarget:
         return self.sign * float(self.function(theta))
 
     def gradient(self, theta: Array) -> Array:
+        if self.has_steps:
+            sides = (
+                np.full(len(theta), limit) if side is None else side
+                for side, limit in ((self.lower, -np.inf), (self.upper, np.inf))
+            )
+            # Any change is enough, as a target has no noise.
+            return secants(lambda at: np.array([self.value(at)]), theta, _has_changed, self.stride, *sides)[0]
         return checked_differences(self.value, theta, abs(self.value(theta)), self.lower, self.upper)
 
     def negated(self) -> "SmoothTarget":
@@ -63,6 +78,10 @@ class SmoothTarget:
 
 
 Target = LinearTarget | SmoothTarget
+
+
+def _has_changed(before: Array, after: Array) -> Array:
+    return settings.CHORD_ERRORS * np.sign(after - before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +101,14 @@ def held_at(target: Target, value: float, n_params: int) -> Constraints:
         return Constraints.of(n_params, equal=(target.weights, np.array([value - target.constant])))
     curved = SmoothConstraint(_Offset(target, value), target.gradient, is_equality=True)
     return Constraints.of(n_params, smooth=(curved,))
+
+
+def at_least(target: Target, value: float, n_params: int) -> Constraints:
+    """Return the constraint ``target(theta) >= value``."""
+    held = held_at(target.negated(), -value, n_params)
+    return Constraints(
+        held.F, held.f, held.G, held.g, tuple(replace(each, is_equality=False) for each in held.smooth)
+    )
 
 
 def restated(constraints: Constraints, normal: Array, target: Target) -> Constraints:
@@ -111,7 +138,12 @@ def combined(targets: Sequence[Target], weights: Array) -> Target:
             weights @ [t.weights for t in linear], float(weights @ [t.constant for t in linear])
         )
     curved = next(target for target in targets if isinstance(target, SmoothTarget))
-    return SmoothTarget(_Sum(targets, weights), curved.lower, curved.upper)
+    return SmoothTarget(
+        _Sum(targets, weights),
+        curved.lower,
+        curved.upper,
+        stride=max(getattr(t, "stride", 0.0) for t in targets),
+    )
 
 
 def towards(target: Target, sign: int) -> Target:

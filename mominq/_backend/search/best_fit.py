@@ -1,20 +1,20 @@
 """The points that violate the moments least: every local minimum of ``max_j t_j`` that could be feasible."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from .. import settings
-from ..arrays import Array
-from ..problems.base import Layout, MomentProblem
+from ..arrays import Array, SolverFailure
+from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment
 from .level_set import peak
-from .minima import Minimum, multistart
+from .minima import Minimum, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
-from .starts import scattered_starts
+from .starts import even_starts, scattered_starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,9 @@ class Fit:
     violations: Array
     converged: bool = True
     outline: list[Array] = field(default_factory=list)
+    #: Whether there are so many valleys that starts may miss some, and whether they ran out of new ones.
+    is_crowded: bool = False
+    is_complete: bool = True
     _traced: dict[MomentProblem, list[Array]] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -39,12 +42,12 @@ class Fit:
         return float(self.violations[0])
 
 
-def critical_ceiling(layout: Layout, alpha: float) -> float:
+def critical_ceiling(problem: MomentProblem, alpha: float) -> float:
     """Return a level above any critical value of ``max_j t_j``.
 
     It is Bonferroni's at half of alpha, the half leaving room for simulation error.
     """
-    return float(-ndtri(alpha / (2 * max(layout.n_split, 1))))
+    return problem.bootstrap.tails.above(alpha / (2 * max(problem.layout.n_split, 1)))
 
 
 def best_fit(problem: MomentProblem) -> Fit | None:
@@ -57,7 +60,11 @@ def best_fit(problem: MomentProblem) -> Fit | None:
     if not is_flat:
         # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
         edge = trace_outline(problem, as_fit(problem, minima))
-        return replace(as_fit(problem, multistart(objective, edge, minima)), outline=edge)
+        minima, highest = multistart(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
+        # In a set of many pieces, the few that were found may be the ones that fit least.
+        is_crowded = sum(m.value <= max(highest, minima[0].value + 1) for m in minima) >= settings.CROWDED
+        is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
+        return replace(as_fit(problem, minima), outline=edge, is_crowded=is_crowded, is_complete=is_complete)
     # With estimated slopes, a point can fit better merely because the moments vary more there.
     if (
         not objective.is_convex
@@ -70,8 +77,8 @@ def best_fit(problem: MomentProblem) -> Fit | None:
 
 def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
     """Keep the valleys that a confidence set at any sensible level could reach."""
-    highest = max(critical_ceiling(problem.layout, settings.LEAST_ALPHA), minima[0].value + 1)
-    kept = [minimum for minimum in minima if minimum.value <= highest][: settings.MOST_MODES]
+    highest = max(critical_ceiling(problem, settings.LEAST_ALPHA), minima[0].value + 1)
+    kept = [minimum for minimum in minima if minimum.value <= highest][: settings.MOST_PIECES]
     return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
 
 
@@ -80,8 +87,12 @@ def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
     if fit.outline:
         return fit.outline
     if problem not in fit._traced:
-        level = max(critical_ceiling(problem.layout, settings.USUAL_ALPHA), fit.violation + 1)
+        level = max(critical_ceiling(problem, settings.USUAL_ALPHA), fit.violation + 1)
         axes = some_axes(problem.n_params)
-        peaks = [peak(problem, LinearTarget(axis), level, fit.theta) for axis in (*axes, *-axes)]
-        fit._traced[problem] = [found.theta for found in peaks if found is not None]
+        fit._traced[problem] = outline = []
+        for axis in (*axes, *-axes):
+            # These only propose starts, so a solver that fails here costs a chance and not the answer.
+            with suppress(SolverFailure):
+                found = peak(problem, LinearTarget(axis), level, fit.theta)
+                outline += [] if found is None else [found.theta]
     return fit._traced[problem]

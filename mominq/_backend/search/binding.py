@@ -72,6 +72,10 @@ def floors_of(rule: Rule, pins: Pins, theta: Array) -> Array:
 def _solved(rule: Rule, null: MomentProblem, pins: Pins, theta: Array) -> Iterator[Trial]:
     """Minimize the statistic under the pins, again if the height at which a gauge counts has moved."""
     index = list(pins)
+    if null.has_steps:
+        # No solver could hold a step at a height.
+        yield from [rule.judge(theta)] * null.space.contains(theta)
+        return
     for _ in range(3):
         floors = floors_of(rule, pins, theta)
         held = SmoothConstraint(

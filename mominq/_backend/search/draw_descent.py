@@ -85,7 +85,7 @@ class PenalizedDraws:
             draws, known, steps, gain = draws[pays], known[pays], steps[pays], gain[pays]
             exact, moved = self._try(draws, points[pays] + steps @ tangent.axes.T)
             error = np.linalg.norm(violations(exact, layout) - expected[pays], axis=1)
-            self._is_bent[draws] |= error > settings.BENT
+            self._is_bent[draws] |= (error > settings.BENT) & (not self._problem.has_steps)
             # Levenberg-Marquardt: make a step that failed cost as much as it promised, and others less.
             damping, cost = self._damping[draws], gain / (steps**2 @ tangent.box_share)
             self._damping[draws] = np.where(moved, damping / 10, 4 * damping + cost)

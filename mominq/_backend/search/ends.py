@@ -33,6 +33,10 @@ class End:
         """Turn the upper end for `targets.towards` into that end for the target itself."""
         return self if sign > 0 else self.negated()
 
+    def doubted(self) -> "End":
+        """Mark an end beyond which some part of the set may have been missed."""
+        return replace(self, status="not_converged") if self.status in ("ok", "empty") else self
+
 
 #: The accepted pieces of a line, from left to right; if there are none, one of NaN ends that say why.
 Pieces = tuple[tuple[End, End], ...]

@@ -123,7 +123,8 @@ class _Line:
         slices, changed = self._slices, []
         for value in values:
             before, after = slices.at(value).trial, slices.at(value, thorough=True).trial
-            if after.accepted or after.statistic < before.statistic - settings.SLIGHT_MISS:
+            least = settings.STEP_RIDGES if self.plan.scan.is_rough else settings.SLIGHT_MISS
+            if after.accepted or after.statistic < before.statistic - least:
                 changed.append(value)
         if changed:
             # The other rejections did not know this branch either.
@@ -150,6 +151,7 @@ class _Line:
             is_proved = self._slices.at(past).trial.converged
             is_blocked = is_proved or (not self._is_limited(sign) and self._is_blocked(end.theta, sign))
             end = replace(end, status="at_bound" if is_blocked else "not_converged")
+        end = end if self.plan.is_complete else end.doubted()
         return replace(end, strain=0.0) if end.status == "unbounded" else tidied(end, self._target)
 
     def ends_by_eam(self, anchors: list[float]) -> list[float]:

@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..solvers import smooth
+from . import stepwise
 from .level_set import tangent_rows
 from .minima import Minimum, Objective
 from .polyhedra import enter, is_convex, is_polyhedral, program_over
@@ -20,12 +21,15 @@ class LargestMoment(Objective):
     def __init__(self, problem: MomentProblem, in_valley: bool = False) -> None:
         self.problem, self.space, self.is_convex = problem, problem.space, is_convex(problem)
         self._in_valley = in_valley
+        self.roughness = settings.STEP_RIDGES if problem.has_steps else self.roughness
 
     def value(self, theta: Array) -> float:
         return self.problem.violation(theta)
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         problem = self.problem
+        if problem.has_steps and problem.layout.n_moments:
+            return stepwise.lowest(self, problem, LargestMoment, start)
         if not (isinstance(problem, AffineProblem) and is_polyhedral(problem)):
             return _by_slsqp(problem, start)
         found = _by_tangents(problem, start, 0.0)
@@ -61,10 +65,10 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum 
         solution = program_over(space.with_coordinate(-level if level else floor, np.inf), G, g).minimize(
             cost
         )
-        if solution.status == "unbounded":
+        if solution.status == "unbounded" and not level and floor == -np.inf:
             floor = settings.SLACK_ENOUGH
             continue
-        if solution.status == "infeasible":
+        if solution.status != "optimal":
             return best
         fit = _at(problem, np.clip(solution.x[:-1], space.lower, space.upper), True)
         # Once the set is known not to be empty, a deeper point is of no use.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
+from . import stepwise
 from .poles import beside_poles
 from .polyhedra import is_polyhedral, program_over
 
@@ -111,7 +113,7 @@ def _peak_in_widening_boxes(
     path: list[Array] = []
     for widening in _widenings(problem, level, problem.space.widening_around(start), path):
         region = problem.space.boxed(widening)
-        further = _peak_in_box(
+        further = (_peak_by_steps if problem.has_steps or target.has_steps else _peak_in_box)(
             problem, target, level, start if found is None else found.theta, floors, region
         )
         if further is None:
@@ -220,6 +222,39 @@ def _peak_in_box(
         if settled:
             break
     return best
+
+
+def _peak_by_steps(
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: ParameterSpace
+) -> Peak | None:
+    """Steer by secants with a price on violation, and then poll among the points that meet the level."""
+    if (first := smooth.project(start, region)) is None:
+        return None
+    axes = stepwise.natural_axes(problem.inequality_jacobian(first), region.linearized(first))
+    base, error = target.value(first), float(np.linalg.norm(target.gradient(first) @ axes)) or 1.0
+    inside: list[tuple[float, Array]] = []
+
+    def priced(theta: Array, price: float = settings.VIOLATION_PRICE) -> float:
+        t, loss = problem.inequalities(theta), (base - target.value(theta)) / error
+        excess = float(np.append(t - level, floors.limit - t[floors.index]).max(initial=0.0))
+        if excess <= settings.PASSING:
+            inside.append((loss, theta))
+            return loss
+        return loss + price * excess
+
+    def steering(theta: Array) -> tuple[Array | None, Array]:
+        smoother = stepwise.tangent_problem(problem, theta, region) if problem.has_steps else problem
+        aim = LinearTarget(target.gradient(theta)) if target.has_steps else target
+        found = _peak_in_box(smoother, aim, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors, region)
+        return None if found is None else found.theta, smoother.inequality_jacobian(theta)
+
+    theta, metric, settled = stepwise.steer(priced, steering, first, region)
+    stepwise.poll(priced, theta, metric, region)
+    if not inside:
+        return None
+    theta = min(inside, key=lambda pair: pair[0])[1]
+    theta = stepwise.poll(partial(priced, price=np.inf), theta, metric, region)
+    return Peak(theta, target.value(theta), settled)
 
 
 def _last_feasible(inside: Array, outside: Array, is_feasible: Callable[[Array], bool]) -> Array:

@@ -7,12 +7,13 @@ import numpy as np
 
 from .. import settings
 from ..problems.base import MomentProblem
-from ..problems.targets import Target
+from ..problems.targets import LinearTarget, Target
 from ..solvers import eam
 from .best_fit import Fit, trace_outline
 from .climbs import LevelFollowing
 from .ends import End
 from .level_set import Peak
+from .polyhedra import linear_range
 from .rules import FixedLevel, Rule
 from .squares import standard_error
 from .tour import Tour
@@ -26,7 +27,9 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
     problem, target = rule.problem, target.within(rule.problem.space.constraints)
     if isinstance(rule, FixedLevel):
         return as_end(problem, target, highest_point(problem, fit, target, rule.level))
-    found = LevelFollowing(rule, fit, target)
+    # E-A-M's surrogate and its local steps need smooth functions.
+    is_smooth = not (problem.has_steps or target.has_steps)
+    found, search = LevelFollowing(rule, fit, target), search if is_smooth else "auto"
     at_fit = found.at_fit.critical
     if search == "auto" or may_escape(problem, fit, target, rule.ceiling()):
         found.run()
@@ -43,8 +46,9 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
     is_open = search == "eam" or (found.best is not None and not converged)
     if is_lost:
         converged = False
-    elif is_open and not is_unbounded and fit.violation < rule.ceiling():
+    elif is_open and is_smooth and not is_unbounded and fit.violation < rule.ceiling():
         converged = _maximize_by_eam(rule, fit, target, found)
+    converged = converged and not found.has_lost_piece
     if found.best is None:
         return End(np.nan, "empty" if fit.converged else "not_converged", critical=at_fit)
     end = as_end(problem, target, replace(found.best.peak, converged=converged), found.best.critical)
@@ -57,12 +61,17 @@ def highest_point(problem: MomentProblem, fit: Fit, target: Target, level: float
     tour = Tour(problem, fit, target, level)
     tour.run()
     assert tour.top is not None
-    return replace(tour.top, converged=tour.converged)
+    return replace(tour.top, converged=tour.converged and not tour.has_lost_piece)
 
 
 def as_end(problem: MomentProblem, target: Target, found: Peak, critical: float = np.nan) -> End:
     """Give a peak its status."""
     if found.escapes:
+        if problem.space.has_distant_side and isinstance(target, LinearTarget):
+            # No search goes that far, but the user's limit is still the answer.
+            limit = linear_range(problem.space, target, found.theta)[1]
+            if limit.status == "at_bound":
+                return replace(limit, critical=critical)
         return End(np.inf, "unbounded", found.theta, critical)
     if problem.space.blocks(found.theta, target.gradient(found.theta)):
         return End(found.value, "at_bound", found.theta, critical)
@@ -77,8 +86,10 @@ def _maximize_by_eam(rule: Rule, fit: Fit, target: Target, search: LevelFollowin
     hull = np.vstack([starts, *trace_outline(problem, fit)])
     # On open sides, a box twice as wide as the outline holds the confidence set with room to spare.
     margin = np.where(np.ptp(hull, axis=0) > 0, np.ptp(hull, axis=0) / 2, space.reach)
-    lower = np.where(np.isfinite(space.lower), space.lower, hull.min(axis=0) - margin)
-    upper = np.where(np.isfinite(space.upper), space.upper, hull.max(axis=0) + margin)
+    is_open = space.open_sides
+    lower, upper = np.where(
+        is_open, [hull.min(axis=0) - margin, hull.max(axis=0) + margin], [space.lower, space.upper]
+    )
     spread = np.ptp([target.value(theta) for theta in hull])
     error = standard_error(problem, target, max(hull, key=target.value)) or np.inf
     tolerance = min(settings.EAM_TOLERANCE * (spread or 1.0), settings.PRECISION * error)
@@ -102,7 +113,5 @@ def _maximize_by_eam(rule: Rule, fit: Fit, target: Target, search: LevelFollowin
     # A smooth surrogate cannot foresee that c jumps up where one more inequality is selected.
     search.step_aside(search.check(result.x))
     near = settings.AT_SIDE * (upper - lower)
-    on_our_side = np.isinf(space.lower) & (result.x < lower + near) | np.isinf(space.upper) & (
-        result.x > upper - near
-    )
+    on_our_side = is_open[0] & (result.x < lower + near) | is_open[1] & (result.x > upper - near)
     return result.converged and not np.any(on_our_side & (target.gradient(result.x) != 0))

@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, Undefined
+from ..arrays import Array, SolverFailure, Undefined
 from ..problems.space import ParameterSpace
 
 
@@ -32,6 +33,8 @@ class Objective(ABC):
     space: ParameterSpace
     #: Whether one descent finds the global minimum.
     is_convex = False
+    #: A ridge this low, in standard errors, parts no valleys.
+    roughness = settings.SAME_HEIGHT
 
     @abstractmethod
     def value(self, theta: Array) -> float: ...
@@ -55,12 +58,21 @@ def multistart(
     return minima
 
 
+def until_dry(objective: Objective, minima: list[Minimum], starts: Iterator[Array], highest: float) -> bool:
+    """Add minima until a round of starts finds no new one up to `highest`. Tell whether that happened."""
+    while (count := sum(minimum.value <= highest for minimum in minima)) < settings.MOST_PIECES:
+        minima[:] = multistart(objective, islice(starts, max(settings.ROUND_OF_STARTS, 2 * count)), minima)
+        if sum(minimum.value <= highest for minimum in minima) <= count:
+            return True
+    return False
+
+
 def descents(
     objective: Objective, starts: Iterable[Array], minima: list[Minimum], enough: float = -np.inf
 ) -> Iterator[Minimum]:
     """Add what each start leads to into `minima`, and yield it if it is new. Stop at a value of `enough`.
 
-    A start at which the objective is undefined is skipped, unless every one is.
+    A start at which the objective is undefined, or a solver fails, is skipped unless every one is.
     """
     failure, remaining = None, iter(starts)
     while not (minima and (minima[0].value <= enough or (objective.is_convex and minima[0].converged))):
@@ -70,8 +82,8 @@ def descents(
             found = objective.descend(start, minima)
         except Merged:
             continue
-        except Undefined as undefined:
-            failure = failure or undefined
+        except (Undefined, SolverFailure) as error:
+            failure = failure or error
             continue
         if found is None and not minima and objective.space.constraints.is_linear:
             return
@@ -105,7 +117,7 @@ def _include(objective: Objective, minima: list[Minimum], found: Minimum) -> boo
 
 def _share_valley(objective: Objective, worse: Minimum, better: Minimum) -> bool:
     """Tell whether the straight path between two minima crosses no ridge that a level set would show."""
-    ridge = max(objective.in_errors(worse.value), 0.0) * (1 + settings.STALLED) + settings.SAME_HEIGHT
+    ridge = max(objective.in_errors(worse.value), 0.0) * (1 + settings.STALLED) + objective.roughness
     line = better.theta - worse.theta
     if better.metric is not None and np.linalg.norm(better.metric @ line) < settings.SAME_HEIGHT:
         return True

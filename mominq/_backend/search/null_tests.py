@@ -11,8 +11,9 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
+from ..problems.bootstrap import Bootstrap
 from ..problems.constraints import Constraints
-from ..problems.sampling import Bootstrap, SampleSize
+from ..problems.sampling import SampleSize
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from .best_fit import Fit, trace_outline
@@ -46,6 +47,8 @@ class Plan:
         By sign, what to report if the scan's limit on that side is accepted.
     distant
         Points of what may be far pieces. Their values become anchors if they are accepted.
+    is_complete
+        False if the set has more pieces than a search could find.
     """
 
     scan: Scan
@@ -53,6 +56,7 @@ class Plan:
     anchors: list[float]
     limits: dict[int, End]
     distant: Sequence[Array] = ()
+    is_complete: bool = True
 
 
 class NullTest(ABC):
@@ -157,6 +161,12 @@ class MomentTest(NullTest):
         anchors = [target.value(theta) for theta in (*self.valleys, *edges)]
         landmarks = [*self.valleys, *(top.theta for top in climbs if top is not None)]
         far: tuple[float, ...] = ()
+        level = max(fit.violation, 0.0) + 1
+        tops = (
+            [highest_point(problem, fit, side, level) for side in signed.values()] if fit.is_crowded else []
+        )
+        landmarks += [top.theta for top in tops if not top.escapes]
+        anchors += [target.value(top.theta) for top in tops if not top.escapes]
         if isinstance(target, LinearTarget) and self.space.constraints.is_linear:
             limits = dict(zip(signed, linear_range(self.space, target, fit.theta), strict=True))
             reach = limits[-1].value, limits[1].value
@@ -182,4 +192,10 @@ class MomentTest(NullTest):
             if any(limit.status == "unbounded" for limit in limits.values()):
                 # Near a pole every step is long. Far from it, the outline shows how short a gap can be.
                 step = min([step, *(standard_error(problem, target, theta) or step for theta in outline)])
-        return Plan(Scan(step, reach, self.ceiling, far=far), landmarks, anchors, limits)
+        return Plan(
+            Scan(step, reach, self.ceiling, far=far, is_rough=problem.has_steps),
+            landmarks,
+            anchors,
+            limits,
+            is_complete=fit.is_complete or all(top.converged for top in tops),
+        )

@@ -85,6 +85,11 @@ def accepted_plane(test: SomePoint, targets: Sequence[Target], n_cells: int, run
     margins, known = trace_edge(margins_at, inside, n_cells)
     witnesses = np.array(found)
     ends = tuple(_widened(pair, target, witnesses) for pair, target in zip(ranges, targets, strict=True))
+    if any(
+        not (each.trial.converged or each.trial.accepted) for each in slices.found.values() if each.minima
+    ):
+        # A node that was rejected on a descent that failed may belong to the region.
+        ends = tuple((low.doubted(), high.doubted()) for low, high in ends)
     return Plane(ends, origin, axes, margins, known, witnesses)
 
 

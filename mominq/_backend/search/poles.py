@@ -21,7 +21,7 @@ def beside_poles(
     space: ParameterSpace, metric: Metric, target: Target, start: Array, end: Array
 ) -> Iterator[Array]:
     """Yield points beside a pole on the path or at its end, on each side from which the target soars."""
-    slope = np.zeros(1) if isinstance(target, LinearTarget) else target.gradient(end)
+    slope = np.zeros(1) if isinstance(target, LinearTarget) or target.has_steps else target.gradient(end)
     if not slope.any():
         return
     across = _short_step(metric, end, slope)

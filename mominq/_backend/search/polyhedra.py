@@ -35,7 +35,7 @@ def enter(space: ParameterSpace, start: Array) -> Array | None:
         # A projection allows a distance of 1e-9, which in small units is a good part of a standard error.
         start = start + np.linalg.lstsq(known.F, known.f - known.F @ start, rcond=settings.NO_SLOPE)[0]
         first = max(first, space.widening_around(start))
-    is_open = not np.isfinite([space.lower, space.upper]).all()
+    is_open = space.open_sides.any()
     for widening in (
         (first, settings.FAR * first, settings.FAR**2 * first, settings.FARTHEST) if is_open else (first,)
     ):

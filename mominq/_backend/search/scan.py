@@ -36,6 +36,8 @@ class Scan:
         The most points to try between the outermost anchors.
     tolerance
         How closely to locate an edge, in steps.
+    is_rough
+        Whether the statistic has steps, so that an edge is only defined to about a row.
     """
 
     step: float
@@ -47,6 +49,7 @@ class Scan:
     infinity: float = settings.FAR_VALUES[-1]
     n_inner: int = settings.MOST_INNER
     tolerance: float = settings.EDGE_PRECISION
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +234,8 @@ class _Scanner:
         """Go by the step, but coarser far from the anchors, and finer where the statistic is steep."""
         distance = max(self._anchors[0] - right, left - self._anchors[-1], 0.0)
         unit = max(self._scan.step, distance / 10)
+        if self._scan.is_rough:
+            return settings.ROUGH_EDGE * unit
         rise = abs(self._trials[left].statistic - self._trials[right].statistic)
         if 0 < rise < np.inf:
             unit = min(unit, max(2 * (right - left) / rise, settings.EDGE_PRECISION * unit))

@@ -1,6 +1,7 @@
 """The sum of squared violations, ``S(t(theta))``, as an objective."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..arrays import Array
 from ..problems.base import Layout, MomentProblem
 from ..problems.targets import Target
 from ..solvers import smooth
+from . import stepwise
 from .minima import Merged, Minimum, Objective
 from .polyhedra import enter, is_convex
 
@@ -46,6 +48,7 @@ class Squares(Objective):
     def __init__(self, problem: MomentProblem, shift: Array | float = 0.0) -> None:
         self.problem, self.space, self.is_convex = problem, problem.space, is_convex(problem)
         self._shift = shift
+        self.roughness = settings.STEP_RIDGES if problem.has_steps else self.roughness
 
     def in_errors(self, value: float) -> float:
         return float(np.sqrt(value))
@@ -58,6 +61,8 @@ class Squares(Objective):
         return 2 * self.problem.size.root_n * excess @ self.problem.gradient(theta)
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        if self.problem.has_steps:
+            return stepwise.lowest(self, self.problem, partial(Squares, shift=self._shift), start)
         problem, space, shift, theta = self.problem, self.space, self._shift, enter(self.space, start)
         if theta is None:
             return None

@@ -31,6 +31,13 @@ def scattered_starts(problem: MomentProblem) -> list[Array]:
     return [(lower + upper) / 2, *points[list(dict.fromkeys(chosen))]]
 
 
+def even_starts(space: ParameterSpace, seed: int = 1) -> Iterator[Array]:
+    """Yield points without end that fill the search box evenly."""
+    (lower, upper), sobol = space.search_box(), qmc.Sobol(len(space.lower), seed=seed)
+    while True:
+        yield from lower + sobol.random(settings.ROUND_OF_STARTS) * (upper - lower)
+
+
 def opposite_pairs(center: Array, spread: Array, domain: ParameterSpace) -> Iterator[Array]:
     """Yield fixed pseudo-random starts, for objectives that are too dear to screen."""
     for normal in np.random.default_rng(0).standard_normal((settings.GMM_STARTS // 2, spread.shape[1])):

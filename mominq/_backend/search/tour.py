@@ -1,18 +1,21 @@
 """Climbs at one level, from every place that may lead to a higher peak."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Literal
 
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, at_least
 from .best_fit import Fit, trace_outline
+from .largest_moment import LargestMoment
 from .level_set import NO_FLOORS, Floors, Peak, peak
+from .minima import multistart
 from .polyhedra import is_polyhedral
-from .starts import far_apart
+from .starts import even_starts, far_apart
 from .unbounded import far_starts, is_mirage
 
 Place = Literal["mode", "far", "outline"]
@@ -27,6 +30,9 @@ class Tour:
         self._is_linear = is_polyhedral(problem) and isinstance(target, LinearTarget)
         self.top: Peak | None = None
         self._settled_at = -np.inf
+        #: Whether some piece of the set may have gone unvisited.
+        self.has_lost_piece = False
+        self._peaks: list[Array] = []
 
     @property
     def converged(self) -> bool:
@@ -54,7 +60,12 @@ class Tour:
         problem, fit, target = self._problem, self._fit, self._target
 
         def starts() -> Iterator[tuple[Array, Place]]:
-            yield from ((mode, "mode") for mode in fit.modes[first:][fit.violations[first:] <= highest])
+            modes = list(fit.modes[first:][fit.violations[first:] <= highest])
+            if len(modes) > settings.MOST_MODES:
+                modes = sorted(modes, key=lambda mode: -target.value(mode))[: settings.MOST_MODES]
+            yield from ((mode, "mode") for mode in modes)
+            if fit.is_crowded:
+                yield from ((start, "mode") for start in self._leaps(highest))
             if wide and self._height < np.inf:
                 yield from ((start, "far") for start in far_starts(problem, fit, target, self._ceiling))
             if wide and self._height < np.inf:
@@ -62,18 +73,47 @@ class Tour:
                 yield from ((start, "outline") for start in far_apart(points, target))
 
         for start, place in starts():
-            if self._height < np.inf:
-                self._climb_from(start, level, place)
+            try:
+                if self._height < np.inf:
+                    self._climb_from(start, level, place)
+            except SolverFailure:
+                # The outline only proposes, but a valley that could not be climbed may have held the end.
+                self.has_lost_piece |= place != "outline"
 
     def _climb_from(self, start: Array, level: float, place: Place) -> None:
         if (found := self._peak(self._problem, level, start)) is not None:
             self._keep(found, found.converged)
 
+    def _leaps(self, highest: float) -> Iterator[Array]:
+        """Yield points of pieces beyond the top so far, for as long as climbing from them raises it."""
+        problem, target, d = self._problem, self._target, self._problem.n_params
+        # Where every valley has a peak of its own and starts never ran out of them, more may lie anywhere.
+        self.has_lost_piece |= not self._fit.is_complete and self._n_apart() >= settings.MOST_MODES // 2
+        for number in range(settings.MOST_LEAPS):
+            if not np.isfinite(before := self._height) or target.has_steps:
+                return
+            goal = before + settings.LEAP_SHARE * abs(before - self._base)
+            beyond = LargestMoment(problem.restricted(at_least(target, goal, d)))
+            starts = islice(even_starts(problem.space, 2 + number), settings.ROUND_OF_STARTS)
+            found = [each.theta for each in multistart(beyond, starts) if each.value <= highest]
+            yield from sorted(found, key=lambda theta: -target.value(theta))[: settings.MOST_BRANCHES]
+            if self._height <= goal:
+                return
+        self.has_lost_piece = True
+
+    def _n_apart(self) -> int:
+        """Count the modes that are the nearest to some peak. On one connected set, climbs meet in a few."""
+        modes = self._fit.modes
+        return len({int(np.linalg.norm(modes - theta, axis=1).argmin()) for theta in self._peaks})
+
     def _peak(
         self, problem: MomentProblem, level: float, start: Array, floors: Floors = NO_FLOORS
     ) -> Peak | None:
         found = peak(problem, self._target, level, start, floors)
-        return None if found is None or is_mirage(problem.space, self._fit, start, found) else found
+        if found is None or is_mirage(problem.space, self._fit, start, found):
+            return None
+        self._peaks.append(found.theta)
+        return found
 
     def _keep(self, found: Peak, settled: bool) -> None:
         self.top = found if found.height > self._height else self.top

@@ -6,6 +6,7 @@ from typing import Literal
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
+from ..problems.bootstrap import Tails
 from ..problems.constraints import Constraints
 from ..problems.targets import Target, towards
 from .best_fit import Fit
@@ -41,6 +42,10 @@ class View:
     hypothesis: Constraints | None = None
     lift: Callable[[Array], Array] | None = None
     reduce: Callable[[Array], Array] | None = None
+    #: The share by which the problem's variances have been divided, for the controls that were taken out.
+    allowed_for: float = 1.0
+    #: The law that the studentized moments follow, as far as this question goes.
+    tails: Tails = Tails()
 
     def signed(self, sign: int) -> list[Target]:
         """Return the targets whose largest values give the upper ends, or for sign -1 the lower ones."""

@@ -25,6 +25,9 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+_LONGEST_ROW = 1e5
+# Nearly parallel rows can put a solution so far out that HiGHS loses it. This far counts as infinite then.
+_LAST_RESORT = 1e6
 _HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
 _RETRIES: tuple[dict[str, Any], ...] = (
     {"simplex_strategy": _DUAL_SIMPLEX},
@@ -71,9 +74,9 @@ class LinearProgram:
             raise SolverFailure("The matrix of a linear program is not finite.")
         n_rows, n_columns = matrix.shape
         self._rows, self._columns = np.arange(n_rows, dtype=np.int32), np.arange(n_columns, dtype=np.int32)
-        # HiGHS drops tiny entries and its tolerances are absolute, so it would not see a short row.
+        # HiGHS drops tiny entries, refuses huge ones and has absolute tolerances, so rows get a usual length.
         largest = np.abs(matrix).max(axis=1, initial=0.0)
-        self._row_scale = np.where(largest > 1e-100, np.minimum(largest, 1.0), 1.0)
+        self._row_scale = np.where(largest > 1e-100, largest / np.clip(largest, 1.0, _LONGEST_ROW), 1.0)
         self._options = _OPTIONS | ({"simplex_strategy": _PRIMAL_SIMPLEX} if primal else {})
         self._cost = np.zeros(n_columns)
         self._highs = highspy.Highs()
@@ -107,7 +110,7 @@ class LinearProgram:
         if status != "optimal":
             x, multipliers = np.full(len(self._columns), np.nan), np.full(len(self._rows), np.nan)
             return Solution(status, x, np.inf if status == "infeasible" else -np.inf, multipliers)
-        found = self._highs.getSolution()
+        found = self._solution
         x = np.array(found.col_value)
         # HiGHS signs its duals so that cost - matrix.T @ row_dual is the reduced cost.
         return Solution(status, x, float(cost @ x), np.array(found.row_dual) * -size / self._row_scale)
@@ -132,8 +135,8 @@ class LinearProgram:
             options = next(retries, None)
             if options is None:
                 reason = self._highs.modelStatusToString(self._highs.getModelStatus())
-                if self._has_ray(cost):
-                    return "unbounded"
+                if (status := "unbounded" if self._has_ray(cost) else self._in_box(cost)) is not None:
+                    return status
                 raise SolverFailure(f"HiGHS could not solve a linear program (status: {reason}).")
             self._highs.clearSolver()
             self._configure(options)
@@ -166,11 +169,26 @@ class LinearProgram:
         rays.run()
         return bool(rays.getModelStatus() == optimal and rays.getObjectiveValue() < -1e-7)
 
+    def _in_box(self, cost: Array) -> Status | None:
+        """Solve with every variable bounded. A solution on a side of that box counts as unbounded."""
+        lp, count = self._highs.getLp(), len(cost)
+        lower, upper = np.array(lp.col_lower_), np.array(lp.col_upper_)
+        self._highs.clearSolver()
+        self._highs.changeColsBounds(
+            count, self._columns, *np.clip([lower, upper], -_LAST_RESORT, _LAST_RESORT)
+        )
+        status = self._verdict(cost)
+        self._highs.changeColsBounds(count, self._columns, lower, upper)
+        if status != "optimal":
+            return None
+        return "optimal" if np.abs(self._solution.col_value).max() < _LAST_RESORT else "unbounded"
+
     def _verdict(self, cost: Array) -> Status | None:
         """Run once; None if that settles nothing."""
         known = highspy.HighsModelStatus
         status = self._run(cost)
         if status == known.kOptimal:
+            self._solution = self._highs.getSolution()
             return "optimal"
         if status in (known.kUnbounded, known.kUnboundedOrInfeasible):
             # Without a cost nothing is unbounded, so this run decides feasibility alone.

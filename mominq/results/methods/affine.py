@@ -45,12 +45,12 @@ def affine_view(store: Store, *targets: LinearTarget) -> AffineView:
             f"The regularized method needs linear restrictions, but one given to fit is not. {_INSTEAD}"
         )
     linear = tuple(target for target in view.targets if isinstance(target, LinearTarget))
-    return AffineView(view.problem, view.fit, linear, None, view.lift, view.reduce)
+    return AffineView(view.problem, view.fit, linear, None, view.lift, view.reduce, tails=view.tails)
 
 
 def is_rejected(store: Store, alpha: float) -> bool:
     """Tell whether the best point violates a moment by more than any critical value would allow."""
-    return store.relaxation > critical_ceiling(store.fitted.problem.layout, alpha)
+    return store.relaxation > critical_ceiling(store.fitted.problem, alpha)
 
 
 def warn_irregular(doubts: dict[str, str], relaxation: float | None) -> None:

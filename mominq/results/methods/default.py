@@ -28,7 +28,7 @@ def conf_int(
     if chosen == "closed_form":
         targets = store.targets(target)
         ends = store.fitted.closed_form([*targets.values()], alpha, cover)
-        return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output)
+        return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=chosen)
     if chosen == "regularized":
         return regularized.intervals(store, target, alpha, cover=cover, full_output=full_output)
     if cover == "set":

@@ -1,19 +1,31 @@
 """From the ends that a method found to a labelled table, with the warnings that each status calls for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from mominq._backend.diagnostics.units import Units
+from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._checks import warn
-from mominq.exceptions import BoundaryWarning, ConvergenceWarning, EmptySetWarning, SpuriousPrecisionWarning
+from mominq.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    EmptySetWarning,
+    NotAvailableError,
+    RegularityWarning,
+    SpuriousPrecisionWarning,
+    WeakInstrumentWarning,
+)
+from mominq.results._doubts import correction_note, listed, warn_of_few_units
 from mominq.results._source import Ends
 from mominq.results._store import Store
 
 #: Intervals count as spuriously short when the best point needs this share of the critical value.
 SPURIOUS_STRAIN = 0.9
+_WITHOUT_DRAWS = ("chibar", "sn2s", "rcc")
 
 
 def interval_frame(
@@ -23,9 +35,14 @@ def interval_frame(
     *,
     alpha: float | None,
     full_output: bool = False,
+    method: str = "",
 ) -> pd.DataFrame:
     """Tabulate ends, and warn about them. `alpha` is None for estimated bounds."""
     _warn(store, targets, ends, alpha)
+    if alpha is not None:
+        raise_doubts(store, dict(zip(targets, store.fitted.units([*targets.values()]), strict=True)), method)
+        if doubt := store.fitted.instrument_doubts(targets, method):
+            warn(doubt, WeakInstrumentWarning)
     sides = {
         "lower": [End(-np.inf, "unbounded") if low is None else low for low, _ in ends],
         "upper": [End(np.inf, "unbounded") if high is None else high for _, high in ends],
@@ -45,6 +62,28 @@ def interval_frame(
     return pd.DataFrame(columns, index=list(targets))
 
 
+def raise_doubts(store: Store, units: dict[str, Units], method: str = "") -> list[str]:
+    """Raise the model's own doubts, and any about the units behind a target. Return what was said."""
+    uncorrected = (
+        "" if store.options.use_correction else "A new fit with use_correction=True allows for that."
+    )
+    if method in _WITHOUT_DRAWS:
+        uncorrected = f'method="{method}" does not allow for that, and "gms" and "rsw" do.'
+    for doubt in store.fitted.doubts:
+        warn(doubt, RegularityWarning)
+    return [*store.fitted.doubts, *warn_of_few_units(units, store.facts.is_clustered, uncorrected)]
+
+
+def notes_on_test(store: Store, hypothesis: Constraints | None, method: str = "") -> list[str]:
+    """Warn as `raise_doubts` does for a test, and also say if its critical value was corrected."""
+    units = {"the null": store.fitted.units_of((), hypothesis)}
+    is_corrected = store.options.use_correction and method not in _WITHOUT_DRAWS
+    return (
+        raise_doubts(store, units, method)
+        or correction_note(units, store.facts.is_clustered, store.fitted.tolerated_size) * is_corrected
+    )
+
+
 def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha: float | None) -> None:
     found = [
         (label, side, target, end)
@@ -56,14 +95,17 @@ def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha:
         warn(
             f"The confidence set for {listed(empty)} is empty, so the interval is NaN: the model is "
             f"rejected at alpha={alpha}. Its best point violates a moment by {store.relaxation:.2f} "
-            "standard errors. See test_specification(), and reconsider the assumptions or restrictions.",
+            "standard errors. See test_specification(), and reconsider the assumptions or restrictions."
+            f"{box_note(store)}",
             EmptySetWarning,
         )
     if failed := [f"{label} ({side})" for label, side, _, end in found if end.status == "not_converged"]:
         warn(
             f"The search did not converge for {listed(failed)}. Such an end is the best point that passed "
             "the exact check (NaN if none did), so the interval may be too short. This is no evidence "
-            "against the model. Try start_params, param_scale, tighter param_bounds or another search.",
+            "against the model. Try start_params, param_scale, tighter param_bounds or another search. A "
+            "set in very many pieces has this effect too: restrict the signs or the order of parameters "
+            "that can be swapped.",
             ConvergenceWarning,
         )
     if alpha is None:
@@ -91,6 +133,21 @@ def _on_box(store: Store, target: Target, end: End) -> bool:
     return store.context.coordinates.leans_on(store.facts.box, end.theta, target.gradient(end.theta))
 
 
-def listed(labels: list[str]) -> str:
-    distinct = list(dict.fromkeys(labels))
-    return ", ".join(distinct[:8]) + (f" and {len(distinct) - 8} more" if len(distinct) > 8 else "")
+def box_note(store: Store) -> str:
+    """Say so if the best point lies on the user's box, which may then be all that is rejected."""
+    sides = store.context.coordinates.on_sides(store.facts.box, store.fitted.estimate[0])
+    if not (names := [name for name, is_on in zip(store.context.names, sides, strict=True) if is_on]):
+        return ""
+    return (
+        f" The best point lies on the edge of the parameter box for {listed(names)}, so the set may merely "
+        "lie outside param_bounds: widen them."
+    )
+
+
+def refuse_steps(targets: Iterable[Target], what: str) -> None:
+    """Refuse a method that holds a target at one value after another."""
+    if any(target.has_steps for target in targets):
+        raise NotAvailableError(
+            f"{what} tests one value of the target at a time, and a function with steps skips most values. "
+            "Use conf_int_projection(), which searches without derivatives."
+        )

@@ -11,6 +11,7 @@ from mominq._spec.targets import resolve_params
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import solving
+from mominq.results.methods.intervals import notes_on_test
 from mominq.results.methods.point_options import PointOptions
 
 _MOST_SHOWN = 6
@@ -20,11 +21,12 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
     check_alpha(alpha)
     full = resolve_params(params, store.context)
     point, null = store.labelled(full), _point_null(store, full)
-    view = store.view(hypothesis=Constraints.of(len(full), equal=(np.eye(len(full)), full)), purpose="whole")
-    problem, theta = view.problem, view.reduced(full)
+    hypothesis = Constraints.of(len(full), equal=(np.eye(len(full)), full))
+    view = store.view(hypothesis=hypothesis, purpose="whole")
     if options.needs_draws:
         store.check_tail(alpha)
-        store.fitted.drawn(view)
+        view = store.fitted.drawn(view)
+    problem, theta = view.problem, view.reduced(full)
     test = solving(lambda: options.build(problem, view.fit, float(alpha)))
     if not problem.space.contains(theta):
         note = (
@@ -35,6 +37,7 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
     theta = np.clip(theta, problem.space.lower, problem.space.upper)
     outcome = solving(lambda: (test.statistic(theta), test.pvalue(theta), test.critical(theta)))
     notes = options.describe(test, theta) + options.warn_if_unreliable(test, theta)
+    notes += notes_on_test(store, hypothesis, options.method)
     return HypothesisTest(*outcome, point, float(alpha), null, options.title, tuple(notes))
 
 

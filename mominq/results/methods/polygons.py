@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -29,6 +30,7 @@ from mominq.exceptions import EmptySetWarning, InputError, NotAvailableError
 from mominq.results._polygon import Polygon
 from mominq.results._store import Store
 from mominq.results.methods.affine import affine_view, is_rejected, linear_targets, warn_irregular
+from mominq.results.methods.intervals import raise_doubts
 
 Critical = Literal["bootstrap", "bonferroni"]
 
@@ -92,7 +94,7 @@ def solution_region(store: Store, asked: Any, alpha: float, critical: Critical, 
     normals = distinct_directions(normals)
     limits, level = _limits(store, normals, alpha / 2, critical, {f"the least {label}": inner.obstacle})
     _warn_if_rejected(store, limits, alpha)
-    normals, limits = cut_to_solutions(normals, limits, p, inner, problem.space, alpha)
+    normals, limits = cut_to_solutions(normals, limits, p, inner, problem.space, alpha, view.tails)
     return Polygon(names, coordinates, normals, limits, alpha=alpha, critical_value=level)
 
 
@@ -138,13 +140,14 @@ def _limits(
     influences = [influence for _, influence in sides if influence is not None]
     if critical == "bootstrap":
         check_limit("numbers in one array", store.options.n_boot * len(influences), "Lower n_boot.")
-        level = bootstrap_critical(influences, alpha, view.problem.bootstrap)
+        level = bootstrap_critical(influences, alpha, replace(view.problem.bootstrap, tails=view.tails))
     else:
-        level = bonferroni_critical(len(influences), alpha)
+        level = bonferroni_critical(len(influences), alpha, view.tails)
     limits = np.array([-bound.at(level).value for bound, _ in sides])
     found = (doubts or {}) | {f"side {i + 1} of the region": side[0].obstacle for i, side in enumerate(sides)}
     found = {where: obstacle for where, obstacle in found.items() if obstacle}
     warn_irregular(found, store.relaxation if np.isnan(limits).any() else None)
+    raise_doubts(store, {"the region": store.fitted.units_of([*map(LinearTarget, -normals)])})
     return limits, level
 
 

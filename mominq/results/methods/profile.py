@@ -20,7 +20,7 @@ from mominq.results._fitted import Profiler, pieces_job
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import request, solving, target_key
-from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.intervals import box_note, interval_frame, notes_on_test, refuse_steps
 
 _CURVE_POINTS = 41
 
@@ -67,8 +67,9 @@ def intervals(
         if kept is not None:
             return kept
     targets = store.targets(target)
+    method = "" if "recenter" in options else "profile"
     ends = [(each[0][0], each[-1][1]) for each in _accepted(profiler, [*targets.values()], False, search)]
-    return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output)
+    return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
 
 
 def pieces(store: Store, target: Target, alpha: float) -> Pieces:
@@ -97,6 +98,7 @@ def _profiler(store: Store, alpha: float, options: dict[str, Any], of_fit: bool 
 def _accepted(
     profiler: Profiler, targets: Sequence[Target], gaps: bool, search: Search = "auto"
 ) -> list[Pieces]:
+    refuse_steps(targets, "A profile")
     options = {"alpha": profiler.alpha, "gaps": gaps, "search": search}
     keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
 
@@ -111,6 +113,9 @@ def _test(
 ) -> HypothesisTest:
     statistic, pvalue, critical, *details, point = profiler.outcome(hypothesis, R)
     notes = profiler.notes(hypothesis, store.stated_restrictions(), statistic > critical, *details)
+    notes += notes_on_test(store, hypothesis)
+    if statistic > critical and hypothesis is None and (note := box_note(store)):
+        notes.append(note.strip())
     if point.status == "not_converged":
         notes.append(
             "The search for the smallest statistic did not converge, so the p-value may be too small. "

@@ -73,6 +73,7 @@ def intervals(
     questions = [(listed, i) if joint else ((each,), 0) for i, each in enumerate(listed)]
     wanted = [(i, sign) for i in range(len(listed)) for sign in _SIGNS[alternative]]
     view = cache(lambda together: store.fitted.drawn(store.view(*together)))
+    store.fitted.units(listed)  # in one pass over the data
     keys = [
         request("projection", target_key(*together), tuning, search=search, position=position, sign=sign)
         for together, position in questions

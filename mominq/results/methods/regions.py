@@ -25,7 +25,7 @@ from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._store import Store
 from mominq.results._work import Request, request, solving, target_key
 from mominq.results.methods import polygons, profile, projection, regularized
-from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.intervals import interval_frame, refuse_steps
 from mominq.results.methods.point_options import PointOptions, point_options
 
 RegionMethod = Literal["projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized"]
@@ -53,6 +53,7 @@ def confidence_set(
             f"confidence_set takes one or two targets, but got {len(resolved)}. Name two, such as "
             f"{list(resolved)[:2]}, or use conf_int_projection(joint=True) for a box around them all."
         )
+    refuse_steps(resolved.values(), "confidence_set")
     given = _applicable(options, method, len(resolved))
     if method == "regularized" and len(resolved) == 2:
         return solving(lambda: polygons.joint_region(store, resolved, alpha, **given))
@@ -81,8 +82,14 @@ def _inverted(
     if n_grid is not None:
         check_count("n_grid", n_grid, 8)
         check_limit("grid points", int(n_grid) ** len(targets), "Lower n_grid.")
-    key = request("region", target_key(*targets.values()), choice, alpha=alpha, n_grid=n_grid)
     view = store.view(*targets.values())
+    key = request(
+        "region",
+        target_key(*targets.values()),
+        choice,
+        alpha=alpha,
+        n_grid=n_grid,
+    )
     n_grid = int(n_grid or (_COARSE_GRID if view.problem.n_params > len(targets) else _FINE_GRID))
     test = SomePoint(_rule(store, view, choice, alpha), view.fit)
     if len(targets) == 1:
@@ -96,7 +103,7 @@ def _inverted(
             f"The targets {list(targets)} cannot vary apart: one is fixed, or determines the other, so "
             "their region has no area. Ask for a set for one of them."
         ) from None
-    bounds = interval_frame(store, targets, plane.ends, alpha=alpha)
+    bounds = interval_frame(store, targets, plane.ends, alpha=alpha, method=method)
     witnesses = [view.reduced(theta) for theta in plane.witnesses]
     slices = solving(lambda: plane_slices(test, view.targets, plane.axes, witnesses))
     witnessed = np.reshape([slices.values(point) for point in witnesses], (-1, 2))
@@ -130,7 +137,7 @@ def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request 
 def _rule(store: Store, view: View, choice: Calibration | PointOptions, alpha: float) -> Rule:
     if isinstance(choice, Calibration) or choice.needs_draws:
         store.check_tail(alpha)
-        store.fitted.drawn(view)
+        view = store.fitted.drawn(view)
     if isinstance(choice, Calibration):
         return CalibratedRule(view.problem, view.targets, choice)
     test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
@@ -155,7 +162,7 @@ def _interval_set(
     (low, _), (_, high) = pieces[0], pieces[-1]
     unsettled = [piece for piece in pieces if "not_converged" in (piece[0].status, piece[1].status)]
     # The outer ends carry the warnings, unless the search failed at the edge of a gap.
-    interval_frame(store, targets, unsettled[:1] or [(low, high)], alpha=alpha)
+    interval_frame(store, targets, unsettled[:1] or [(low, high)], alpha=alpha, method=method)
     return IntervalSet(next(iter(targets)), [(a.value, b.value) for a, b in pieces], alpha, method)
 
 

@@ -78,9 +78,10 @@ def intervals(
     pairs = _bounds(store, list(targets.values()), tuning, alternative)
     ends, doubts = [], {}
     for (label, linear), (lower, upper, width) in zip(targets.items(), pairs, strict=True):
-        critical = bonferroni_critical(1, alpha)
+        tails = store.fitted.tails([linear])
+        critical = bonferroni_critical(1, alpha, tails)
         if alternative == "two-sided":
-            critical = two_sided_critical(lower, upper, width, alpha, cover == "set")
+            critical = two_sided_critical(lower, upper, width, alpha, cover == "set", tails)
         low, high = lower.at(critical), upper.at(critical).negated()
         for side, bound, end in (("lower", lower, low), ("upper", upper, high)):
             # Nothing lies beyond the parameter space, so an end on its edge cannot be too short.

@@ -116,7 +116,7 @@ def plot_set(
 
 def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any) -> Any:
     check_alpha(alpha)
-    label, resolved = resolve_target(target, store.context)
+    ((label, resolved),) = store.targets(dict([resolve_target(target, store.context)])).items()
     grid = None if values is None else np.unique(require_numbers(values, "values"))
     ax = get_axes(ax)
     curve, pieces = profile.curve(store, resolved, alpha, grid), profile.pieces(store, resolved, alpha)

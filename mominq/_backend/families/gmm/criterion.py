@@ -11,6 +11,7 @@ from ... import settings
 from ...arrays import Array, SolverFailure, Undefined
 from ...problems.space import ParameterSpace, rounding_scale
 from ...problems.tangents import Tangents
+from ...search import stepwise
 from ...search.minima import Merged, Minimum, Objective, multistart
 from ...search.polyhedra import enter
 from ...solvers import smooth
@@ -53,6 +54,7 @@ class GmmObjective(Objective):
     ) -> None:
         self._criterion, self.space, self.is_convex = criterion, space, criterion.is_convex(space)
         self._home, self._least = home, least
+        self.roughness = settings.STEP_RIDGES if criterion.moments.has_steps else self.roughness
 
     def value(self, theta: Array) -> float:
         return self._criterion.value(theta)
@@ -60,6 +62,8 @@ class GmmObjective(Objective):
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         if self.is_convex:
             return self._convex(start if self._home is None else self._home)
+        if self._criterion.moments.has_steps:
+            return self._stepwise(start)
         nearby = settings.GMM_MERGE_DISTANCE / self._criterion.moments.sampling.size.root_n
 
         def is_done(theta: Array, value: float, gain: float) -> bool:
@@ -129,6 +133,24 @@ class GmmObjective(Objective):
         program = LeastNorm(self._criterion.weight @ self._criterion.moments.sensitivity(theta), G, known.F)
         step = program.solve(self._criterion.residual(theta), g - G @ theta, known.f - known.F @ theta)
         return None if step is None else np.clip(theta + step, space.lower, space.upper)
+
+    def _stepwise(self, start: Array) -> Minimum | None:
+        criterion = self._criterion
+        if (theta := enter(self.space, start)) is None:
+            return None
+
+        def steering(at: Array) -> tuple[Array | None, Array]:
+            flat, slope = self.space.linearized(at), criterion.jacobian(at)
+            (G, g), F = flat.faces(), flat.constraints.F
+            step = LeastNorm(slope, G, F).solve(
+                criterion.residual(at), np.maximum(g - G @ at, 0.0), np.zeros(len(F))
+            )
+            return None if step is None else at + step, slope
+
+        theta, settled = stepwise.descend(
+            self.value, steering, theta, near(self.space, theta).boxed(settings.WIDENING)
+        )
+        return Minimum(theta, self.value(theta), settled)
 
     def _convex(self, theta: Array) -> Minimum | None:
         """Solve the linear case: in one step, or by proximal steps where the moments leave theta free."""

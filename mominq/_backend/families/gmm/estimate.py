@@ -1,6 +1,8 @@
 """Two-step GMM with no restriction: the weights, the estimate, its noise, and what it identifies."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
@@ -9,12 +11,13 @@ from scipy import linalg, special
 
 from ... import settings
 from ...arrays import Array, SolverFailure
-from ...problems.sampling import Bootstrap
+from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
+from ...diagnostics.units import Leverage, Units, fewest
+from ...problems.bootstrap import Bootstrap, Tails
 from ...problems.space import ParameterSpace
-from ...search.minima import Minimum
-from ...search.starts import opposite_pairs
+from ...search.minima import Minimum, until_dry
+from ...search.starts import even_starts, opposite_pairs
 from ...solvers.least_norm import RANK_TOLERANCE, LeastNorm, p_norm, split_directions
-from ..interval.first_stage import WEAK_BELOW
 from .criterion import Criterion, GmmObjective
 from .residuals import ResidualMoments
 
@@ -22,6 +25,10 @@ from .residuals import ResidualMoments
 _CLUSTERS_PER_MOMENT = 20
 # Another minimum is a rival if it fits within the first of these, from further than the second, in s.e.
 _RIVAL = (2.0, 6.0)
+# A cubic is the least that counts as a sieve.
+_SIEVE_COLUMNS = 3
+# Inverting the covariance of k moments moves the squared criterion up by about k^1.5 / n of its spread.
+_NOTICEABLE = 0.08
 
 
 class Gmm:
@@ -47,6 +54,21 @@ class Gmm:
         self.theta = self.modes[0].theta
         self.slope = self.slope_at(self.theta)
         inverse, self.flat = split_directions(self.slope, RANK_TOLERANCE)
+        #: False if starts never stopped finding distant points that fit about as well.
+        self.is_complete = True
+        if not (self.flat.shape[1] or self.is_identified):
+            scattered = even_starts(
+                replace(
+                    moments.domain,
+                    center=self.theta,
+                    reach=2 * np.abs([m.theta - self.theta for m in self.modes]).max(axis=0)
+                    + moments.scatter,
+                )
+            )
+            highest = self.modes[0].value + _RIVAL[0]
+            self.is_complete = until_dry(
+                GmmObjective(self.criterion, moments.domain), self.modes, scattered, highest
+            )
         self.n_overidentifying = n_moments - len(self.theta) + self.flat.shape[1]
         self._root = _power(self._covariance([self.theta]), 0.5)
         #: ``influence @ influence.T`` is the covariance of the estimate, in the identified directions.
@@ -58,6 +80,13 @@ class Gmm:
         rivals = [mode for mode in self.modes if mode.value <= self.modes[0].value + _RIVAL[0]]
         distance = max(np.linalg.norm(self.slope @ (mode.theta - self.theta)) for mode in rivals)
         return not self.flat.shape[1] and bool(distance <= _RIVAL[1])
+
+    @property
+    def grain(self) -> float:
+        """The criterion that counts as 0. With steps, each parameter can match a moment only to one row."""
+        if not self.moments.has_steps:
+            return settings.NEGLIGIBLE
+        return max(settings.STEP_RIDGES, 2 * len(self.theta) / self.root_n)
 
     @cached_property
     def flat_moves_residuals(self) -> bool:
@@ -98,9 +127,75 @@ class Gmm:
         enough that a lower rank is rejected.
         """
         freedom = self.n_overidentifying + 1
-        if self.moments.has_many_endogenous:
+        if (self.moments.n_endogenous or 0) > 1:
             return bool(freedom * self.first_stage < max(WEAK_BELOW, special.chdtri(freedom, 0.05)))
         return self.first_stage < WEAK_BELOW
+
+    @cached_property
+    def weakest(self) -> Strength:
+        """The instruments' strength in the direction that they explain least."""
+        moments, worst = self.moments, Strength(self.first_stage, self.n_overidentifying + 1)
+        if moments.n_endogenous == 0 or worst.is_enough or len(moments.instruments) > 1:
+            return worst
+        axes, averages = moments.first_stage(self.theta)
+        slope = np.linalg.pinv(axes.T) @ np.linalg.svd(averages)[2][-1]
+        return worst._replace(correlation=self.strength(slope).correlation)
+
+    @property
+    def is_sieve(self) -> bool:
+        """Whether so many regressors are endogenous that some direction is always barely explained."""
+        return (self.moments.n_endogenous or 0) >= _SIEVE_COLUMNS
+
+    def strength(self, slope: Array) -> Strength:
+        """Measure the instruments behind ``slope @ theta``, in a model with one residual."""
+        moments = self.moments
+        axes, averages = moments.first_stage(self.theta)
+        combination, others = behind(slope @ axes, averages)
+        regressor = moments.slopes(self.theta, axes @ combination / np.linalg.norm(combination))[:, 0]
+        residual = moments.residuals(self.theta)[:, 0]
+        return strength(moments.instruments[0], regressor, residual, others, moments.sampling)
+
+    def units(self, slopes: Array) -> list[Units]:
+        """Count the units behind each ``slope @ theta``, in the residuals that have a large part in it."""
+        moments, sensitivity = self.moments, self.moments.sensitivity(self.theta)
+        directions, residuals = (
+            slopes @ split_directions(sensitivity, RANK_TOLERANCE)[0],
+            moments.residuals(self.theta),
+        )
+        parts, found = (
+            np.array(
+                [np.sum(directions[:, moments.owners == k] ** 2, axis=1) for k in range(residuals.shape[1])]
+            ),
+            [],
+        )
+        for k, z in enumerate(moments.instruments):
+            basis = linalg.orth(sensitivity[moments.owners == k], RANK_TOLERANCE)
+            found.append(
+                Leverage(z, moments.sampling, residuals[:, k], basis).units(
+                    directions[:, moments.owners == k]
+                )
+            )
+        return [
+            fewest([each[i] for each, part in zip(found, column, strict=True) if part >= column.max() / 4])
+            for i, column in enumerate(parts.T)
+        ]
+
+    def with_tails(self, tails: Tails) -> "Gmm":
+        if not tails:
+            return self
+        other = copy.copy(self)
+        other.bootstrap = replace(self.bootstrap, tails=tails)
+        for drawn in ("draws", "estimate_draws", "unrestricted_draws"):
+            vars(other).pop(drawn, None)
+        return other
+
+    @property
+    def hotelling(self) -> Tails:
+        """The law that inverting the covariance of many moments gives the criterion, where that shows."""
+        count, units = self.n_overidentifying + 1, self.moments.sampling.size.n_clusters
+        if not self.is_two_step or count**1.5 < _NOTICEABLE * units:
+            return Tails()
+        return Tails(units - count, float(np.sqrt(units / (units - count))))
 
     def slope_at(self, theta: Array) -> Array:
         return self.criterion.weight @ self.moments.sensitivity(theta)

@@ -57,13 +57,15 @@ class GmmTest(NullTest):
         reach = (limits[-1].value, limits[1].value) if limits else Scan.limits
         # A user's residuals were not written for parameters a million standard errors away.
         far = Scan.far if self.gmm.moments.is_linear else Scan.far[:1]
+        is_rough = self.gmm.moments.has_steps
         step, jumps = self.gmm.natural_change(target.gradient(best)), not self.space.constraints.is_linear
         return Plan(
-            Scan(step, reach, jumps=jumps, far=far),
+            Scan(step, reach, jumps=jumps or is_rough, far=far, is_rough=is_rough),
             landmarks,
             [*map(target.value, landmarks)],
             limits,
             [*self._far_valleys()],
+            self.gmm.is_complete,
         )
 
     def same_fit(self) -> ParameterSpace:

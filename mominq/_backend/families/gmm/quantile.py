@@ -12,14 +12,21 @@ from .residuals import RegressionResiduals, ResidualMoments
 
 # An atom at the quantile has no spread at all, and the searches still need a derivative.
 _LEAST_SHARE = 0.01
+#: With this share of the rows on one outcome near the quantile, no parameter gives the right probability.
+MOST_TIED = 0.03
+# A bias counts if noise would show one so large this seldom, and if it exceeds the second in standard errors.
+_SEEN, _HARMLESS_BIAS = 0.01, 0.25
+# A row within this share of its bandwidth is on the rough fit.
+_ON_THE_FIT = 0.1
 
 
 class QuantileResiduals(RegressionResiduals):
     """``Φ((regressors @ theta - outcome) / bandwidth) - quantile``.
 
-    The default bandwidth is ``s / n^(1/3)``, so the bias that smoothing adds vanishes faster than the
-    standard error. s is `spread`, a robust standard deviation of an ordinary quantile regression's residuals,
-    or less if they are denser around the quantile: a skewed outcome's short tail would be smoothed away.
+    Each row's default bandwidth is ``s / n^(1/3)``, so the bias that smoothing adds vanishes faster than the
+    standard error. s follows the spread of an ordinary quantile regression's residuals at that row, or is
+    less if they are denser around the quantile: a skewed outcome's short tail would be smoothed away. The
+    bandwidths are then halved for as long as the bias can be seen.
     """
 
     is_bounded = True
@@ -33,15 +40,42 @@ class QuantileResiduals(RegressionResiduals):
         quantile: float,
         bandwidth: float | None = None,
     ) -> None:
-        pilot = _quantile_regression(outcome, regressors, sampling, quantile)
+        pilot = _quantile_regression(outcome, regressors, sampling, quantile, np.ones(len(outcome)))
         super().__init__(outcome, regressors, instruments, sampling)
-        self.starts, self._quantile = pilot[None], quantile
-        errors = outcome - regressors @ pilot
-        self.spread = _spread_around(0.5, errors, sampling)
-        nearby = _spread_around(quantile, errors, sampling)
-        self._local_spread = float(np.clip(nearby, _LEAST_SHARE * self.spread, self.spread))
-        self.scatter = 0.3 * self.spread
-        self.bandwidth = self._local_spread * sampling.nobs ** (-1 / 3) if bandwidth is None else bandwidth
+        #: A robust standard deviation of the residuals, all taken together.
+        self.spread = _spread_around(0.5, outcome - regressors @ pilot, sampling)
+        relative = _relative_spreads(outcome - regressors @ pilot, regressors, sampling)
+        if np.ptp(relative):
+            pilot = _quantile_regression(outcome, regressors, sampling, quantile, relative)
+            relative = _relative_spreads(outcome - regressors @ pilot, regressors, sampling)
+        self.starts, self._quantile, self.scatter = pilot[None], quantile, 0.3 * self.spread
+        usual, nearby = (
+            _spread_around(q, (outcome - regressors @ pilot) / relative, sampling) for q in (0.5, quantile)
+        )
+        self._spreads = relative * max(np.clip(nearby, _LEAST_SHARE * usual, usual), settings.ROUNDOFF)
+        self.bandwidth = (
+            self._spreads * sampling.nobs ** (-1 / 3)
+            if bandwidth is None
+            else np.full(len(outcome), bandwidth)
+        )
+        for _ in range(settings.MOST_NARROWINGS if bandwidth is None and self.tied_share < MOST_TIED else 0):
+            if not self.bias():
+                break
+            self.bandwidth, self._spreads = self.bandwidth / 2, self._spreads / 2
+
+    def bias(self) -> float:
+        """Return by how many standard errors smoothing moves the moments; 0 if noise could do that."""
+        sampling, x = self.sampling, self._regressors @ self._axes
+        gap = (self._regressors @ self.starts[0] - self._outcome) / self.bandwidth
+        # The rows that a quantile regression passes through are on neither side.
+        sharp = special.ndtr(gap / _ON_THE_FIT)
+        mean, covariance = sampling.block_moments(
+            lambda i: x[i] * (special.ndtr(gap[i]) - sharp[i])[:, None], x.shape[1]
+        )
+        noise = np.linalg.pinv(covariance, settings.NO_VARIANCE, hermitian=True)
+        is_seen = sampling.nobs * mean @ noise @ mean > special.chdtri(len(mean), _SEEN)
+        bias = sampling.size.root_n * np.linalg.norm(mean) / np.sqrt(self._quantile * (1 - self._quantile))
+        return float(bias) if is_seen and bias > _HARMLESS_BIAS else 0.0
 
     @property
     def tied_share(self) -> float:
@@ -60,8 +94,8 @@ class QuantileResiduals(RegressionResiduals):
 
     def sensitivity(self, theta: Array) -> Array:
         # D is a density, for which the bandwidth that suits the moments is too narrow.
-        wider = 0.7 * self._local_spread * self.sampling.nobs ** (-1 / 5)
-        return self._jacobian(theta, max(self.bandwidth, wider))
+        wider = 0.7 * self._spreads * self.sampling.nobs ** (-1 / 5)
+        return self._jacobian(theta, np.maximum(self.bandwidth, wider))
 
     def coarser(self) -> tuple[ResidualMoments, ...]:
         versions = tuple(copy.copy(self) for _ in settings.COARSER)
@@ -69,23 +103,46 @@ class QuantileResiduals(RegressionResiduals):
             version.bandwidth = factor * self.bandwidth
         return versions
 
-    def _jacobian(self, theta: Array, bandwidth: float) -> Array:
+    def _jacobian(self, theta: Array, bandwidth: Array) -> Array:
         gap = np.minimum(np.abs(self._regressors @ theta - self._outcome) / bandwidth, 30.0)
         density = np.exp(-(gap**2) / 2) / (bandwidth * np.sqrt(2 * np.pi))
         return self.sampling.cross(self.instruments[0], self._regressors * density[:, None])
 
 
-def _quantile_regression(outcome: Array, regressors: Array, sampling: Sampling, quantile: float) -> Array:
-    """Return a rough fit, by iteratively reweighted least squares."""
-    weights, theta = np.ones(len(outcome)), np.zeros(regressors.shape[1])
+def _quantile_regression(
+    outcome: Array, regressors: Array, sampling: Sampling, quantile: float, spreads: Array
+) -> Array:
+    """Return a rough fit, by iteratively reweighted least squares. `spreads` are the rows' relative ones."""
+    weights, theta = 1 / spreads, np.zeros(regressors.shape[1])
     both = np.column_stack([regressors, outcome])
     for _ in range(settings.PILOT_ROUNDS):
         products = sampling.cross(regressors * weights[:, None], both)
         theta = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=None)[0]
         residuals = outcome - regressors @ theta
-        floor = settings.ROUGH * np.median(np.abs(residuals)) + settings.ROUNDOFF
+        floor = settings.ROUGH * spreads * np.median(np.abs(residuals) / spreads) + settings.ROUNDOFF
         weights = np.where(residuals > 0, quantile, 1 - quantile) / np.maximum(np.abs(residuals), floor)
     return theta
+
+
+def _relative_spreads(errors: Array, regressors: Array, sampling: Sampling) -> Array:
+    """Regress the logarithm of the errors' size on the regressors, and keep what stands out from noise."""
+    sizes, n = np.abs(errors), len(errors)
+    # The rows that the fit passes through say nothing of the spread.
+    is_informative = (
+        sizes > np.partition(sizes, min(regressors.shape[1], n - 1))[min(regressors.shape[1], n - 1)]
+    )
+    if is_informative.sum() <= 2 * regressors.shape[1]:
+        return np.ones(n)
+    logs, x = np.log(sizes[is_informative]), regressors - regressors[is_informative].mean(axis=0)
+    logs, used = logs - logs.mean(), x[is_informative]
+    slopes, _, rank, _ = np.linalg.lstsq(used.T @ used, used.T @ logs, rcond=settings.NO_VARIANCE)
+    explained = float(slopes @ used.T @ logs)
+    noise = special.chdtri(max(rank, 1), _SEEN) * (logs @ logs - explained) / len(logs)
+    if explained <= noise:
+        return np.ones(n)
+    # A line through a skewed regressor's few far rows would give them absurd spreads.
+    fitted = np.clip(x @ slopes, *np.quantile(used @ slopes, [settings.ROUGH / 10, 1 - settings.ROUGH / 10]))
+    return np.exp((1 - noise / explained) * fitted)
 
 
 def _spread_around(quantile: float, values: Array, sampling: Sampling) -> float:

@@ -6,17 +6,19 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ... import settings
 from ...arrays import Array, Undefined, covariance_root
 from ...problems.affine import AffineProblem
 from ...problems.base import Layout, MomentProblem
+from ...problems.bootstrap import Bootstrap
 from ...problems.controls import Controls, Reduction, variance_left
 from ...problems.coordinates import Coordinates
-from ...problems.differences import finite_differences
+from ...problems.differences import chord, finite_differences, secants
 from ...problems.general import GeneralProblem
 from ...problems.noise import FactorNoise
-from ...problems.sampling import Bootstrap, Sampling
+from ...problems.sampling import Sampling
 from ...problems.space import ParameterSpace
 
 
@@ -31,10 +33,12 @@ class ResidualMoments(ABC):
     is_linear = False
     #: Whether the residuals are bounded, so that the means have limits along every ray.
     is_bounded = False
+    #: Whether the residuals have steps in theta, and whether many rows take each at once.
+    has_steps = has_coarse_steps = False
     #: How far from the first start, in each coordinate, further starts are scattered.
     scatter = 2.0
-    #: Whether several regressors are endogenous, as the columns of a sieve are.
-    has_many_endogenous = False
+    #: How many regressors are endogenous, if the model has regressors.
+    n_endogenous: int | None = None
 
     def __init__(
         self, instruments: Sequence[Array], sampling: Sampling, domain: ParameterSpace, starts: Array
@@ -95,7 +99,8 @@ class ResidualMoments(ABC):
     def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> MomentProblem:
         """Return the same equalities as an ordinary moment problem."""
         layout = Layout(len(self.owners), len(self.owners))
-        return GeneralProblem(self.rows, layout, space, self.sampling, bootstrap, starts=starts)
+        problem = GeneralProblem(self.rows, layout, space, self.sampling, bootstrap, starts=starts)
+        return problem.with_steps(self.has_coarse_steps) if self.has_steps else problem
 
     def _products(self, values: Array, index: slice | Array) -> Array:
         return np.hstack([z[index] * values[index, k, None] for k, z in enumerate(self.instruments)])
@@ -111,7 +116,7 @@ class RegressionResiduals(ResidualMoments):
         self._slope = -sampling.cross(instruments, regressors)
         self._axes = np.linalg.pinv(covariance_root(sampling.cross(regressors, regressors)))
         correlations = np.linalg.svd(self._slope @ self._axes, compute_uv=False)
-        self.has_many_endogenous = bool(np.sum(correlations < settings.EXOGENOUS) > 1)
+        self.n_endogenous = int(np.sum(correlations < settings.EXOGENOUS))
 
     def slopes(self, theta: Array, direction: Array) -> Array:
         return (self._regressors @ direction)[:, None]
@@ -150,7 +155,26 @@ class LinearResiduals(RegressionResiduals):
             ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0]), bootstrap, starts
         )
         left = variance_left(x @ (frame.matrix @ controls.dropped), z, sampling)
-        return problem.with_variances_over(left), reduction
+        return problem.with_variances_over(left), replace(reduction, left=left)
+
+    def left_out(self) -> "LinearResiduals":
+        """Return the exactly identified model whose first stage leaves out each row's own cluster.
+
+        It is fitted net of the exogenous regressors, as in Ackerberg and Devereux (2009).
+        """
+        sampling, z = self.sampling, self.instruments[0]
+        left, correlations, right = np.linalg.svd(-self._slope @ self._axes, full_matrices=False)
+        is_exogenous = correlations >= settings.EXOGENOUS
+        exogenous, excluded = z @ left[:, is_exogenous], z @ linalg.null_space(left[:, is_exogenous].T)
+        x = self._regressors @ (self._axes @ right[~is_exogenous].T)
+        x -= exogenous @ sampling.cross(exogenous, x)
+        fits = excluded @ sampling.cross(excluded, x)
+        for h in excluded.T:
+            own = sampling.by_cluster(h[:, None] * x, sampling.weights) / sampling.nobs
+            fits -= h[:, None] * (own if sampling.groups is None else own[sampling.groups])
+        fits -= exogenous @ sampling.cross(exogenous, fits)
+        fits = fits @ np.linalg.pinv(covariance_root(sampling.cross(fits, fits)))
+        return LinearResiduals(self._outcome, self._regressors, np.hstack([exogenous, fits]), sampling)
 
     def residuals(self, theta: Array) -> Array:
         return (self._outcome - self._regressors @ theta)[:, None]
@@ -237,3 +261,35 @@ class FunctionResiduals(ResidualMoments):
             moved = self.residuals(start + steps[k] * (np.arange(len(start)) == k))
             slope[:, k] = self.average(moved - at_start) / steps[k]
         return level - slope @ start, slope
+
+
+class StepResiduals(ResidualMoments):
+    """Residuals given by ``function(theta)``, n by K and of size about one, which has steps."""
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        instruments: Sequence[Array],
+        sampling: Sampling,
+        domain: ParameterSpace,
+        start: Array,
+        are_coarse: bool,
+    ) -> None:
+        super().__init__(instruments, sampling, domain, start)
+        self._function, self._box = function, (domain.lower, domain.upper)
+        self.has_steps, self.has_coarse_steps = True, are_coarse
+
+    def residuals(self, theta: Array) -> Array:
+        return self._function(np.clip(theta, *self._box))
+
+    def slopes(self, theta: Array, direction: Array) -> Array:
+        def moved(before: Array, after: Array) -> Array:
+            return np.sqrt(self.sampling.mean((after - before) ** 2))
+
+        # The chord is long enough to move a good part of the rows, as a regressor would.
+        return chord(self.residuals, theta, direction, moved, *self._box, goal=1.5)[1]
+
+    def jacobian(self, theta: Array) -> Array:
+        root_n = self.sampling.size.root_n
+        first = settings.CHORD_ERRORS / root_n
+        return secants(self.mean, theta, lambda before, after: root_n * (after - before), first, *self._box)

@@ -68,5 +68,18 @@ def allowances(sample: IntervalSample, directions: Array) -> Array:
     return allowed
 
 
+def own_part(sample: IntervalSample, directions: Array) -> Array:
+    """Return, as coefficients on ``(phi, 1)``, what each row's own cluster adds to a fitted equality.
+
+    Without it the moment is that of a leave-one-out first stage, which many instruments do not bias.
+    """
+    axes, fit = sample.own_fit
+    is_fitted = np.linalg.norm(directions @ sample.unused, axis=1) <= settings.NO_ANGLE
+    means = np.column_stack(
+        [sample.sampling.cross(fit, part) for part in (sample.x, -sample.outcome.middle[:, None])]
+    )
+    return is_fitted[:, None] * (directions @ sample.solver.T @ axes @ means)
+
+
 def _ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

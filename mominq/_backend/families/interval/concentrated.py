@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 from ...problems.affine import AffineProblem
+from ...problems.bootstrap import Bootstrap
 from ...problems.controls import Controls, Reduction, variance_left
-from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
 from .directions import Directions, Needs
 from .moments import IntervalMoments
@@ -28,4 +28,4 @@ def concentrated(
     )
     chosen = directions.without(controls, sample).complete(needs, partial(build, exact=True))
     left = variance_left(moments.sample.x @ controls.dropped, sample.z, sample.sampling)
-    return build(chosen, exact=False).with_variances_over(left), reduction
+    return build(chosen, exact=False).with_variances_over(left), replace(reduction, left=left)

@@ -7,11 +7,8 @@ import numpy as np
 
 from ... import settings
 from ...arrays import Array
+from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
 from .sample import IntervalSample
-
-#: Staiger and Stock's rule of thumb.
-WEAK_BELOW = 10.0
-
 
 # Estimating the first stage may shift a studentized moment by this much before that counts.
 _HARMLESS_BIAS = 0.2
@@ -115,3 +112,10 @@ def _effective_f(sample: IntervalSample, regressors: Array, j: int, excluded: Ar
         noise = max(noise, _LEAST_DESIGN_EFFECT * float(by_row))
     freedom = sampling.nobs - sample.z.shape[1]
     return float(freedom * (signal @ signal) / noise) if noise > 0 else np.inf
+
+
+def target_strength(sample: IntervalSample, target: Array) -> Strength:
+    """Measure the instruments behind the two-stage least squares estimate of ``target @ phi``."""
+    combination, others = behind(target, sample.first_stage)
+    residual = sample.outcome.middle - sample.x @ sample.center
+    return strength(sample.z, sample.x @ combination, residual, others, sample.sampling)

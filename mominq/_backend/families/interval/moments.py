@@ -10,11 +10,11 @@ import numpy as np
 from ...arrays import Array, blocks
 from ...problems.affine import AffineProblem
 from ...problems.base import Layout
+from ...problems.bootstrap import Bootstrap
 from ...problems.coordinates import Coordinates
 from ...problems.noise import FactorNoise
-from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
-from .bias import allowances
+from .bias import allowances, own_part
 from .cells import Partition
 from .noise import Table, TableNoise, cell_totals, symmetric_root, without_rounding
 from .sample import IntervalSample, open_sides
@@ -100,7 +100,7 @@ class IntervalMoments:
     ) -> AffineProblem:
         """Reduce the data to the moments' means and noise, in the caller's coordinates.
 
-        Estimates take the means `exact`. For tests and intervals, fitted inequalities allow for their bias.
+        Estimates take the means `exact`. For tests and intervals, fitted moments allow for their bias.
         """
         sample, sides = self.sample, self.sides(directions)
         n_statistics = self._n_basis(directions) * sample.n_params + sides.layout.n_moments
@@ -112,6 +112,9 @@ class IntervalMoments:
             noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(sample.n_params + 1))
         else:
             means, noise = self._from_table(directions, sides)
+        if sample.outcome.is_point and sample.unused.size and len(directions) and not exact:
+            own = np.vstack([np.zeros((self._n_parts, means.shape[1])), own_part(sample, directions)])
+            means = means - own[sides.column]
         means = means @ self._to_phi
         if sample.is_overidentified and not exact:
             allowed = np.vstack([np.zeros((self._n_parts, 2)), allowances(sample, directions)])

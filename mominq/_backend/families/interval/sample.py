@@ -154,11 +154,6 @@ class IntervalSample:
                 column += h * (h * error if groups is None else np.bincount(groups, h * error)[groups])
         return axes, fit
 
-    def leverages(self) -> Array:
-        """Return the diagonal of the projection on z."""
-        weights = 1.0 if self.sampling.weights is None else self.sampling.weights
-        return weights * self._row_length**2 / self.sampling.nobs
-
     @cached_property
     def _row_length(self) -> Array:
         return np.sqrt(np.einsum("ik,ik->i", self.z, self.z))

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...problems.affine import AffineProblem
+from ...problems.bootstrap import Bootstrap
 from ...problems.noise import FactorNoise
-from ...problems.sampling import Bootstrap, SampleSize
+from ...problems.sampling import SampleSize
 from ...problems.space import ParameterSpace
 from .moments import Sides
 from .noise import symmetric_root, without_rounding

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ... import settings
 from ...arrays import Array
+from ...problems.bootstrap import Tails
 from ...problems.sampling import SampleSize
 from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget
@@ -181,9 +181,11 @@ def both_bounds(polyhedron: SampleSet, target: LinearTarget, tuning: Penalties) 
     return lower, upper, width if size.root_n * width > size.kappa * width_sd else 0.0
 
 
-def two_sided_critical(lower: Bound, upper: Bound, width: float, alpha: float, cover_set: bool) -> float:
+def two_sided_critical(
+    lower: Bound, upper: Bound, width: float, alpha: float, cover_set: bool, tails: Tails
+) -> float:
     """Return the constant of (3.25): Bonferroni's for the set, Imbens and Manski's for the parameter."""
-    return float(-ndtri(alpha / 2)) if cover_set else imbens_manski(width, lower.se, upper.se, alpha)
+    return tails.above(alpha / 2) if cover_set else imbens_manski(width, lower.se, upper.se, alpha, tails)
 
 
 def attaining(space: ParameterSpace, target: LinearTarget, end: End) -> End:

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.special import ndtri
 
 from ... import settings
 from ...arrays import Array, covariance_root, upper_quantile
+from ...problems.bootstrap import Bootstrap, Tails
 from ...problems.coordinates import Coordinates
-from ...problems.sampling import Bootstrap
 from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget
 from ...search.shadow import shadow
@@ -17,15 +16,15 @@ from .bounds import Bound
 from .sample_set import SampleSet
 
 
-def bonferroni_critical(n_bounds: int, alpha: float) -> float:
+def bonferroni_critical(n_bounds: int, alpha: float, tails: Tails = Tails()) -> float:
     """Return the level at which each of several one-sided bounds may fail."""
-    return float(-ndtri(alpha / max(n_bounds, 1)))
+    return tails.above(alpha / max(n_bounds, 1))
 
 
 def bootstrap_critical(influences: Sequence[Array], alpha: float, bootstrap: Bootstrap) -> float:
     """Return the quantile of the largest of the bounds' studentized errors, from multiplier draws."""
     varying = [part / np.linalg.norm(part) for part in influences if part.any()]
-    least, most = bonferroni_critical(1, alpha), bonferroni_critical(len(influences), alpha)
+    least, most = (bonferroni_critical(count, alpha, bootstrap.tails) for count in (1, len(influences)))
     if not varying or len(varying) < len(influences):
         return most
     draws = bootstrap.multiply(covariance_root(np.array(varying) @ np.array(varying).T))
@@ -74,11 +73,11 @@ def plane_of(first: LinearTarget, second: LinearTarget) -> tuple[Coordinates, Ar
 
 
 def cut_to_solutions(
-    normals: Array, limits: Array, p: Array, inner: Bound, space: ParameterSpace, alpha: float
+    normals: Array, limits: Array, p: Array, inner: Bound, space: ParameterSpace, alpha: float, tails: Tails
 ) -> tuple[Array, Array]:
     """Add to a region's sides those of the space, and an upper bound at alpha / 2 on the least ``p'θ``."""
     # The dual estimate of an intersection bound leans outwards, where this bound must lean inwards.
-    cut = max(inner.estimate.value, inner.plain) + bonferroni_critical(2, alpha) * inner.se
+    cut = max(inner.estimate.value, inner.plain) + bonferroni_critical(2, alpha, tails) * inner.se
     (faces, sides), known = space.faces(), space.constraints
     rows = np.vstack([normals, p, faces, known.F, -known.F])
     return rows, np.concatenate([limits, [cut], sides, known.f, -known.f])

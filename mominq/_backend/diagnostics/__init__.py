@@ -1,0 +1,1 @@
+"""What a sample says about whether the theory applies to it. Each check serves every model."""

@@ -1,0 +1,66 @@
+"""Whether a user's function has steps, which no derivative would show. It serves moments and targets."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import settings
+from ..arrays import Array
+
+#: A step in more rows than this times their root moves a mean by about half a standard error.
+_COARSE = 0.5
+
+
+class Step(NamedTuple):
+    """The column that jumps, and whether it does so in so many rows at once that its mean jumps too."""
+
+    column: int
+    is_coarse: bool
+
+
+def find_step(
+    function: Callable[[Array], Array], center: Array, sizes: Array, lower: Array, upper: Array
+) -> Step | None:
+    """Look along chords of about these `sizes` from the centre; along longer ones only if it is flat on them.
+
+    The function returns rows of columns, and may raise `ValueError` where it is undefined.
+    """
+    rng = np.random.default_rng(0)
+    for stretch in settings.CHORD_STRETCHES:
+        is_flat = True
+        for size in np.repeat(np.atleast_2d(sizes), 2, axis=0):
+            way = stretch * size * rng.standard_normal(len(center))
+            with suppress(ValueError, ArithmeticError):
+                ends = np.clip([center - way, center + way], lower, upper)
+                values = np.array([np.atleast_2d(function(end)) for end in ends])
+                is_flat &= np.array_equal(*values)
+                if (step := _between(function, ends, values)) is not None:
+                    return step
+        if not is_flat:
+            break
+    return None
+
+
+def _between(function: Callable[[Array], Array], ends: Array, values: Array) -> Step | None:
+    """Halving the way halves any change but a jump. Beside a jump, unlike a pole, the values settle."""
+    size = np.abs(values[1] - values[0]).max(axis=0)
+    size = np.where(size > settings.SMALLEST_JUMP * np.abs(values[0]).max(axis=0), size, np.inf)
+    earlier = values
+    for left in reversed(range(settings.JUMP_HALVINGS)):
+        middle = ends.mean(axis=0)
+        between = np.atleast_2d(function(middle))
+        changes = np.abs(values - between) / size
+        side = int(changes[0].max() > changes[1].max())
+        ends[side], values[side], change = middle, between, changes[1 - side]
+        if change.max() < settings.SMALLEST_JUMP:
+            return None
+        earlier = values.copy() if left == settings.JUMP_HALVINGS // 4 else earlier
+    row, column = np.unravel_index(change.argmax(), change.shape)
+    if np.abs(values - earlier)[:, row, column].max() / size[column] > settings.ROUGH * min(
+        change.max(), 1.0
+    ):
+        return None
+    n_rows = np.count_nonzero(change[:, column] > settings.SMALLEST_JUMP)
+    return Step(int(column), bool(n_rows > _COARSE * np.sqrt(len(change))))

@@ -1,0 +1,209 @@
+"""How many independent units carry an estimate, and what follows for the law of its t ratio.
+
+An estimate is a weighted sum of errors. Under a working model of equal variances, and of one correlation
+within clusters, each unit has a share of its variance. These shares come from the design and not from the
+residuals, which are near zero exactly when it matters. They give Satterthwaite's degrees of freedom, and the
+design also gives the part of the variance that residuals can show (Bell and McCaffrey, 2002).
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .. import settings
+from ..arrays import Array, blocks
+from ..problems.base import MomentProblem
+from ..problems.bootstrap import Tails
+from ..problems.sampling import Sampling
+
+#: The size of a 5% test from which it is corrected. Fifty equal clusters, the usual rule, stay just under it.
+CORRECTED_SIZE = 0.061
+#: The size up to which nothing is said, and textbook intervals stay as they are. It is that of 30 equal
+#: clusters, the other usual rule.
+TOLERATED_SIZE = 0.07
+# With fewer degrees of freedom, or less of the variance to be seen, Student's t needs normal errors of one
+# variance, and so is no remedy.
+_FEWEST_DOF, _LEAST_SHOWN = 5.0, 0.4
+# Residuals that are this improbably small are those of units that all happen to have one outcome.
+_IMPROBABLE = 1e-3
+# A correction is capped at Cauchy's law and ten times the standard error. Beyond that it would say nothing.
+_WIDEST = Tails(1.0, 10.0)
+# Up to this many clusters are taken one by one. More are too small for their sums to lose much to a fit.
+_MOST_CLUSTERS = 2000
+# So many units need no closer look.
+_PLENTY = 200
+
+
+class Units(NamedTuple):
+    """The effective `number` of units, and the share of the variance that is `shown` in expectation.
+
+    `observed` is the estimated variance over that expectation.
+    """
+
+    number: float
+    shown: float
+    observed: float = 1.0
+
+    @property
+    def dof(self) -> float:
+        # A heavy unit whose residual is seen lifts its own standard error, which Satterthwaite's law ignores.
+        return max(self.number * self.shown, self.shown / (1 - self.shown) if self.shown < 1 else 0.0)
+
+    @classmethod
+    def equal(cls, number: float) -> "Units":
+        """Return those of a mean of so many equal units."""
+        return cls(number, 1 - 1 / max(number, 1.0))
+
+    @property
+    def size(self) -> float:
+        """How often a 5% test with normal critical values rejects."""
+        return 2 * self._law(1.0).beyond(Tails().above(0.025))
+
+    def tails(self, allowed_for: float = 1.0, tolerated: float = CORRECTED_SIZE) -> Tails:
+        """Return the law to use. The variance may already have been divided by `allowed_for`."""
+        return self._law(allowed_for) if self.size > tolerated else Tails()
+
+    @property
+    def is_too_few(self) -> bool:
+        return self.dof < _FEWEST_DOF or self.shown < _LEAST_SHOWN
+
+    @property
+    def is_too_quiet(self) -> bool:
+        return self.size > TOLERATED_SIZE and special.chdtr(self.dof, self.dof * self.observed) < _IMPROBABLE
+
+    def _law(self, allowed_for: float) -> Tails:
+        scale = np.sqrt(allowed_for / max(self.shown, _WIDEST.scale**-2))
+        return Tails(max(self.dof, _WIDEST.dof), max(float(scale), 1.0))
+
+
+class Leverage:
+    """Least squares on columns `x` that are orthonormal in the sample, or on their combinations `basis`.
+
+    With no `residuals`, errors within a cluster are taken to move as one, which is a mean's worst case.
+    """
+
+    def __init__(
+        self, x: Array, sampling: Sampling, residuals: Array | None = None, basis: Array | None = None
+    ) -> None:
+        self._x, self._sampling, self._residuals = x, sampling, residuals
+        self._basis = np.eye(x.shape[1]) if basis is None else basis
+        self._weights = np.ones(len(x)) if sampling.weights is None else sampling.weights
+
+    @classmethod
+    def of_mean(cls, sampling: Sampling) -> "Leverage":
+        return cls(np.ones((sampling.nobs, 1)), sampling)
+
+    def units(self, directions: Array) -> list[Units]:
+        """Describe the estimates whose weights on the rows are ``x @ direction``, for each row given."""
+        width = len(self._x) // 16
+        return [each for block in blocks(len(directions), width) for each in self._units(directions[block])]
+
+    def _units(self, directions: Array) -> list[Units]:
+        sampling, rho = self._sampling, self._correlation
+        loads = self._x @ directions.T
+        loads *= self._weights[:, None]
+        squares = loads**2
+        shares = squares if rho == 0 else (1 - rho) * squares
+        shares = sampling.by_cluster(shares) + (rho * sampling.by_cluster(loads) ** 2 if rho else 0.0)
+        total = shares.sum(axis=0)
+        # A target that the moments do not touch rests on no row.
+        has_any, total = total > 0, np.where(total > 0, total, 1.0)
+        count = np.where(
+            has_any, total**2 / np.where(has_any, np.einsum("gm,gm->m", shares, shares), 1), np.inf
+        )
+        n_units = sampling.size.n_clusters
+        if count.min() >= _PLENTY and 50 * self._basis.shape[1] <= n_units:
+            # A fit this small cannot hide much of so many.
+            return [Units(each, 1 - self._basis.shape[1] / n_units) for each in count.tolist()]
+        if sampling.groups is not None and n_units <= _MOST_CLUSTERS:
+            shown = 1 - self._hidden_by_cluster(loads) / total
+        else:
+            shown = self._row_variances @ squares / np.where(has_any, squares.sum(axis=0), 1.0)
+            shown *= 1.0 if sampling.groups is None else 1 - 1 / count
+        shown, observed = np.where(has_any, np.clip(shown, 0.0, 1.0), 1.0), np.ones(len(total))
+        if self._residuals is not None and self._variance > 0:
+            scores = sampling.by_cluster(loads * self._residuals[:, None])
+            expected = self._variance * total * np.maximum(shown, _WIDEST.scale**-2)
+            observed = np.einsum("gm,gm->m", scores, scores) / expected
+        return [Units(*map(float, each)) for each in zip(count, shown, observed, strict=True)]
+
+    def _hidden_by_cluster(self, loads: Array) -> Array:
+        """Return how much less the clusters' squared scores add up to, in expectation, for being fitted."""
+        rho, n, hidden = self._correlation, len(loads), np.zeros(loads.shape[1])
+        for rows in self._sampling.cluster_rows:
+            x, own, weights = self._x[rows] @ self._basis, loads[rows], self._weights[rows]
+            moved = x.T @ own
+            shared = x.T @ (weights[:, None] * ((1 - rho) * own + rho * own.sum(axis=0))) / n
+            spread = self._covariance @ moved if len(x) > x.shape[1] else (x @ self._covariance).T @ own
+            hidden += np.einsum("km,km->m", moved, 2 * shared - spread)
+        return hidden
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """That of the coefficients, for errors of variance 1."""
+        sampling, rho, n = self._sampling, self._correlation, len(self._x)
+        plain = np.eye(self._x.shape[1]) if sampling.weights is None else None
+        squares = sampling.cross(self._x * self._weights[:, None], self._x) if plain is None else plain
+        sums = sampling.by_cluster(self._x, self._weights) if rho else self._x[:0]
+        return self._basis.T @ ((1 - rho) * squares / n + rho * sums.T @ sums / n**2) @ self._basis
+
+    @cached_property
+    def _row_variances(self) -> Array:
+        """The variance of each residual, for errors of variance 1."""
+        n, variances = len(self._x), np.empty(len(self._x))
+        for block in blocks(n, self._x.shape[1]):
+            x = self._x[block] @ self._basis
+            taken = 2 * self._weights[block, None] / n * x - x @ self._covariance
+            variances[block] = 1 - np.einsum("ik,ik->i", x, taken)
+        return variances
+
+    @cached_property
+    def _variance(self) -> float:
+        assert self._residuals is not None
+        return float(np.mean(self._residuals**2))
+
+    @cached_property
+    def _correlation(self) -> float:
+        """That within clusters. Each counts once, as a large one's residuals hide its own effect."""
+        if self._sampling.groups is None:
+            return 0.0
+        if self._residuals is None:
+            return 1.0
+        counts, sums, squares = (np.bincount(self._sampling.groups, self._residuals**k) for k in range(3))
+        pairs = counts * (counts - 1)
+        if not pairs.any() or self._variance == 0:
+            return 0.0
+        products = (sums**2 - squares)[pairs > 0] / pairs[pairs > 0]
+        return float(np.clip(products.mean() / self._variance, 0.0, 1.0))
+
+
+def support_count(values: Array, sampling: Sampling) -> Array:
+    """Return the effective number of units in which each column is not at its commonest value.
+
+    That is all of them for most moments, and a few for the frequency of a rare event or a small cell's mean.
+    """
+    counts = np.empty(values.shape[1])
+    commonest = np.median(values[:: max(1, len(values) // 1000)], axis=0)
+    for block in blocks(len(counts), len(values)):
+        is_live = values[:, block] != commonest[block]
+        shares = sampling.by_cluster(1.0 * is_live, sampling.weights) ** 2
+        counts[block] = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), np.finfo(float).tiny)
+    return counts
+
+
+def carried_by(problem: MomentProblem, counts: Array, theta: Array, slope: Array) -> Units:
+    """Return the units behind a target with this slope, from the `counts` of the moments that may bind."""
+    near = problem.studentized(theta) >= -problem.size.kappa
+    near[problem.layout.n_inequalities :] = True
+    if not near.any() or counts[near].min() >= _PLENTY:
+        return Units.equal(float(counts[near].min(initial=np.inf)))
+    shares = np.linalg.lstsq(problem.gradient(theta)[near].T, slope, rcond=settings.NO_ANGLE)[0] ** 2
+    noise = float((shares**2 / np.maximum(counts[near], 1.0)).sum())
+    return Units.equal(float(shares.sum()) ** 2 / noise if noise > 0 else np.inf)
+
+
+def fewest(units: Sequence[Units]) -> Units:
+    return max(units, key=lambda each: each.size)

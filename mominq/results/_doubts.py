@@ -1,0 +1,80 @@
+"""What the diagnostics found, in words: the measured value, what it does to an interval, and the remedy."""
+
+from mominq._backend.diagnostics.strength import Strength
+from mominq._backend.diagnostics.units import TOLERATED_SIZE, Units
+from mominq._checks import warn
+from mominq.exceptions import FewClustersWarning, FewObservationsWarning
+
+
+def listed(labels: list[str]) -> str:
+    distinct = list(dict.fromkeys(labels))
+    return ", ".join(distinct[:8]) + (f" and {len(distinct) - 8} more" if len(distinct) > 8 else "")
+
+
+def warn_of_few_units(units: dict[str, Units], is_clustered: bool, uncorrected: str = "") -> list[str]:
+    """Warn where too few units carry a target, and return what was said.
+
+    `uncorrected` is the remedy if Student's t was not used. Otherwise only what it cannot mend is said.
+    """
+    said, noun = [], "clusters" if is_clustered else "rows"
+    pool = "Pool it with similar groups, trim extreme weights, or do not report it."
+    if is_clustered:
+        pool = (
+            "A cluster's own dummy has no valid interval. For others, more clusters must carry the contrast."
+        )
+    few = {label: each for label, each in units.items() if each.is_too_few}
+    quiet = {label: each for label, each in units.items() if each.is_too_quiet and label not in few}
+    if few:
+        said.append(
+            f"{_resting(few, noun)} So few cannot show their own variance, and inference may be far too "
+            f"confident. {pool}"
+        )
+    if quiet:
+        share = min(each.observed for each in quiet.values())
+        said.append(
+            f"{_resting(quiet, noun)} Their residuals have only {share:.1%} of the variance that the others "
+            "would suggest. If that is chance, as when a rare outcome never occurs in them, inference is "
+            f"too confident. {pool}"
+        )
+    rest = {label: each for label, each in units.items() if each.size > TOLERATED_SIZE and label not in few}
+    if uncorrected and rest:
+        size = max(each.size for each in rest.values())
+        said.append(
+            f"{_resting(rest, noun)} A 5% test then rejects about {size:.0%} of the time. {uncorrected}"
+        )
+    for sentence in said:
+        warn(sentence, FewClustersWarning if is_clustered else FewObservationsWarning)
+    return said
+
+
+def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: float) -> list[str]:
+    """Say which critical values come from Student's t."""
+    if not (corrected := {label: each for label, each in units.items() if each.size > tolerated}):
+        return []
+    dof = min(each.tails().dof for each in corrected.values())
+    return [
+        f"{_resting(corrected, 'clusters' if is_clustered else 'rows')} Critical values therefore come from "
+        f"Student's t, with as few as {dof:.3g} degrees of freedom, and allow for the variance that the fit "
+        "hides. fit(use_correction=False) gives the large-sample ones."
+    ]
+
+
+def too_weak(weak: dict[str, Strength], what: str, remedy: str) -> str:
+    """Say that the instruments are too weak or too many for these targets, if there are any."""
+    if not weak:
+        return ""
+    worst = max(weak.values(), key=lambda each: each.size)
+    plural = "s" * (worst.n_instruments > 1)
+    return (
+        f"With a robust first-stage F of {worst.statistic:.3g} on {worst.n_instruments} excluded "
+        f"instrument{plural}, the {what} for {listed(list(weak))} may be biased: at the 95% level it could "
+        f"miss up to {worst.size:.0%} of the time. {remedy}"
+    )
+
+
+def _resting(units: dict[str, Units], noun: str) -> str:
+    worst = max(units.values(), key=lambda each: each.size)
+    return (
+        f"Inference on {listed(list(units))} rests on few {noun}: in effect {worst.number:.3g}"
+        f"{' for the worst' * (len(units) > 1)}, whose residuals show {worst.shown:.0%} of their variance."
+    )
