@@ -31,6 +31,9 @@ _PEAK_BYTES, _SURELY_FITS = 4.5 * 8, 2_000_000
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
+# Attributes of the results are read through this module.
+_WRAPPER = "statsmodels.base.wrapper"
+
 _Heard = list[tuple[type[Warning], str]]
 _heard: ContextVar[tuple[_Heard, bool] | None] = ContextVar("heard", default=None)
 
@@ -119,7 +122,7 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     frame, level, outermost = inspect.currentframe(), 1, 1
     while frame is not None:
-        if frame.f_code.co_filename.startswith(_PACKAGE):
+        if frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == _WRAPPER:
             outermost = level
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=outermost + 1)

@@ -367,7 +367,7 @@ VIOLATION_PRICE = 3.0
 
 # Sets in many pieces
 
-#: From this many valleys on, there may be more than the usual starts find.
+#: From this many separate pieces on, there may be more than the usual starts find.
 CROWDED = 4
 #: Further starts come in rounds of at least this many, until one finds nothing or the second number is known.
 ROUND_OF_STARTS, MOST_PIECES = 32, 100

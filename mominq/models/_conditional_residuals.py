@@ -122,7 +122,7 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
     if step is None:
         moments = FunctionResiduals(scaled, derivative, instruments, sampling, domain, theta)
     else:
-        moments = StepResiduals(scaled, instruments, sampling, domain, theta, step.is_coarse)
+        moments = StepResiduals(scaled, instruments, sampling, domain, theta, step)
         notes += (step_note(f"The residual {labels[step.column]!r}"),)
         doubts = (_COARSE_STEPS,) * step.is_coarse
     assumption = f"E[residual | its instruments] = 0, for {counted(len(labels), 'residual')}"

@@ -271,19 +271,29 @@ class MomentInequalityModel(MomentModel):
         return starts, self._space(center=starts[0] if len(starts) else None)
 
     def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
-        problem = self._plain_problem(bootstrap)
-        return problem if self._step is None else problem.with_steps(self._step.is_coarse)
-
-    def _plain_problem(self, bootstrap: Bootstrap) -> MomentProblem:
         starts, space = self._starts_and_space()
         jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
         if self._statistics is None:
             return GeneralProblem(
-                self._value, self._layout, space, self._sampling, bootstrap, jacobian=jacobian, starts=starts
+                self._value,
+                self._layout,
+                space,
+                self._sampling,
+                bootstrap,
+                jacobian=jacobian,
+                starts=starts,
+                step=self._step,
             )
         model = ModelMoments(self._value, jacobian, self._value.in_rows if self._is_vectorized else None)
         return SeparableProblem(
-            *self._statistics, model, self._layout, space, self._sampling.size, bootstrap, starts=starts
+            *self._statistics,
+            model,
+            self._layout,
+            space,
+            self._sampling.size,
+            bootstrap,
+            starts=starts,
+            step=self._step,
         )
 
     def _describe(self) -> Description:

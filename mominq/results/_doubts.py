@@ -63,12 +63,13 @@ def too_weak(weak: dict[str, Strength], what: str, remedy: str) -> str:
     """Say that the instruments are too weak or too many for these targets, if there are any."""
     if not weak:
         return ""
-    worst = max(weak.values(), key=lambda each: each.size)
-    plural = "s" * (worst.n_instruments > 1)
+    worst = max(weak.values(), key=lambda each: (each.bias, each.size))
+    count = f"{worst.n_instruments} excluded instrument{'s' * (worst.n_instruments > 1)}"
+    harm = f"could miss {worst.size:.0%} of the time at the 95% level"
+    harm = f"is biased by about {worst.bias:.2g} standard errors" if worst.is_biased else harm
     return (
-        f"With a robust first-stage F of {worst.statistic:.3g} on {worst.n_instruments} excluded "
-        f"instrument{plural}, the {what} for {listed(list(weak))} may be biased: at the 95% level it could "
-        f"miss up to {worst.size:.0%} of the time. {remedy}"
+        f"With a robust first-stage F of {worst.statistic:.3g} on {count}, the {what} for "
+        f"{listed(list(weak))} {harm}. {remedy}"
     )
 
 

@@ -28,14 +28,15 @@ from mominq._backend.search.invert import invert
 from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
+from mominq._backend.solvers.least_distance import least_distance
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
-# More rows than the first make a shape, of which about the second show what a typical one rests on.
-_FEW_ROWS, _ROWS_COUNTED = 3, 9
+# A hypothesis with more rows than this is a shape.
+_FEW_ROWS = 2
 
 
 class NoStandardErrors(NotAvailableError, AttributeError):
@@ -120,15 +121,19 @@ class Fitted:
         )
 
     def _count_null(self, key: Request | None, hypothesis: Constraints | None) -> Units:
-        """A point, or a few restrictions, is as frail as its worst row. For a shape, a typical row stands."""
+        """A point is as frail as its worst row. For a shape, what counts is the way in which it is broken."""
         found = self._design_units
         if hypothesis is not None:
-            known = hypothesis.linearized(self.estimate[0])
+            known = hypothesis.linearized(theta := self.estimate[0])
             rows = np.vstack([known.F, known.G])
-            is_shape = len(rows) > _FEW_ROWS and len(known.F) < rows.shape[1]
-            rows = rows[:: max(1, len(rows) // _ROWS_COUNTED)] if is_shape else rows
-            units = sorted(self._count_rows(rows), key=lambda each: each.size) or [found]
-            found = units[len(units) // 2 if is_shape else -1]
+            if len(rows) > _FEW_ROWS and len(known.F) < len(theta):
+                back = solving(
+                    partial(
+                        least_distance, known.G, known.g - known.G @ theta, known.F, known.f - known.F @ theta
+                    )
+                )
+                rows = rows[:0] if back is None or not back.x.any() else back.x[None]
+            found = fewest(self._count_rows(rows) or [found])
         if key is not None:
             self.work.finished[key] = tuple(found)
         return found

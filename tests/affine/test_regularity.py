@@ -98,12 +98,13 @@ def test_a_precise_but_nearly_parallel_pair_does_not_hide_a_weak_moment():
         mq.LinearMomentModel(A, b, n_equalities=4).fit().conf_int_regularized("theta0")
 
 
-def test_a_tiny_target_warns_until_it_is_scaled():
+def test_a_tiny_target_warns_unless_it_is_scaled():
     A, b = noisy(*parallelogram(20), 400, 0)
     with pytest.warns(RegularityWarning, match="bias correction.*param_scale"):
-        mq.LinearMomentModel(A * [1, 1e6], b).fit().conf_int_regularized("theta1")
-    scaled = mq.LinearMomentModel(A * [1, 1e6], b, param_scale=[1, 1e-6]).fit()
-    np.testing.assert_allclose(1e6 * scaled.conf_int_regularized("theta1"), [[-1, 1]], atol=0.03)
+        mq.LinearMomentModel(A * [1, 1e6], b, param_scale=1).fit().conf_int_regularized("theta1")
+    for scale in ([1, 1e-6], None):
+        scaled = mq.LinearMomentModel(A * [1, 1e6], b, param_scale=scale).fit()
+        np.testing.assert_allclose(1e6 * scaled.conf_int_regularized("theta1"), [[-1, 1]], atol=0.03)
 
 
 def test_a_weak_instrument_warns():

@@ -31,7 +31,8 @@ def test_exact_identification_gives_2sls_and_its_robust_interval(data):
     np.testing.assert_allclose(res.params, beta, rtol=1e-10)
     np.testing.assert_allclose(res.bounds, np.column_stack([beta, beta]), rtol=1e-10)
     np.testing.assert_allclose(res.bse, se, rtol=1e-9)
-    np.testing.assert_allclose((res.conf_int() - beta[:, None]) / se[:, None], [[-Z, Z]] * 3, atol=0.03)
+    recentred = res.conf_int_profile(recenter=True)
+    np.testing.assert_allclose((recentred - beta[:, None]) / se[:, None], [[-Z, Z]] * 3, atol=0.03)
     assert res.relaxation == 0
     assert res.test_specification().pvalue == 1
 
@@ -75,7 +76,7 @@ def test_few_clusters_for_each_moment_keep_the_weights_of_2sls(data):
 def test_one_inequality_has_the_one_sided_normal_pvalue(data, distance):
     res = smf.conditional_moment("y ~ x + w | z + w", data).fit(n_boot=MANY)
     limit = res.params["x"] + distance * res.bse["x"]
-    test = res.test_shape(f"x >= {limit}")
+    test = res.test_shape(f"x >= {limit}", recenter=True)
     assert test.statistic == pytest.approx(distance)
     assert test.pvalue == pytest.approx(stats.norm.sf(distance), abs=0.008)
     assert test.critical_value == pytest.approx(stats.norm.ppf(0.95), abs=0.035)

@@ -137,7 +137,9 @@ def test_residuals_that_fail_next_to_an_end_name_the_point():
 def test_cells_of_one_row_and_cluster_dummies_work(data):
     cells = data.assign(g=np.minimum(np.arange(len(data)), 2), firm=np.arange(len(data)) % 40)
     res = smf.conditional_moment("y ~ x + C(g) | z + C(g)", cells).fit(n_boot=999)
-    reach = (res.conf_int_profile("x").iloc[0] - res.params["x"]) / res.bse["x"]
+    with pytest.warns(mq.exceptions.FewObservationsWarning, match=r"C\(g\)"):
+        error = res.bse["x"]
+    reach = (res.conf_int_profile("x", recenter=True).iloc[0] - res.params["x"]) / error
     np.testing.assert_allclose(reach, [-1.96, 1.96], atol=0.15)
     assert "no variance" in str(res.summary(target="x"))
 
@@ -145,7 +147,7 @@ def test_cells_of_one_row_and_cluster_dummies_work(data):
     options = {"groups": cells["firm"], "use_correction": False}
     expected = sm.OLS.from_formula("y ~ x + C(firm)", cells).fit(cov_type="cluster", cov_kwds=options)
     np.testing.assert_allclose(
-        res.conf_int_profile("x").iloc[0], expected.conf_int().loc["x"], atol=0.15 * res.bse["x"]
+        res.conf_int_profile("x").iloc[0], expected.conf_int().loc["x"], atol=0.15 * expected.bse["x"]
     )
 
 

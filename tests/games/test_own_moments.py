@@ -183,10 +183,8 @@ def median_model(indicator):
     )
 
 
-def test_a_moment_that_jumps_is_warned_of():
-    with pytest.warns(mq.exceptions.RegularityWarning, match="'m1' jumps"):
-        model = median_model(lambda index: index >= 0)
-    assert "jumps" in model._describe().notes[0]
+def test_a_moment_that_jumps_is_named():
+    assert "'m1' has steps" in median_model(lambda index: index >= 0)._describe().notes[0]
 
 
 @pytest.mark.parametrize(

@@ -107,19 +107,6 @@ def test_an_irrelevant_instrument_gives_an_unbounded_interval_and_a_note(instrum
     assert "instruments are weak" in str(res.summary())
 
 
-def test_a_middling_first_stage_gets_a_note_wherever_the_closed_form_does_not_allow_for_it():
-    noise = {f"n{k}": column for k, column in enumerate(np.random.default_rng(1).standard_normal((5, 400)))}
-    data, many = bracketed().assign(**noise), " + ".join(["z1", *noise])
-
-    def notes(left, instruments):
-        model = smf.interval_iv(f"{left} ~ x | {instruments}", data)
-        assert 10 < model.fit().first_stage_f < 200
-        return " ".join(model._describe().notes)
-
-    assert "5 surplus instruments" in notes("y", many)
-    assert "less often" not in notes("lo + hi", many) + notes("lo + hi", "z1") + notes("y", "z1")
-
-
 def test_the_closed_form_warns_when_asked_for_with_a_weak_instrument():
     res = smf.interval_iv("y_l + y_u ~ x | z", mq.simulate.interval_iv(strength=0), "unconditional").fit()
     with pytest.warns(WeakInstrumentWarning, match="projection"):

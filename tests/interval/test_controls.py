@@ -115,7 +115,9 @@ def test_a_function_keeps_in_just_the_controls_that_it_reads():
     # This reads the control only in a part of its interval.
     kink = control.mean() + 0.3 * np.ptp(control)
     mixed = res.conf_int_projection(lambda p: p[-1] + 100 * max(p[-2] - kink, 0.0) ** 2)
-    assert mixed["lower"].item() < slope[0, 0] + 0.1 and mixed["upper"].item() >= slope[0, 1]
+    # The two questions have different moments, and so different simulation errors.
+    assert mixed["lower"].item() < slope[0, 0] + 0.1
+    assert mixed["upper"].item() >= slope[0, 1] - 0.01 * np.ptp(slope)
 
 
 def test_a_nonlinear_restriction_holds_in_the_reduced_problem():

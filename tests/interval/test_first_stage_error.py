@@ -1,5 +1,7 @@
 """Intervals allow for the error in the first stage."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -65,8 +67,10 @@ DESIGNS = [{}, {"groups": "cluster"}, {"weights": "weight"}, {"groups": "cluster
 def test_the_closed_form_against_brute_force(width, design):
     data = bracketed(100, width=width)
     expected = [sign * UpperBound(data, sign, design).end(norm.ppf(0.975)) for sign in (-1, 1)]
-    res = smf.interval_iv(FORMULA, data, **design).fit()
-    assert_allclose(res.conf_int(method="closed_form", cover="set").loc["x"], expected, rtol=1e-6)
+    res = smf.interval_iv(FORMULA, data, **design).fit(use_correction=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Inference on .* rests on few")
+        assert_allclose(res.conf_int(method="closed_form", cover="set").loc["x"], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("design", DESIGNS[::3])

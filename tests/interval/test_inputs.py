@@ -77,8 +77,8 @@ def test_a_column_of_intervals_and_the_log_of_zero(data):
 def test_a_rare_dummy_and_a_cell_of_one_row(data, moments):
     data = data[:200].assign(kind=[1, 1, 2] + [0] * 197)
     res = smf.interval_ols("lo + hi ~ C(kind)", data, moments).fit(n_boot=199)
-    assert any("in 3 rows" in note and "too short" in note for note in res._store.fitted.description.notes)
-    interval = res.conf_int_projection()
+    with pytest.warns(mq.exceptions.FewObservationsWarning, match="in effect 1"):
+        interval = res.conf_int_projection()
     assert np.all(interval["lower"] <= res.bounds["lower"]) and np.all(
         interval["upper"] >= res.bounds["upper"]
     )

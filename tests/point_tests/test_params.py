@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import mominq as mq
-from mominq.exceptions import InputError, RegularityWarning
+from mominq.exceptions import FewObservationsWarning, InputError, RegularityWarning
 from tests.point_tests.designs import TESTS, exact_sample, with_moments
 
 every_test = pytest.mark.parametrize("options", TESTS.values(), ids=TESTS)
@@ -223,7 +223,7 @@ def test_doubtful_uses_warn():
         with_moments([1.0, 1], pair(0.7)).test_params(0, "chibar", diagonal=True)
     with pytest.warns(RegularityWarning, match="covariance of 30 moments"):
         assert "rsw" in with_moments(np.ones(30), nobs=100).test_params(0, "rcc").notes[-1]
-    with pytest.warns(RegularityWarning, match="cannot reject"):
+    with pytest.warns(RegularityWarning, match="cannot reject"), pytest.warns(FewObservationsWarning):
         assert not with_moments([3.0, 1], nobs=3).test_params(0, "sn2s").reject
 
 

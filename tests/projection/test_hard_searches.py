@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import mominq as mq
 from mominq.exceptions import InputError
-from tests.benchmarks.small_problems import small_problem
+from tests.benchmarks.small_problems import missed_points, small_problem
 
 from .designs import exactly_standard
 from .test_promises import NOBS, between, linear_as
@@ -136,10 +136,9 @@ def test_the_search_moves_parameters_that_only_raise_the_level():
     assert found["lower"] <= by_eam["lower"] + 0.01 * (found["upper"] - found["lower"])
 
 
-def test_a_sliver_on_the_edge_of_the_box_is_found():
-    problem = small_problem(121)
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("seed", [121, 354], ids=["a sliver on the edge of the box", "a lobe along no axis"])
+def test_no_point_of_a_fine_grid_passes_beyond_the_ends(seed):
+    problem = small_problem(seed)
     res = problem.model.fit(n_boot=499)
-    inside = np.array([-2.94, -2.06])
-    assert res.studentized_moments(inside).max() <= res.critical_level(inside, problem.target)
-    with pytest.warns(mq.exceptions.BoundaryWarning):
-        assert res.conf_int_projection(problem.target)["lower"].item() <= inside @ problem.target
+    assert not missed_points(problem, res, res.conf_int_projection(problem.target).iloc[0])

@@ -1,5 +1,6 @@
 """Awkward data, through the public constructors of every model that can meet it."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import statsmodels.formula.api as plain
 from numpy.testing import assert_allclose
 
+import mominq as mq
 import mominq.formula.api as smf
 from mominq.exceptions import InputError
 from tests.benchmarks.harness import peak_mib
@@ -28,10 +30,12 @@ REGRESSIONS = {
 def test_odd_regressors_give_robust_least_squares(name, side):
     holed = DATA.assign(x=DATA.x.mask(DATA.index == 9))
     expected = plain.ols(f"y ~ {side}", holed if side == "1" else holed.dropna()).fit(cov_type="HC0")
-    results = REGRESSIONS[name](side, holed.convert_dtypes()).fit()
+    results = REGRESSIONS[name](side, holed.convert_dtypes()).fit(use_correction=False)
     assert results.nobs == expected.nobs
     last = expected.params.index[-1]
-    found = findings(results)
+    # A spline's last coefficient rests on the few largest values.
+    with pytest.warns(mq.exceptions.FewObservationsWarning) if "bs" in side else contextlib.nullcontext():
+        found = findings(results)
     assert_allclose(found[:2], expected.params[last], rtol=1e-6)
     # 1,999 draws give a 95% quantile to about 2%.
     assert_allclose(found[2:], expected.conf_int().loc[last], atol=0.15 * expected.bse[last])

@@ -23,7 +23,8 @@ def test_a_saved_file_gives_what_was_reported(name):
     assert_allclose(findings(mq.load(FOLDER / f"{name}.pkl")), REPORTED[name], rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("version", ["version_1", "version_2"])
+@pytest.mark.filterwarnings("ignore:Inference on .* rests on few")
+@pytest.mark.parametrize("version", ["version_1", "version_2", "version_3"])
 @pytest.mark.parametrize("suffix", ["", "_without_data"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_kind_of_finished_work_is_found_again(name, suffix, version, monkeypatch):

@@ -188,9 +188,9 @@ def test_newer_truncated_damaged_and_foreign_files(monkeypatch):
         with pytest.raises(StorageError, match="not a result that mominq saved"):
             loaded(foreign)
     with monkeypatch.context() as patch:
-        patch.setattr(envelope, "VERSION", 3)
+        patch.setattr(envelope, "VERSION", 4)
         newer = saved(finished("interval_ols"))
-    with pytest.raises(StorageError, match=r"format version 3.*up to version 2\. Upgrade"):
+    with pytest.raises(StorageError, match=r"format version 4.*up to version 3\. Upgrade"):
         loaded(newer)
 
 

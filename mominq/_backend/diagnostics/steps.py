@@ -2,22 +2,15 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from .. import settings
 from ..arrays import Array
+from ..problems.base import Step
 
 #: A step in more rows than this times their root moves a mean by about half a standard error.
 _COARSE = 0.5
-
-
-class Step(NamedTuple):
-    """The column that jumps, and whether it does so in so many rows at once that its mean jumps too."""
-
-    column: int
-    is_coarse: bool
 
 
 def find_step(

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -57,6 +57,13 @@ class Layout:
             return values
         equalities = values[self.n_inequalities :] if axis == 0 else values[..., self.n_inequalities :]
         return np.concatenate([values, -equalities], axis=axis)
+
+
+class Step(NamedTuple):
+    """The column that jumps, and whether it does so in so many rows at once that its mean jumps too."""
+
+    column: int
+    is_coarse: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,11 +222,6 @@ class MomentProblem(ABC):
         """Return the same moments, whose draws follow another law."""
         problem = copy.copy(self)
         problem.bootstrap, problem._shared = replace(self.bootstrap, tails=tails), {}
-        return problem
-
-    def with_steps(self: _Problem, are_coarse: bool) -> _Problem:
-        problem = copy.copy(self)
-        problem.has_steps, problem.is_differentiable = True, not are_coarse
         return problem
 
     def _secants(self, moments: Callable[[Array], Array], theta: Array) -> Array:

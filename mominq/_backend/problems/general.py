@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import settings
 from ..arrays import Array, blocks
-from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem, Step
 from .bootstrap import Bootstrap
 from .differences import checked_differences
 from .sampling import Sampling, varies
@@ -31,8 +32,9 @@ class GeneralProblem(MomentProblem):
         *,
         jacobian: Callable[[Array], Array] | None = None,
         starts: Array | None = None,
+        step: Step | None = None,
     ) -> None:
-        probes = _probes(space, starts)
+        probes = _probes(space, starts) if step is None else _step_probes(rows, space, starts, sampling)
         summaries = [(sampling.mean(values), sampling.variance(values)) for values in map(rows, probes)]
         mean, variance = np.array(summaries).swapaxes(0, 1)
         sd = np.sqrt(variance)
@@ -47,6 +49,10 @@ class GeneralProblem(MomentProblem):
         self._sampling = sampling
         self._kept = slice(None) if exact is None else np.flatnonzero(kept)
         self._floor = SD_FLOOR * np.where(sd > 0, sd, np.inf).min(axis=0)[kept]
+        if step is not None:
+            # Where all the indicators agree, the next row might not.
+            self._floor = sd.max(axis=0)[kept] / sampling.size.root_n
+            self.has_steps, self.is_differentiable = True, not step.is_coarse
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self._last("rows", theta, self._reduce)[:2]
@@ -94,3 +100,23 @@ def _probes(space: ParameterSpace, starts: Array | None) -> Array:
     lower, upper = space.search_box()
     scattered = np.random.default_rng(0).uniform(lower, upper, (_N_PROBES, len(lower)))
     return scattered if starts is None else np.vstack([starts, scattered])
+
+
+def _step_probes(
+    rows: Callable[[Array], Array], space: ParameterSpace, starts: Array | None, sampling: Sampling
+) -> Array:
+    """An indicator varies only among the data, so look between points at which its mean differs."""
+    wide = [_probes(space.boxed(stretch), None) for stretch in settings.CHORD_STRETCHES[1:]]
+    points = list(np.vstack([_probes(space, starts), space.search_box(), *wide]))
+    found = [(sampling.mean(values), np.ptp(values, axis=0) > 0) for values in map(rows, points)]
+    means, has_varied = np.array([mean for mean, _ in found]), np.any([each for _, each in found], axis=0)
+    for j in range(len(has_varied)):
+        ends, half = [points[means[:, j].argmin()], points[means[:, j].argmax()]], means[:, j].mean()
+        for _ in range(settings.JUMP_HALVINGS if np.ptp(means[:, j]) else 0):
+            if has_varied[j]:
+                break
+            values = rows(middle := (ends[0] + ends[1]) / 2)
+            ends[int(sampling.mean(values[:, j]) > half)] = middle
+            if ((np.ptp(values, axis=0) > 0) & ~has_varied).any():
+                points, has_varied = [*points, middle], has_varied | (np.ptp(values, axis=0) > 0)
+    return np.array(points)

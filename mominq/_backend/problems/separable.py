@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .base import ExactMoments, Layout, MomentProblem
+from .base import ExactMoments, Layout, MomentProblem, Step
 from .bootstrap import Bootstrap
 from .differences import checked_differences
 from .sampling import SampleSize
@@ -36,6 +36,7 @@ class SeparableProblem(MomentProblem):
         bootstrap: Bootstrap,
         *,
         starts: Array | None = None,
+        step: Step | None = None,
     ) -> None:
         kept = np.diag(data_covariance) > 0
         exact = None
@@ -44,6 +45,8 @@ class SeparableProblem(MomentProblem):
             space = space.restricted(exact.constraints(len(space.lower)))
         super().__init__(layout.keeping(kept), space, size, bootstrap, starts=starts, exact=exact)
         self._model = model
+        if step is not None:
+            self.has_steps, self.is_differentiable = True, False
         self._kept = slice(None) if exact is None else np.flatnonzero(kept)
         self._data_mean = data_mean[kept]
         self._covariance = data_covariance[np.ix_(kept, kept)]

@@ -12,23 +12,25 @@ from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment
 from .level_set import peak
-from .minima import Minimum, multistart, until_dry
+from .minima import Minimum, count_pieces, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
-from .starts import even_starts, scattered_starts
+from .starts import even_starts, scattered_starts, screened
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The distinct local minima, the best first, one in each row.
 
-    `outline` holds points far apart on the edge of a generous confidence set, as more places to search from.
+    `outline` holds points far apart on the edge of a generous confidence set, as more places to search from,
+    and `inside` any scattered points that fell into it.
     """
 
     modes: Array
     violations: Array
     converged: bool = True
     outline: list[Array] = field(default_factory=list)
-    #: Whether there are so many valleys that starts may miss some, and whether they ran out of new ones.
+    inside: list[Array] = field(default_factory=list)
+    #: Whether there are so many pieces that starts may miss some, and whether they ran out of new ones.
     is_crowded: bool = False
     is_complete: bool = True
     _traced: dict[MomentProblem, list[Array]] = field(default_factory=dict, init=False, repr=False)
@@ -53,18 +55,26 @@ def critical_ceiling(problem: MomentProblem, alpha: float) -> float:
 def best_fit(problem: MomentProblem) -> Fit | None:
     """Minimize the largest studentized moment globally. Return None if the parameter space is empty."""
     objective, is_flat = LargestMoment(problem), is_polyhedral(problem)
-    starts = [problem.space.center] if is_flat else scattered_starts(problem)
+    screen = None if is_flat else screened(problem)
+    starts = [problem.space.center] if screen is None else scattered_starts(problem, screen)
     minima = multistart(objective, [*problem.starts, *starts])
     if not minima:
         return None
-    if not is_flat:
+    if screen is not None:
         # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
         edge = trace_outline(problem, as_fit(problem, minima))
         minima, highest = multistart(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
         # In a set of many pieces, the few that were found may be the ones that fit least.
-        is_crowded = sum(m.value <= max(highest, minima[0].value + 1) for m in minima) >= settings.CROWDED
+        is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
         is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
-        return replace(as_fit(problem, minima), outline=edge, is_crowded=is_crowded, is_complete=is_complete)
+        inside = list(screen[0][screen[1] <= highest])
+        return replace(
+            as_fit(problem, minima),
+            outline=edge,
+            inside=inside,
+            is_crowded=is_crowded,
+            is_complete=is_complete,
+        )
     # With estimated slopes, a point can fit better merely because the moments vary more there.
     if (
         not objective.is_convex

@@ -68,7 +68,6 @@ class LevelFollowing(Tour):
         first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
         level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
         known, self._summits = fit.theta if first is None else first.peak.theta, [first]
-        self.rays.leave_doubt(self.top)
         self._visit(self._ceiling, known, level)
         if self._height < np.inf:
             self._summits.append(self._look_out(known, level))
@@ -203,6 +202,9 @@ class LevelFollowing(Tour):
                 return passed
             now, step = self._check(found), self._level_step(found.theta)
             self._visited.append(now)
+            if not found.escapes and (self.rays.leave_doubt(found) or self._height == np.inf):
+                # Where the moments have saturated, only a ray can say more, and a climb would crawl.
+                return self.best if self._height == np.inf else passed or now
             if pins is None and any(self._is_alike(now, other) for other in earlier):
                 return passed or (now if now.passes else None)
             constant = last is not None and abs(now.critical - last.critical) < settings.PASSING

@@ -59,12 +59,25 @@ def multistart(
 
 
 def until_dry(objective: Objective, minima: list[Minimum], starts: Iterator[Array], highest: float) -> bool:
-    """Add minima until a round of starts finds no new one up to `highest`. Tell whether that happened."""
-    while (count := sum(minimum.value <= highest for minimum in minima)) < settings.MOST_PIECES:
+    """Add minima until a round of starts finds no new piece at that level. Tell whether that happened."""
+    count = count_pieces(objective, minima, highest)
+    while sum(minimum.value <= highest for minimum in minima) < settings.MOST_PIECES:
         minima[:] = multistart(objective, islice(starts, max(settings.ROUND_OF_STARTS, 2 * count)), minima)
-        if sum(minimum.value <= highest for minimum in minima) <= count:
+        if count >= (count := count_pieces(objective, minima, highest)):
             return True
     return False
+
+
+def count_pieces(objective: Objective, minima: Sequence[Minimum], level: float) -> int:
+    """Count the minima up to a level that no straight path within it joins to a lower one nearby."""
+    low, count = [minimum for minimum in minima if minimum.value <= level], 0
+    for number, minimum in enumerate(low):
+        nearest = sorted(low[:number], key=lambda other: np.linalg.norm(other.theta - minimum.theta))
+        raised = replace(minimum, value=level)
+        count += not any(
+            _share_valley(objective, raised, other) for other in nearest[: settings.MOST_BRANCHES]
+        )
+    return count
 
 
 def descents(

@@ -117,7 +117,9 @@ class _Scanner:
         for _ in range(settings.MOST_BRACKETS):
             for left, right in self._edges():
                 if right - left > 2 * self._tolerance(left, right):
-                    optimize.brentq(self._margin, left, right, xtol=self._tolerance(left, right), disp=False)
+                    optimize.brentq(
+                        self._aimed_inside, left, right, xtol=self._tolerance(left, right), disp=False
+                    )
             before = self._accepted()
             if before and self._scan.jumps:
                 for sign, end in ((-1, before[0]), (1, before[-1])):
@@ -157,6 +159,11 @@ class _Scanner:
 
     def _margin(self, value: float) -> float:
         return self._try(value).margin
+
+    def _aimed_inside(self, value: float) -> float:
+        """A secant lands on a straight statistic's very edge, where rounding must not decide the verdict."""
+        margin = self._margin(value)
+        return margin + settings.PASSING if margin > 0 else min(margin + settings.PASSING, -settings.ROUNDOFF)
 
     def _accepted(self) -> list[float]:
         return sorted(value for value, trial in self._trials.items() if trial.accepted)

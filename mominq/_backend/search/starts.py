@@ -14,21 +14,23 @@ from ..problems.targets import LinearTarget, Target
 from .polyhedra import some_axes
 
 
-def scattered_starts(problem: MomentProblem) -> list[Array]:
-    """Return the Sobol points that fit better than their neighbours, and the best few besides."""
+def screened(problem: MomentProblem) -> tuple[Array, Array]:
+    """Return Sobol points of the search box in rows, and their largest studentized moments."""
+    (lower, upper), d = problem.space.search_box(), problem.n_params
+    points = lower + qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6))) * (upper - lower)
+    return points, np.array([problem.violation(theta) for theta in points])
+
+
+def scattered_starts(problem: MomentProblem, screen: tuple[Array, Array] | None = None) -> list[Array]:
+    """Return the `screened` points that fit better than their neighbours, and the best few besides."""
+    (points, violations), d = screen or screened(problem), problem.n_params
     lower, upper = problem.space.search_box()
-    d = problem.n_params
-    cube = qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6)))
-    points = lower + cube * (upper - lower)
-    violations = np.array([problem.violation(theta) for theta in points])
+    cube = (points - lower) / np.maximum(upper - lower, settings.TINY)
     neighbours = KDTree(cube).query(cube, k=min(2 * d, 6) + 1)[1]
     in_valley = violations <= violations[neighbours].min(axis=1)
     order = np.argsort(violations, kind="stable")
-    chosen = [
-        *order[:2],
-        *order[in_valley[order]][: settings.MOST_MODES if d <= 4 else settings.MOST_MODES_IF_LARGE],
-    ]
-    return [(lower + upper) / 2, *points[list(dict.fromkeys(chosen))]]
+    most = settings.MOST_MODES if d <= 4 else settings.MOST_MODES_IF_LARGE
+    return [(lower + upper) / 2, *points[list(dict.fromkeys([*order[:2], *order[in_valley[order]][:most]]))]]
 
 
 def even_starts(space: ParameterSpace, seed: int = 1) -> Iterator[Array]:

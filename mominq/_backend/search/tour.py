@@ -71,6 +71,9 @@ class Tour:
             if wide and self._height < np.inf:
                 points = np.array([known, *trace_outline(problem, fit)])
                 yield from ((start, "outline") for start in far_apart(points, target))
+                # A wide set may have lobes that lie along no axis.
+                highest_inside = sorted(fit.inside, key=target.value)[-settings.MOST_DETOURS :]
+                yield from ((start, "outline") for start in highest_inside)
 
         for start, place in starts():
             try:

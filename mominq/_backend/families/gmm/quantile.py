@@ -7,6 +7,7 @@ from scipy import special
 
 from ... import settings
 from ...arrays import Array
+from ...problems.base import Step
 from ...problems.sampling import Sampling
 from .residuals import RegressionResiduals, ResidualMoments
 
@@ -30,6 +31,8 @@ class QuantileResiduals(RegressionResiduals):
     """
 
     is_bounded = True
+    # At this bandwidth a derivative rests on a few rows, and far from the data on none.
+    step = Step(0, is_coarse=False)
 
     def __init__(
         self,

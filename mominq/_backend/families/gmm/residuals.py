@@ -11,7 +11,7 @@ from scipy import linalg
 from ... import settings
 from ...arrays import Array, Undefined, covariance_root
 from ...problems.affine import AffineProblem
-from ...problems.base import Layout, MomentProblem
+from ...problems.base import Layout, MomentProblem, Step
 from ...problems.bootstrap import Bootstrap
 from ...problems.controls import Controls, Reduction, variance_left
 from ...problems.coordinates import Coordinates
@@ -33,8 +33,9 @@ class ResidualMoments(ABC):
     is_linear = False
     #: Whether the residuals are bounded, so that the means have limits along every ray.
     is_bounded = False
-    #: Whether the residuals have steps in theta, and whether many rows take each at once.
-    has_steps = has_coarse_steps = False
+    #: Whether the residuals have steps in theta; and any step that their rows have, or all but have.
+    has_steps = False
+    step: Step | None = None
     #: How far from the first start, in each coordinate, further starts are scattered.
     scatter = 2.0
     #: How many regressors are endogenous, if the model has regressors.
@@ -99,8 +100,9 @@ class ResidualMoments(ABC):
     def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> MomentProblem:
         """Return the same equalities as an ordinary moment problem."""
         layout = Layout(len(self.owners), len(self.owners))
-        problem = GeneralProblem(self.rows, layout, space, self.sampling, bootstrap, starts=starts)
-        return problem.with_steps(self.has_coarse_steps) if self.has_steps else problem
+        return GeneralProblem(
+            self.rows, layout, space, self.sampling, bootstrap, starts=starts, step=self.step
+        )
 
     def _products(self, values: Array, index: slice | Array) -> Array:
         return np.hstack([z[index] * values[index, k, None] for k, z in enumerate(self.instruments)])
@@ -273,11 +275,11 @@ class StepResiduals(ResidualMoments):
         sampling: Sampling,
         domain: ParameterSpace,
         start: Array,
-        are_coarse: bool,
+        step: Step,
     ) -> None:
         super().__init__(instruments, sampling, domain, start)
         self._function, self._box = function, (domain.lower, domain.upper)
-        self.has_steps, self.has_coarse_steps = True, are_coarse
+        self.has_steps, self.step = True, step
 
     def residuals(self, theta: Array) -> Array:
         return self._function(np.clip(theta, *self._box))

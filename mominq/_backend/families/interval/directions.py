@@ -146,7 +146,10 @@ class Directions:
                 cuts += [program(exact_set) for program in programs[1:]]
             if not question.exact:
                 for program, cut in zip(programs, tuple(cuts), strict=True):
-                    cuts += rivals(self._sample, exact_set, program, cut, self._is_harmless)
+                    others = rivals(self._sample, exact_set, program, cut, self._is_harmless)
+                    # At a corner the sample's own cut is the worst of a whole cone, which no few rivals show.
+                    is_picked = cut.point is None and len(others) > 1 and not self._is_beyond_noise(cut)
+                    cuts = [each for each in cuts if each is not cut or not is_picked] + others
         if len(linear) < len(signed) or not question.constraints.is_linear:
             cuts = self._cut_curved(
                 exact_set, signed, question.constraints, cuts, lambda made: build(_joined(starting, made))
@@ -241,19 +244,26 @@ class Directions:
         """Tell whether the data's choice of a cut cannot matter.
 
         Tuning q multipliers on a set R standard errors wide raises the statistic by about ``q / R``. On
-        a narrow set the other directions already come within a few standard errors of it. A gap that
-        noise could produce in no direction at all (Scheffé's bound) is real, however the cut was chosen.
+        a narrow set the other directions already come within a few standard errors of it.
         """
         if cut.freedom <= 0 or not cut.direction.any():
             return True
-        sample, outcome, sampling = self._sample, self._sample.outcome, self._sample.sampling
-        h = sample.instruments(cut.direction[None], slice(None))
+        outcome, h = self._sample.outcome, self._sample.instruments(cut.direction[None], slice(None))
         if open_sides(h, outcome.open_below, outcome.open_above).any():
             return True
-        width = 2 * float(sampling.mean(np.abs(h[:, 0]) * outcome.half))
-        variance = sampling.variance(h * (outcome.middle - sample.x @ sample.center)[:, None])[0]
-        error, beyond_noise = np.sqrt(variance / sampling.nobs), np.sqrt(chdtri(len(cut.direction), _RARE))
-        return bool(width >= _WIDTH_EACH * cut.freedom * error or cut.gap > beyond_noise * error)
+        width = 2 * float(self._sample.sampling.mean(np.abs(h[:, 0]) * outcome.half))
+        return width >= _WIDTH_EACH * cut.freedom * self._error(cut) or self._is_beyond_noise(cut)
+
+    def _is_beyond_noise(self, cut: Cut) -> bool:
+        """A gap that noise could produce in no direction at all (Scheffé's bound) is real."""
+        return bool(cut.gap > np.sqrt(chdtri(len(cut.direction), _RARE)) * self._error(cut))
+
+    def _error(self, cut: Cut) -> float:
+        sample, h = self._sample, self._sample.instruments(cut.direction[None], slice(None))
+        variance = sample.sampling.variance(h * (sample.outcome.middle - sample.x @ sample.center)[:, None])[
+            0
+        ]
+        return float(np.sqrt(variance / sample.sampling.nobs))
 
     def _trusts_fit(self, question: Needs) -> bool:
         return question.exact or self._stage is None or not self._stage.is_weak

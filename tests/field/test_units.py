@@ -1,0 +1,124 @@
+"""Targets that rest on few rows or clusters: Student's t where that is right, and else a warning."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mominq as mq
+import mominq.formula.api as smf
+from mominq.exceptions import FewClustersWarning, FewObservationsWarning
+from tests.benchmarks import field_cases
+
+
+def treated(n_treated, n_clusters=60, size=10):
+    rng, g = np.random.default_rng(0), np.arange(n_clusters * size) % n_clusters
+    x = 1.0 * (g < n_treated)
+    y = x + rng.standard_normal(n_clusters)[g] + rng.standard_normal(len(g))
+    return pd.DataFrame({"y": y, "lo": y - 1e-6, "hi": y + 1e-6, "x": x, "g": g})
+
+
+def welch(data):
+    """Welch's interval on the clusters' means, with the degrees of freedom of equal variances."""
+    groups = [means for _, means in data.groupby("g")[["x", "y"]].mean().groupby("x")["y"]]
+    sizes = np.array([len(means) for means in groups])
+    error = np.sqrt(sum(means.var() / len(means) for means in groups))
+    dof = np.sum(1 / sizes) ** 2 / np.sum(1 / sizes**2 / (sizes - 1))
+    return groups[1].mean() - groups[0].mean() + stats.t.ppf([0.025, 0.975], dof) * error
+
+
+BUILDS = {
+    "closed form": lambda d: (
+        smf.interval_ols("lo + hi ~ x", d, "unconditional", groups="g").fit().conf_int().loc[["x"]]
+    ),
+    "projection": lambda d: smf.interval_ols("y ~ x", d, groups="g").fit().conf_int_projection("x"),
+    "profile": lambda d: smf.interval_ols("y ~ x", d, groups="g").fit().conf_int_profile("x"),
+    "gmm": lambda d: smf.conditional_moment("y ~ x", d, groups="g").fit().conf_int_profile("x"),
+    "set": lambda d: smf.interval_ols("y ~ x", d, groups="g").fit().confidence_set("x", method="gms").bounds,
+}
+
+
+@pytest.mark.parametrize("method", BUILDS)
+def test_eight_treated_clusters_get_welchs_interval(method):
+    expected = welch(data := treated(8))
+    assert_allclose(BUILDS[method](data).iloc[0], expected, atol=0.02 * np.ptp(expected))
+
+
+@pytest.mark.parametrize("method", BUILDS)
+def test_one_treated_cluster_warns_from_every_method(method):
+    with pytest.warns(FewClustersWarning, match="x rests on few clusters: in effect 1"):
+        BUILDS[method](treated(1))
+
+
+def test_a_p_value_has_students_tails():
+    expected = welch(data := treated(8))
+    test = smf.conditional_moment("y ~ x", data, groups="g").fit().test_shape(f"x = {expected[0]}")
+    assert test.pvalue == pytest.approx(0.05, abs=0.006)
+    assert "Student's t" in " ".join(test.notes)
+
+
+def test_the_summary_says_what_was_corrected_and_the_option_undoes_it():
+    model = smf.interval_ols("y ~ x", treated(8), groups="g")
+    assert "Student's t" in " ".join(str(model.fit().summary()).split())
+    plain = model.fit(use_correction=False)
+    with pytest.warns(FewClustersWarning, match="use_correction=True"):
+        frame = plain.summary_frame().loc["x"]
+    assert frame["ci_upper"] - frame["estimate"] == pytest.approx(stats.norm.ppf(0.975) * frame["se"])
+
+
+def test_a_warning_outlives_the_data():
+    file = io.BytesIO()
+    smf.interval_ols("y ~ x", treated(2), groups="g").fit().save(file, remove_data=True)
+    with pytest.warns(FewClustersWarning, match="rests on few clusters"):
+        text = str(mq.load(io.BytesIO(file.getvalue())).summary())
+    assert "rests on few" in " ".join(text.split())
+
+
+@pytest.mark.parametrize(
+    ("case", "warning"),
+    [
+        ("one_large_cluster", FewClustersWarning),
+        ("cluster_dummy", FewClustersWarning),
+        ("rare_dummy", FewObservationsWarning),
+        ("rare_dummy_interval", FewObservationsWarning),
+    ],
+)
+def test_a_case_with_no_valid_interval_warns(case, warning):
+    with pytest.warns(warning, match="rests on few"):
+        field_cases.HARD[case](np.random.default_rng(0))
+
+
+def test_one_weight_that_outweighs_the_rest_warns_in_any_model():
+    weights = np.append(400.0, np.ones(399))
+    values = np.random.default_rng(0).standard_normal(400)
+    with pytest.warns(FewObservationsWarning, match="rests on few rows"):
+        mq.IntersectionBounds(values, values + 1, weights=weights).fit().conf_int()
+
+
+def test_a_rare_event_among_a_users_moments_warns():
+    rare = 1.0 * (np.arange(2000) < 3)
+    with pytest.warns(FewObservationsWarning, match="in effect 3"):
+        mq.IntersectionBounds(upper=rare).fit().conf_int()
+
+
+def test_a_small_group_in_which_the_outcome_never_occurs_warns():
+    x = 1.0 * (np.arange(2000) < 12)
+    y = (1 - x) * (np.random.default_rng(0).random(2000) < 0.2)
+    with pytest.warns(FewObservationsWarning, match="never occurs"):
+        smf.interval_ols("y ~ x", {"y": y, "x": x}).fit().conf_int()
+
+
+def test_a_test_without_draws_says_that_it_is_not_corrected():
+    res = smf.interval_ols("lo + hi ~ x", treated(8), "unconditional", groups="g").fit()
+    with pytest.warns(FewClustersWarning, match='"gms" and "rsw" do'):
+        res.test_params([0, 1], "rcc")
+
+
+def test_fixed_effects_within_clusters_cost_nothing():
+    rng, g = np.random.default_rng(0), np.arange(160) % 80
+    data = {"g": g, "x": 1.0 * (np.arange(160) < 80), "y": rng.standard_normal(160)}
+    frame = smf.interval_ols("y ~ x + C(g)", data, groups="g").fit().summary_frame(target="x").iloc[0]
+    assert frame["ci_upper"] - frame["estimate"] == pytest.approx(stats.norm.ppf(0.975) * frame["se"])
