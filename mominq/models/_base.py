@@ -101,7 +101,7 @@ class MomentModel(Model, ABC):
         """Name each moment that `_problem` declares, in order."""
 
     def _supports(self, theta: Array) -> Array | None:
-        """Return the `support_count` of each declared moment, if some may rest on few of the rows."""
+        """Return the `supports` of each declared moment, if some may rest on few of the rows."""
         return None
 
     def _space(self, *, center: Array | None = None, reach: Array | float = 10.0) -> ParameterSpace:

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds
 
 from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.steps import find_step
-from mominq._backend.diagnostics.units import support_count
+from mominq._backend.diagnostics.units import supports
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
@@ -24,7 +24,7 @@ from mominq._spec.values import brief, labels_of, per_parameter
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
-from mominq.models._natural_scale import small_changes, usable_scale
+from mominq.models._natural_scale import natural_changes, usable_scale
 from mominq.models._user_moments import (
     Shape,
     UserFunction,
@@ -75,8 +75,8 @@ class MomentInequalityModel(MomentModel):
     groups, weights : str or array_like, optional
         Clusters and sampling weights, as a column of `data` or one value for each row.
     param_scale : float, array_like or dict, optional
-        Each parameter's typical size. The default is 1. Where a change below 0.001 crosses the box or
-        moves a moment by its own size, it is the power of ten below that change.
+        Each parameter's typical size. The default is 1. Where the change that crosses the box, or moves a
+        moment by its own size, is below 0.001 or above 1,000, it is the power of ten below that change.
 
     Examples
     --------
@@ -210,7 +210,7 @@ class MomentInequalityModel(MomentModel):
             model._jacobian = model._checked(jacobian, "jacobian", "moments by parameters", shape)
         check_limit("numbers in one array", len(names) ** 2, "Use fewer moments.")
         model._statistics = model._sampling.block_moments(rows.__getitem__, len(names))
-        model._counts, model._is_vectorized = support_count(rows, model._sampling), bool(vectorized)
+        model._counts, model._is_vectorized = supports(rows, model._sampling), bool(vectorized)
         model._try_functions(params)
         return model
 
@@ -241,7 +241,7 @@ class MomentInequalityModel(MomentModel):
         sampling = align_sampling(len(rows), groups=given["groups"], weights=given["weights"], data=data)
         box, scale = resolve_bounds(given["param_bounds"], self.param_names), given["param_scale"]
         if scale is None:
-            scale = usable_scale(small_changes(own, params, box, np.sqrt(np.mean(rows**2, axis=0))), box)
+            scale = usable_scale(natural_changes(own, params, box, np.sqrt(np.mean(rows**2, axis=0))), box)
         super().__init__(
             self.param_names, sampling, recipe, param_bounds=given["param_bounds"], param_scale=scale
         )
@@ -308,7 +308,7 @@ class MomentInequalityModel(MomentModel):
         return self._names_of_moments
 
     def _supports(self, theta: Array) -> Array:
-        return support_count(self._value(theta), self._sampling) if self._statistics is None else self._counts
+        return supports(self._value(theta), self._sampling) if self._statistics is None else self._counts
 
 
 def _parameter_names(arguments: dict[str, Any]) -> list[str]:

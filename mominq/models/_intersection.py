@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import support_count
+from mominq._backend.diagnostics.units import supports
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import Layout
 from mominq._backend.problems.bootstrap import Bootstrap
@@ -147,7 +147,9 @@ class IntersectionBounds(MomentModel):
         return [f"{side}[{label}]" for side, frame in self._sides.items() for label in frame.columns]
 
     def _supports(self, theta: Array) -> Array:
-        return support_count(np.hstack([frame.to_numpy() for frame in self._sides.values()]), self._sampling)
+        return supports(
+            -self._signs * np.hstack([frame.to_numpy() for frame in self._sides.values()]), self._sampling
+        )
 
 
 def _read_side(value: Any, side: str) -> pd.DataFrame:

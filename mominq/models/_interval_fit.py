@@ -35,6 +35,7 @@ from mominq.results._source import Cover, Ends, FitOptions, Method, Source
 from mominq.results._work import solving
 
 _PROBLEMS_KEPT = 4
+_MANY_SURPLUS = 9
 
 
 class IntervalSource(Source, Protocol):
@@ -133,7 +134,16 @@ class IntervalFit(Fitted):
     def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
         obstacle = self._obstacle(targets)
         if self.first_stage_f < WEAK_BELOW:
-            return "projection", "" if obstacle else "The closed form was not used: the instruments are weak."
+            stage = self.model._stage
+            # With many weak instruments a sum of squares has far more power than the largest moment.
+            is_many = (
+                stage is not None and stage.n_surplus >= _MANY_SURPLUS and not self.model._is_conditional
+            )
+            is_many &= self.options.use_correction and not any(target.has_steps for target in targets)
+            return (
+                "profile" if is_many else "projection",
+                "" if obstacle else "The closed form was not used: the instruments are weak.",
+            )
         if not obstacle:
             return "closed_form", ""
         return "auto", "" if self.model._is_conditional else f"The closed form was not used: {obstacle}."
@@ -181,7 +191,7 @@ class IntervalFit(Fitted):
         sample = self.model._moments.sample
         # Those of the regressors' own fit: a weak first stage's error would swamp the others.
         residuals = sample.outcome.middle - sample.x @ sample.outcome_fit
-        return Leverage(sample.z, sample.sampling, residuals, sample.used)
+        return Leverage(sample.z, sample.sampling, residuals, sample.used, sample.outcome.half)
 
     def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
         linear = [target for target in targets.values() if isinstance(target, LinearTarget)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import support_count
+from mominq._backend.diagnostics.units import supports
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.noise import FactorNoise
@@ -49,7 +49,8 @@ class LinearMomentModel(MomentModel):
     weights : array_like, optional
         Sampling weights.
     param_scale : float, array_like or dict, optional
-        Each parameter's typical size. The methods' tuning assumes parameters of order one.
+        Each parameter's typical size. The default is 1. Where the change that crosses the box, or moves a
+        moment by the size of its b, is below 0.001 or above 1,000, it is the power of ten below that change.
 
     Notes
     -----
@@ -146,7 +147,7 @@ class LinearMomentModel(MomentModel):
 
     def _supports(self, theta: Array) -> Array:
         given, params = self._recipe.arguments, self._context.coordinates.to_params(theta)
-        return support_count(given["A"] @ params - np.asarray(given["b"]), self._sampling)
+        return supports(given["A"] @ params - np.asarray(given["b"]), self._sampling)
 
 
 def _finite(value: Any, name: str) -> Array:
@@ -171,7 +172,8 @@ def _natural_changes(slopes: Array, offsets: Array) -> Array:
     slopes, offsets = slopes.reshape(-1, *slopes.shape[-2:]), np.atleast_2d(offsets)
     size = np.sqrt(np.einsum("ij,ij->j", offsets, offsets) / len(offsets))
     effect = np.sqrt(np.einsum("ijk,ijk->jk", slopes, slopes) / len(slopes))[size > 0]
-    return 1 / (effect / size[size > 0, None]).max(axis=0, initial=1.0)
+    largest = (effect / size[size > 0, None]).max(axis=0, initial=0.0)
+    return 1 / np.where(largest > 0, largest, 1.0)
 
 
 def _sizes(slopes: Array, offsets: Array) -> tuple[int, int, int]:

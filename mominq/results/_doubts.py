@@ -36,7 +36,16 @@ def warn_of_few_units(units: dict[str, Units], is_clustered: bool, uncorrected: 
             "would suggest. If that is chance, as when a rare outcome never occurs in them, inference is "
             f"too confident. {pool}"
         )
-    rest = {label: each for label, each in units.items() if each.size > TOLERATED_SIZE and label not in few}
+    if skewed := {label: each for label, each in units.items() if each.is_too_skewed and label not in few}:
+        said.append(
+            f"{_resting(skewed, noun)} That is more than a correction can be trusted to mend, so inference "
+            "may be too confident. Use larger cells, logarithms, or a cap on the outcome."
+        )
+    rest = {
+        label: each
+        for label, each in units.items()
+        if each.size > TOLERATED_SIZE and label not in few | skewed
+    }
     if uncorrected and rest:
         size = max(each.size for each in rest.values())
         said.append(
@@ -51,11 +60,15 @@ def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: floa
     """Say which critical values come from Student's t."""
     if not (corrected := {label: each for label, each in units.items() if each.size > tolerated}):
         return []
-    dof = min(each.tails().dof for each in corrected.values())
+    dof, stretch = (
+        min(each.tails().dof for each in corrected.values()),
+        max(each.stretch for each in corrected.values()),
+    )
+    raised = f" They are raised by up to {stretch - 1:.0%} for skewness." * (stretch > 1)
     return [
         f"{_resting(corrected, 'clusters' if is_clustered else 'rows')} Critical values therefore come from "
         f"Student's t, with as few as {dof:.3g} degrees of freedom, and allow for the variance that the fit "
-        "hides. fit(use_correction=False) gives the large-sample ones."
+        f"hides.{raised} fit(use_correction=False) gives the large-sample ones."
     ]
 
 
@@ -75,7 +88,14 @@ def too_weak(weak: dict[str, Strength], what: str, remedy: str) -> str:
 
 def _resting(units: dict[str, Units], noun: str) -> str:
     worst = max(units.values(), key=lambda each: each.size)
+    start, which = (
+        f"Inference on {listed(list(units))} rests on few {noun}",
+        " for the worst" * (len(units) > 1),
+    )
+    if worst.is_skewed and not worst.is_too_few:
+        ties = f", with {worst.n_bounds} bounds that may bind" * (worst.n_bounds > 1)
+        return f"{start} for data so skewed: the estimate's own skewness is {worst.skew:.2g}{which}{ties}."
     return (
-        f"Inference on {listed(list(units))} rests on few {noun}: in effect {worst.number:.3g}"
-        f"{' for the worst' * (len(units) > 1)}, whose residuals show {worst.shown:.0%} of their variance."
+        f"{start}: in effect {worst.number:.3g}{which}, whose residuals show {worst.shown:.0%} of their "
+        "variance."
     )

@@ -13,6 +13,7 @@ from mominq._backend.diagnostics.units import (
     CORRECTED_SIZE,
     Leverage,
     Units,
+    at_worst,
     carried_by,
     fewest,
 )
@@ -134,6 +135,8 @@ class Fitted:
                 )
                 rows = rows[:0] if back is None or not back.x.any() else back.x[None]
             found = fewest(self._count_rows(rows) or [found])
+        if len(known.g):
+            found = found._replace(n_bounds=max(found.n_bounds, min(len(known.g), len(theta))))
         if key is not None:
             self.work.finished[key] = tuple(found)
         return found
@@ -155,7 +158,7 @@ class Fitted:
     def _count(self, targets: Sequence[Target]) -> list[Units]:
         """With no regression to go by, look at the design, and at the moments that hold each bound."""
         counts, least = self._supports, [self._design_units] * len(targets)
-        if counts is None or not Units.equal(counts.min(initial=np.inf)).tails():
+        if counts is None or not at_worst(counts).tails():
             return least
         problem, found = self.problem, []
         for target, design, ends in zip(targets, least, self.bounds(targets, 0.0), strict=True):
@@ -188,7 +191,7 @@ class Fitted:
     @cached_property
     def _supports(self) -> Array | None:
         counts, exact = self.model._supports(self.estimate[0]), self.problem.exact
-        return counts if counts is None or exact is None else counts[~exact.mask]
+        return counts if counts is None or exact is None else counts[:, ~exact.mask]
 
     @cached_property
     def _design_units(self) -> Units:

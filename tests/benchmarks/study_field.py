@@ -20,8 +20,11 @@ from scipy.stats import binom
 
 import mominq as mq
 
+from .applied_cases import APPLIED
 from .field_cases import HARD, REGULAR, SLOW
 from .harness import Figure
+
+CASES = REGULAR | HARD | APPLIED
 
 
 def sample(case, seed):
@@ -59,7 +62,7 @@ def judge(case, n_samples, regular, seed=0, n_jobs=1):
 
 def run(full, n_jobs=1):
     figures = []
-    for name, case in (REGULAR | HARD).items():
+    for name, case in CASES.items():
         n_samples = (200 if name in SLOW else 1000) // (1 if full else 50)
         holds, words = judge(case, n_samples, name in REGULAR, n_jobs=n_jobs)
         figures.append(Figure(f"`{name}`", words, "regular" if name in REGULAR else "hard", holds))
@@ -73,9 +76,9 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
-    for asked in given.names or REGULAR | HARD:
+    for asked in given.names or CASES:
         name, *settings = asked.split(":")
         options = {key: ast.literal_eval(value) for key, value in (each.split("=") for each in settings)}
-        case = partial((REGULAR | HARD)[name], **options)
+        case = partial(CASES[name], **options)
         holds, words = judge(case, given.samples, name in REGULAR, given.seed, given.jobs)
         print(f"{asked:45} {'holds' if holds else 'FAILS'}  {words}", flush=True)

@@ -26,8 +26,7 @@ def words(summary):
 
 def test_a_falling_median_curve_lies_between_its_neighbours(engel):
     res = engel(4, mq.decreasing("logexp"), quantile=0.5)
-    with pytest.warns(mq.exceptions.WeakInstrumentWarning, match="row 0 is biased"):
-        ends = res.get_prediction({"logexp": [5.0, 5.4, 5.8]}).conf_int().to_numpy()
+    ends = res.get_prediction({"logexp": [5.0, 5.4, 5.8]}).conf_int().to_numpy()
     assert np.isfinite(ends).all() and (np.diff(ends, axis=0) <= 0).all()
 
 

@@ -11,6 +11,7 @@ import mominq.formula.api as smf
 from mominq._backend.arrays import SolverFailure, in_cone
 from mominq._backend.search import best_fit
 from mominq.exceptions import BoundaryWarning, LimitError
+from tests.benchmarks import applied_cases
 
 RNG = np.random.default_rng(0)
 LOW = RNG.standard_normal(500)
@@ -99,3 +100,12 @@ def test_a_design_that_the_free_memory_cannot_hold_is_refused(monkeypatch):
 def test_a_false_zero_residual_from_nnls_is_not_believed(monkeypatch):
     monkeypatch.setattr("scipy.optimize.nnls", lambda columns, *_, **__: (np.zeros(columns.shape[1]), 0.0))
     assert not in_cone(np.eye(2), np.array([-1.0, 0.0]), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.RegularityWarning")
+@pytest.mark.parametrize("method", ["conf_int_projection", "conf_int_regularized"])
+def test_a_linear_model_in_dollars_gives_the_answer_of_one_in_units(method):
+    dollars, units = (
+        applied_cases.store_costs(np.random.default_rng(4), unit=unit, method=method)[0] for unit in (1e5, 1)
+    )
+    assert_allclose(dollars / 1e5, units, rtol=1e-3)

@@ -11,7 +11,7 @@ from scipy import stats
 import mominq as mq
 import mominq.formula.api as smf
 from mominq.exceptions import FewClustersWarning, FewObservationsWarning
-from tests.benchmarks import field_cases
+from tests.benchmarks import applied_cases, field_cases
 
 
 def treated(n_treated, n_clusters=60, size=10):
@@ -122,3 +122,24 @@ def test_fixed_effects_within_clusters_cost_nothing():
     data = {"g": g, "x": 1.0 * (np.arange(160) < 80), "y": rng.standard_normal(160)}
     frame = smf.interval_ols("y ~ x + C(g)", data, groups="g").fit().summary_frame(target="x").iloc[0]
     assert frame["ci_upper"] - frame["estimate"] == pytest.approx(stats.norm.ppf(0.975) * frame["se"])
+
+
+def test_a_skewed_bound_gets_cornish_and_fishers_critical_value():
+    values = stats.gamma.ppf((np.arange(100) + 0.5) / 100, 0.5)
+    upper = mq.IntersectionBounds(upper=values).fit().conf_int()["upper"].item()
+    z, skew = stats.norm.ppf(0.95), stats.skew(values) / 10
+    reach = (upper - values.mean()) / (values.std() / 10)
+    assert z + skew * (2 * z**2 + 1) / 6 < reach < z + 1.5 * skew * (2 * z**2 + 1) / 6
+    # The long tail does no harm on the other side.
+    lower = mq.IntersectionBounds(lower=values).fit().conf_int()["lower"].item()
+    assert (values.mean() - lower) / (values.std() / 10) == pytest.approx(z, abs=0.01)
+
+
+def test_many_tied_cells_of_a_skewed_outcome_warn():
+    with pytest.warns(FewObservationsWarning, match="so skewed.*bounds that may bind"):
+        applied_cases.manski_cells(np.random.default_rng(0))
+
+
+def test_poisson_moments_count_the_large_rows_as_heavy():
+    with pytest.warns(FewObservationsWarning):
+        applied_cases.gravity(np.random.default_rng(0), spread=2.0)

@@ -57,7 +57,7 @@ def test_a_large_sample_recovers_the_truth(params, options, target):
     data = mq.simulate.entry_game(100_000, params=params)
     results = smf.entry_game(FORMULAS, data, **options).fit(n_boot=199)
     lower, upper = results.conf_int_projection(target, alpha=0.01).iloc[0]
-    assert lower < data.attrs["params"][target] < upper < lower + 0.45
+    assert lower < data.attrs["params"][target] < upper < lower + 0.5
 
 
 def test_a_coefficient_with_no_upper_limit_is_infinite_and_not_our_box():

@@ -52,11 +52,9 @@ class Strength(NamedTuple):
     @property
     def bias(self) -> float:
         """Nagar's bias from the surplus instruments, in standard errors."""
-        return (
-            (self.n_instruments - 1)
-            * abs(self.correlation)
-            / np.sqrt(self.n_instruments * max(self.statistic, 1.0))
-        )
+        root = float(np.sqrt(self.n_instruments * max(self.statistic, 1.0)))
+        # The estimate's own error gives its residual this much correlation, even with no endogeneity.
+        return (self.n_instruments - 1) * max(abs(self.correlation) - 1 / root, 0.0) / root
 
     @property
     def is_biased(self) -> bool:

@@ -18,6 +18,7 @@ from ..arrays import Array, blocks
 from ..problems.base import MomentProblem
 from ..problems.bootstrap import Tails
 from ..problems.sampling import Sampling
+from .skew import UNDERSTATED, needed_stretch, skewed_size, skewness, weighted_skewness
 
 #: The size of a 5% test from which it is corrected. Fifty equal clusters, the usual rule, stay just under it.
 CORRECTED_SIZE = 0.061
@@ -29,6 +30,8 @@ TOLERATED_SIZE = 0.07
 _FEWEST_DOF, _LEAST_SHOWN = 5.0, 0.4
 # Residuals that are this improbably small are those of units that all happen to have one outcome.
 _IMPROBABLE = 1e-3
+# A larger allowance for skewness rests on a tail that the sample has barely seen.
+_MOST_TRUSTED_STRETCH = 1.6
 # A correction is capped at Cauchy's law and ten times the standard error. Beyond that it would say nothing.
 _WIDEST = Tails(1.0, 10.0)
 # Up to this many clusters are taken one by one. More are too small for their sums to lose much to a fit.
@@ -40,41 +43,60 @@ _PLENTY = 200
 class Units(NamedTuple):
     """The effective `number` of units, and the share of the variance that is `shown` in expectation.
 
-    `observed` is the estimated variance over that expectation.
+    `observed` is the estimated variance over that expectation. `skew` is the estimate's skewness, in the
+    direction that does harm, and `n_bounds` one-sided bounds tie for it; 0 if it is a point.
     """
 
     number: float
     shown: float
     observed: float = 1.0
+    skew: float = 0.0
+    n_bounds: int = 0
+
+    @classmethod
+    def equal(cls, number: float, skew: float = 0.0, n_bounds: int = 0) -> "Units":
+        """Return those of a mean of so many equal units."""
+        return cls(number, 1 - 1 / max(number, 1.0), 1.0, skew, n_bounds)
 
     @property
     def dof(self) -> float:
         # A heavy unit whose residual is seen lifts its own standard error, which Satterthwaite's law ignores.
         return max(self.number * self.shown, self.shown / (1 - self.shown) if self.shown < 1 else 0.0)
 
-    @classmethod
-    def equal(cls, number: float) -> "Units":
-        """Return those of a mean of so many equal units."""
-        return cls(number, 1 - 1 / max(number, 1.0))
+    @property
+    def is_skewed(self) -> bool:
+        return skewed_size(UNDERSTATED * self.skew, self.n_bounds) > TOLERATED_SIZE
 
     @property
     def size(self) -> float:
         """How often a 5% test with normal critical values rejects."""
-        return 2 * self._law(1.0).beyond(Tails().above(0.025))
+        size = 2 * self._student(1.0).beyond(Tails().above(0.025))
+        return size + (skewed_size(UNDERSTATED * self.skew, self.n_bounds) - 0.05) * self.is_skewed
 
     def tails(self, allowed_for: float = 1.0, tolerated: float = CORRECTED_SIZE) -> Tails:
         """Return the law to use. The variance may already have been divided by `allowed_for`."""
-        return self._law(allowed_for) if self.size > tolerated else Tails()
+        return self._student(allowed_for) * Tails(scale=self.stretch) if self.size > tolerated else Tails()
+
+    @property
+    def stretch(self) -> float:
+        """The factor on critical values that allows for skewness."""
+        return needed_stretch(UNDERSTATED * self.skew, self.n_bounds) if self.is_skewed else 1.0
 
     @property
     def is_too_few(self) -> bool:
         return self.dof < _FEWEST_DOF or self.shown < _LEAST_SHOWN
 
     @property
-    def is_too_quiet(self) -> bool:
-        return self.size > TOLERATED_SIZE and special.chdtr(self.dof, self.dof * self.observed) < _IMPROBABLE
+    def is_too_skewed(self) -> bool:
+        return self.stretch > _MOST_TRUSTED_STRETCH
 
-    def _law(self, allowed_for: float) -> Tails:
+    @property
+    def is_too_quiet(self) -> bool:
+        # Skewed errors are seldom as large as their variance says.
+        dof = 1 / (1 / self.dof + (UNDERSTATED * self.skew) ** 2 / 2 * self.is_skewed) if self.dof else 1.0
+        return self.size > TOLERATED_SIZE and special.chdtr(dof, dof * self.observed) < _IMPROBABLE
+
+    def _student(self, allowed_for: float) -> Tails:
         scale = np.sqrt(allowed_for / max(self.shown, _WIDEST.scale**-2))
         return Tails(max(self.dof, _WIDEST.dof), max(float(scale), 1.0))
 
@@ -83,12 +105,19 @@ class Leverage:
     """Least squares on columns `x` that are orthonormal in the sample, or on their combinations `basis`.
 
     With no `residuals`, errors within a cluster are taken to move as one, which is a mean's worst case.
+    Errors lie within `half` of the residuals. None says that their skewness does no harm.
     """
 
     def __init__(
-        self, x: Array, sampling: Sampling, residuals: Array | None = None, basis: Array | None = None
+        self,
+        x: Array,
+        sampling: Sampling,
+        residuals: Array | None = None,
+        basis: Array | None = None,
+        half: Array | float | None = 0.0,
     ) -> None:
         self._x, self._sampling, self._residuals = x, sampling, residuals
+        self._half = half
         self._basis = np.eye(x.shape[1]) if basis is None else basis
         self._weights = np.ones(len(x)) if sampling.weights is None else sampling.weights
 
@@ -114,10 +143,11 @@ class Leverage:
         count = np.where(
             has_any, total**2 / np.where(has_any, np.einsum("gm,gm->m", shares, shares), 1), np.inf
         )
-        n_units = sampling.size.n_clusters
+        n_units, skews = sampling.size.n_clusters, self._skews(loads, squares)
         if count.min() >= _PLENTY and 50 * self._basis.shape[1] <= n_units:
             # A fit this small cannot hide much of so many.
-            return [Units(each, 1 - self._basis.shape[1] / n_units) for each in count.tolist()]
+            shown = 1 - self._basis.shape[1] / n_units
+            return [Units(each, shown, 1.0, *skew) for each, skew in zip(count.tolist(), skews, strict=True)]
         if sampling.groups is not None and n_units <= _MOST_CLUSTERS:
             shown = 1 - self._hidden_by_cluster(loads) / total
         else:
@@ -128,7 +158,37 @@ class Leverage:
             scores = sampling.by_cluster(loads * self._residuals[:, None])
             expected = self._variance * total * np.maximum(shown, _WIDEST.scale**-2)
             observed = np.einsum("gm,gm->m", scores, scores) / expected
-        return [Units(*map(float, each)) for each in zip(count, shown, observed, strict=True)]
+        found = zip(count.tolist(), shown.tolist(), observed.tolist(), skews, strict=True)
+        return [Units(*each[:3], *each[3]) for each in found]
+
+    def _skews(self, loads: Array, squares: Array) -> list[tuple[float, int]]:
+        """Return each estimate's harmful skewness, and 1 if its two bounds are apart."""
+        if self._residuals is None or self._half is None:
+            return [(0.0, 0)] * loads.shape[1]
+        high, low, total = self._residuals + self._half, self._residuals - self._half, squares.sum(axis=0)
+        # No row's share of the variance can lift the skewness above this.
+        most = (
+            3
+            * self._row_skewness
+            * np.sqrt(np.einsum("im,im->m", squares, squares))
+            / np.maximum(total, settings.TINY)
+        )
+        if skewed_size(UNDERSTATED * float(most.max()), 1) <= TOLERATED_SIZE:
+            return [(0.0, 0)] * loads.shape[1]
+        upper, lower = (
+            weighted_skewness(loads, *ends, self._sampling) for ends in ((high, low), (low, high))
+        )
+        is_apart = np.broadcast_to(self._half, len(loads)) @ np.abs(loads) > np.sqrt(self._variance * total)
+        harm = np.where(
+            is_apart, np.maximum(np.maximum(upper, -lower), 0.0), np.maximum(np.abs(upper), np.abs(lower))
+        )
+        return list(zip(harm.tolist(), is_apart.astype(int).tolist(), strict=True))
+
+    @cached_property
+    def _row_skewness(self) -> float:
+        assert self._residuals is not None and self._half is not None
+        ends = np.column_stack([self._residuals + self._half, self._residuals - self._half])
+        return float(np.abs(skewness(ends - ends.mean(axis=0))).max() * np.sqrt(len(ends)))
 
     def _hidden_by_cluster(self, loads: Array) -> Array:
         """Return how much less the clusters' squared scores add up to, in expectation, for being fitted."""
@@ -180,29 +240,47 @@ class Leverage:
         return float(np.clip(products.mean() / self._variance, 0.0, 1.0))
 
 
-def support_count(values: Array, sampling: Sampling) -> Array:
-    """Return the effective number of units in which each column is not at its commonest value.
+def supports(values: Array, sampling: Sampling) -> Array:
+    """Return two rows: the effective number of units behind each column's mean, and that mean's skewness.
 
-    That is all of them for most moments, and a few for the frequency of a rare event or a small cell's mean.
+    Only units in which a column is not at its commonest value count. That is all of them for most moments,
+    and a few for the frequency of a rare event or a small cell's mean.
     """
-    counts = np.empty(values.shape[1])
-    commonest = np.median(values[:: max(1, len(values) // 1000)], axis=0)
-    for block in blocks(len(counts), len(values)):
-        is_live = values[:, block] != commonest[block]
-        shares = sampling.by_cluster(1.0 * is_live, sampling.weights) ** 2
-        counts[block] = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), np.finfo(float).tiny)
-    return counts
+    found, commonest = (
+        np.empty((2, values.shape[1])),
+        np.median(values[:: max(1, len(values) // 1000)], axis=0),
+    )
+    for block in blocks(values.shape[1], len(values) // 4):
+        shares = sampling.by_cluster(1.0 * (values[:, block] != commonest[block]), sampling.weights) ** 2
+        found[0, block] = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), settings.TINY)
+        found[1, block] = skewness(sampling.scores(values[:, block]))
+    return found
 
 
-def carried_by(problem: MomentProblem, counts: Array, theta: Array, slope: Array) -> Units:
-    """Return the units behind a target with this slope, from the `counts` of the moments that may bind."""
-    near = problem.studentized(theta) >= -problem.size.kappa
-    near[problem.layout.n_inequalities :] = True
-    if not near.any() or counts[near].min() >= _PLENTY:
-        return Units.equal(float(counts[near].min(initial=np.inf)))
-    shares = np.linalg.lstsq(problem.gradient(theta)[near].T, slope, rcond=settings.NO_ANGLE)[0] ** 2
-    noise = float((shares**2 / np.maximum(counts[near], 1.0)).sum())
-    return Units.equal(float(shares.sum()) ** 2 / noise if noise > 0 else np.inf)
+def at_worst(supported: Array) -> Units:
+    """Return units no better than those of any target that moments with these `supports` hold."""
+    counts, skews = supported
+    return Units.equal(float(counts.min(initial=np.inf)), float(np.abs(skews).max(initial=0.0)), len(counts))
+
+
+def carried_by(problem: MomentProblem, supported: Array, theta: Array, slope: Array) -> Units:
+    """Return the units behind a target with this slope, from the `supports` of the moments that may bind."""
+    is_equality = np.arange(problem.layout.n_moments) >= problem.layout.n_inequalities
+    near = is_equality | (problem.studentized(theta) >= -problem.size.kappa)
+    if not at_worst(supported[:, near]).tails():
+        return Units.equal(np.inf)
+    (counts, skews), is_equality = supported[:, near], is_equality[near]
+    loads, _, rank, _ = np.linalg.lstsq(problem.gradient(theta)[near].T, slope, rcond=settings.NO_ANGLE)
+    if not loads.any():
+        return Units.equal(np.inf)
+    shares = loads**2 / (loads @ loads)
+    number = 1 / float((shares**2 / np.maximum(counts, 1.0)).sum())
+    # A violation is overstated when a moment's long tail lies below its mean.
+    harms = np.where(is_equality, np.abs(skews), -skews)
+    if len(counts) > rank:
+        # Of bounds that tie, the largest showed least of its tail, so the others speak for it.
+        return Units.equal(number, max(float(np.quantile(harms, 0.75)), 0.0), len(counts) - int(rank) + 1)
+    return Units.equal(number, max(float(shares**1.5 @ harms), 0.0), int(not is_equality.all()))
 
 
 def fewest(units: Sequence[Units]) -> Units:

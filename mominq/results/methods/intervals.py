@@ -92,11 +92,13 @@ def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha:
         if end is not None
     ]
     if empty := [label for label, _, _, end in found if end.status == "empty"]:
+        why = f"Its best point violates a moment by {store.relaxation:.2f} standard errors."
+        if store.relaxation == 0:
+            why = "The estimate meets its own moments, but no value meets all that this method adds to them."
         warn(
-            f"The confidence set for {listed(empty)} is empty, so the interval is NaN: the model is "
-            f"rejected at alpha={alpha}. Its best point violates a moment by {store.relaxation:.2f} "
-            "standard errors. See test_specification(), and reconsider the assumptions or restrictions."
-            f"{box_note(store)}",
+            f"The confidence set for {listed(empty)} is empty, so the interval is NaN: this method rejects "
+            f"the model at alpha={alpha}. {why} See test_specification(), and reconsider the assumptions or "
+            f"restrictions.{box_note(store)}",
             EmptySetWarning,
         )
     if failed := [f"{label} ({side})" for label, side, _, end in found if end.status == "not_converged"]:

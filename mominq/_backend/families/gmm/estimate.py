@@ -12,7 +12,7 @@ from scipy import linalg, special
 from ... import settings
 from ...arrays import Array, SolverFailure
 from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
-from ...diagnostics.units import Leverage, Units, fewest
+from ...diagnostics.units import Units, fewest
 from ...problems.bootstrap import Bootstrap, Tails
 from ...problems.space import ParameterSpace
 from ...search.minima import Minimum, until_dry
@@ -158,26 +158,15 @@ class Gmm:
     def units(self, slopes: Array) -> list[Units]:
         """Count the units behind each ``slope @ theta``, in the residuals that have a large part in it."""
         moments, sensitivity = self.moments, self.moments.sensitivity(self.theta)
-        directions, residuals = (
-            slopes @ split_directions(sensitivity, RANK_TOLERANCE)[0],
-            moments.residuals(self.theta),
-        )
-        parts, found = (
-            np.array(
-                [np.sum(directions[:, moments.owners == k] ** 2, axis=1) for k in range(residuals.shape[1])]
-            ),
-            [],
-        )
-        for k, z in enumerate(moments.instruments):
-            basis = linalg.orth(sensitivity[moments.owners == k], RANK_TOLERANCE)
-            found.append(
-                Leverage(z, moments.sampling, residuals[:, k], basis).units(
-                    directions[:, moments.owners == k]
-                )
-            )
+        directions, found, parts = slopes @ split_directions(sensitivity, RANK_TOLERANCE)[0], [], []
+        for k, residuals in enumerate(moments.residuals(self.theta).T):
+            own = moments.owners == k
+            leverage, turn = moments.leverage(moments.instruments[k], residuals, sensitivity[own])
+            found.append(leverage.units(directions[:, own] @ turn))
+            parts.append(np.sum(directions[:, own] ** 2, axis=1))
         return [
             fewest([each[i] for each, part in zip(found, column, strict=True) if part >= column.max() / 4])
-            for i, column in enumerate(parts.T)
+            for i, column in enumerate(np.transpose(parts))
         ]
 
     def with_tails(self, tails: Tails) -> "Gmm":

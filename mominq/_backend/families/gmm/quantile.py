@@ -7,6 +7,7 @@ from scipy import special
 
 from ... import settings
 from ...arrays import Array
+from ...diagnostics.spread import relative_spreads
 from ...problems.base import Step
 from ...problems.sampling import Sampling
 from .residuals import RegressionResiduals, ResidualMoments
@@ -47,10 +48,10 @@ class QuantileResiduals(RegressionResiduals):
         super().__init__(outcome, regressors, instruments, sampling)
         #: A robust standard deviation of the residuals, all taken together.
         self.spread = _spread_around(0.5, outcome - regressors @ pilot, sampling)
-        relative = _relative_spreads(outcome - regressors @ pilot, regressors, sampling)
+        relative = relative_spreads(outcome - regressors @ pilot, regressors)
         if np.ptp(relative):
             pilot = _quantile_regression(outcome, regressors, sampling, quantile, relative)
-            relative = _relative_spreads(outcome - regressors @ pilot, regressors, sampling)
+            relative = relative_spreads(outcome - regressors @ pilot, regressors)
         self.starts, self._quantile, self.scatter = pilot[None], quantile, 0.3 * self.spread
         usual, nearby = (
             _spread_around(q, (outcome - regressors @ pilot) / relative, sampling) for q in (0.5, quantile)
@@ -125,27 +126,6 @@ def _quantile_regression(
         floor = settings.ROUGH * spreads * np.median(np.abs(residuals) / spreads) + settings.ROUNDOFF
         weights = np.where(residuals > 0, quantile, 1 - quantile) / np.maximum(np.abs(residuals), floor)
     return theta
-
-
-def _relative_spreads(errors: Array, regressors: Array, sampling: Sampling) -> Array:
-    """Regress the logarithm of the errors' size on the regressors, and keep what stands out from noise."""
-    sizes, n = np.abs(errors), len(errors)
-    # The rows that the fit passes through say nothing of the spread.
-    is_informative = (
-        sizes > np.partition(sizes, min(regressors.shape[1], n - 1))[min(regressors.shape[1], n - 1)]
-    )
-    if is_informative.sum() <= 2 * regressors.shape[1]:
-        return np.ones(n)
-    logs, x = np.log(sizes[is_informative]), regressors - regressors[is_informative].mean(axis=0)
-    logs, used = logs - logs.mean(), x[is_informative]
-    slopes, _, rank, _ = np.linalg.lstsq(used.T @ used, used.T @ logs, rcond=settings.NO_VARIANCE)
-    explained = float(slopes @ used.T @ logs)
-    noise = special.chdtri(max(rank, 1), _SEEN) * (logs @ logs - explained) / len(logs)
-    if explained <= noise:
-        return np.ones(n)
-    # A line through a skewed regressor's few far rows would give them absurd spreads.
-    fitted = np.clip(x @ slopes, *np.quantile(used @ slopes, [settings.ROUGH / 10, 1 - settings.ROUGH / 10]))
-    return np.exp((1 - noise / explained) * fitted)
 
 
 def _spread_around(quantile: float, values: Array, sampling: Sampling) -> float:

@@ -10,6 +10,8 @@ from scipy import linalg
 
 from ... import settings
 from ...arrays import Array, Undefined, covariance_root
+from ...diagnostics.spread import relative_spreads
+from ...diagnostics.units import Leverage
 from ...problems.affine import AffineProblem
 from ...problems.base import Layout, MomentProblem, Step
 from ...problems.bootstrap import Bootstrap
@@ -77,6 +79,14 @@ class ResidualMoments(ABC):
     def coarser(self) -> tuple["ResidualMoments", ...]:
         """Return smoother moments, the smoothest first, that lead a search past local minima."""
         return ()
+
+    def leverage(self, z: Array, residuals: Array, slope: Array) -> tuple[Leverage, Array]:
+        """Return the working model of one residual, and the map to its directions from those of z."""
+        # An indicator's variance is all but known, so its skewness cannot shrink the standard error.
+        half = 0.0 if self.step is None else None
+        return Leverage(z, self.sampling, residuals, linalg.orth(slope, settings.SINGULAR), half), np.eye(
+            z.shape[1]
+        )
 
     def average(self, values: Array) -> Array:
         """Average n by K values times their instruments. Further axes of `values` are kept."""
@@ -237,6 +247,18 @@ class FunctionResiduals(ResidualMoments):
         if self._derivative is not None:
             return self.average(self._derivative(theta))
         return finite_differences(self.mean, theta, self.domain.lower, self.domain.upper)
+
+    def leverage(self, z: Array, residuals: Array, slope: Array) -> tuple[Leverage, Array]:
+        """Where errors grow with the mean, as in Poisson regression, large rows act as heavy ones."""
+        spreads, sampling = relative_spreads(residuals, z), self.sampling
+        if self.is_linear or not np.ptp(spreads):
+            return super().leverage(z, residuals, slope)
+        weights = spreads if sampling.weights is None else spreads * sampling.weights
+        weighted = Sampling(sampling.nobs, groups=sampling.groups, weights=weights)
+        root = covariance_root(weighted.cross(z, z))
+        inverse = np.linalg.pinv(root)
+        basis = linalg.orth(inverse.T @ slope, settings.SINGULAR)
+        return Leverage(z @ inverse, weighted, residuals / spreads, basis), root.T
 
     def _affine_form(self, start: Array) -> tuple[Array, Array] | None:
         """Return the means at 0 and their Jacobian, if every residual is straight along many chords."""
