@@ -321,7 +321,7 @@ class ConditionalFit(Fitted):
 class _GmmProfiler(Profiler):
     fitted: ConditionalFit
     tuning: ShapeTuning
-    prefix = "gmm "
+    prefix, power = "gmm ", 1
 
     @property
     def title(self) -> str:

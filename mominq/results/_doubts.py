@@ -56,6 +56,19 @@ def warn_of_few_units(units: dict[str, Units], is_clustered: bool, uncorrected: 
     return said
 
 
+def warn_of_narrow_rejection(units: Units, excess: float, is_clustered: bool) -> list[str]:
+    """Warn of a rejection that an allowance for skewness would undo, and return what was said."""
+    if not 1 < excess < units.stretch:
+        return []
+    said = (
+        f"{_resting({'the null': units}, 'clusters' if is_clustered else 'rows')} That may raise the "
+        f"critical value by {units.stretch - 1:.0%}, and the statistic exceeds it by only {excess - 1:.0%}: "
+        "do not rely on this rejection."
+    )
+    warn(said, FewClustersWarning if is_clustered else FewObservationsWarning)
+    return [said]
+
+
 def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: float) -> list[str]:
     """Say which critical values come from Student's t."""
     if not (corrected := {label: each for label, each in units.items() if each.size > tolerated}):

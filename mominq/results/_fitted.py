@@ -135,8 +135,8 @@ class Fitted:
                 )
                 rows = rows[:0] if back is None or not back.x.any() else back.x[None]
             found = fewest(self._count_rows(rows) or [found])
-        if len(known.g):
-            found = found._replace(n_bounds=max(found.n_bounds, min(len(known.g), len(theta))))
+            if len(known.g):
+                found = found._replace(n_bounds=max(found.n_bounds, min(len(known.g), len(theta))))
         if key is not None:
             self.work.finished[key] = tuple(found)
         return found
@@ -145,11 +145,11 @@ class Fitted:
         self, targets: Sequence[Target], hypothesis: Constraints | None = None, allowed_for: float = 1.0
     ) -> Tails:
         """Return the law of the studentized moments that decide a question."""
-        return (
-            self.units_of(targets, hypothesis).tails(allowed_for, self.tolerated_size)
-            if self.options.use_correction
-            else Tails()
-        )
+        units = self.units_of(targets, hypothesis)
+        if not targets and units.n_bounds > 1:
+            # An allowance for skewness suits one tail only, and would distort every large p-value of a shape.
+            units = units._replace(skew=0.0)
+        return units.tails(allowed_for, self.tolerated_size) if self.options.use_correction else Tails()
 
     def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
         """Say if the instruments are too weak or too many for the usual intervals of this method."""
@@ -302,6 +302,8 @@ class Profiler:
     tuning: Any = None
     _tests: dict[MomentProblem, MinimumResampling] = field(default_factory=dict)
     prefix = ""
+    #: The statistic is in standard errors to this power.
+    power = 2
 
     @property
     def title(self) -> str:

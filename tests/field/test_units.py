@@ -142,4 +142,4 @@ def test_many_tied_cells_of_a_skewed_outcome_warn():
 
 def test_poisson_moments_count_the_large_rows_as_heavy():
     with pytest.warns(FewObservationsWarning):
-        applied_cases.gravity(np.random.default_rng(0), spread=2.0)
+        applied_cases.gravity(np.random.default_rng(0))

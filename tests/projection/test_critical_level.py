@@ -62,7 +62,8 @@ def test_a_moment_one_standard_error_inside_is_kept_or_shifted(gms, shift):
 def test_a_binding_pair_counts_as_one_equality():
     noise = np.random.default_rng(0).normal(size=(400, 1)) * [1, -1]
     width = np.random.default_rng(1).exponential(1.0, (400, 1)) ** 8 / 1e4
-    paired = mq.LinearMomentModel(np.array([[1.0], [-1.0]]), noise + width, pairs=[(0, 1)]).fit(n_boot=DRAWS)
+    model = mq.LinearMomentModel(np.array([[1.0], [-1.0]]), noise + width, pairs=[(0, 1)])
+    paired = model.fit(n_boot=DRAWS, use_correction=False)
     level = paired.critical_level([noise[:, 0].mean()], "theta0", kappa=10)
     assert level == pytest.approx(norm.ppf(0.975), abs=NOISE)
 

@@ -53,10 +53,10 @@ def weighted_skewness(loads: Array, above: Array, below: Array, sampling: Sampli
     skewness counts only where it bears that out, for one outlier among symmetric terms does no harm.
     """
     errors, up = np.array([above, below]) - [[above.mean()], [below.mean()]], loads > 0
-    (high, low), squares = errors, loads * loads
-    second = np.where(up, np.mean(high**2), np.mean(low**2)) * squares
+    high, low, squares = errors[0], errors[1], loads * loads
+    second = np.where(up, float(np.mean(high**2)), float(np.mean(low**2))) * squares
     third = np.where(up, np.mean(high**3), np.mean(low**3)) * squares * loads
-    pooled = third.sum(axis=0) / np.maximum(second.sum(axis=0) ** 1.5, settings.TINY)
+    pooled = np.sum(third, axis=0) / np.maximum(np.sum(second, axis=0) ** 1.5, settings.TINY)
     terms = sampling.by_cluster(loads * np.where(up, high[:, None], low[:, None]))
     own = skewness(terms - terms.mean(axis=0))
     return np.sign(pooled) * np.clip(np.sign(pooled) * own, np.abs(pooled), 3 * np.abs(pooled))

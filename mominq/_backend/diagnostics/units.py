@@ -92,9 +92,11 @@ class Units(NamedTuple):
 
     @property
     def is_too_quiet(self) -> bool:
+        if self.size <= TOLERATED_SIZE or self.is_too_few:
+            return False
         # Skewed errors are seldom as large as their variance says.
-        dof = 1 / (1 / self.dof + (UNDERSTATED * self.skew) ** 2 / 2 * self.is_skewed) if self.dof else 1.0
-        return self.size > TOLERATED_SIZE and special.chdtr(dof, dof * self.observed) < _IMPROBABLE
+        dof = 1 / (1 / self.dof + (UNDERSTATED * self.skew) ** 2 / 2 * self.is_skewed)
+        return bool(special.chdtr(dof, dof * self.observed) < _IMPROBABLE)
 
     def _student(self, allowed_for: float) -> Tails:
         scale = np.sqrt(allowed_for / max(self.shown, _WIDEST.scale**-2))

@@ -19,7 +19,7 @@ from mominq.exceptions import (
     SpuriousPrecisionWarning,
     WeakInstrumentWarning,
 )
-from mominq.results._doubts import correction_note, listed, warn_of_few_units
+from mominq.results._doubts import correction_note, listed, warn_of_few_units, warn_of_narrow_rejection
 from mominq.results._source import Ends
 from mominq.results._store import Store
 
@@ -74,14 +74,16 @@ def raise_doubts(store: Store, units: dict[str, Units], method: str = "") -> lis
     return [*store.fitted.doubts, *warn_of_few_units(units, store.facts.is_clustered, uncorrected)]
 
 
-def notes_on_test(store: Store, hypothesis: Constraints | None, method: str = "") -> list[str]:
-    """Warn as `raise_doubts` does for a test, and also say if its critical value was corrected."""
-    units = {"the null": store.fitted.units_of((), hypothesis)}
-    is_corrected = store.options.use_correction and method not in _WITHOUT_DRAWS
-    return (
-        raise_doubts(store, units, method)
-        or correction_note(units, store.facts.is_clustered, store.fitted.tolerated_size) * is_corrected
-    )
+def notes_on_test(store: Store, hypothesis: Constraints | None, excess: float, method: str = "") -> list[str]:
+    """Raise a test's doubts, and say if it was corrected. `excess` is statistic over critical value."""
+    units, said = store.fitted.units_of((), hypothesis), []
+    if units.n_bounds > 1:
+        said = warn_of_narrow_rejection(units, excess, store.facts.is_clustered)
+        units = units._replace(skew=0.0)
+    said += raise_doubts(store, {"the null": units}, method)
+    if said or not store.options.use_correction or method in _WITHOUT_DRAWS:
+        return said
+    return correction_note({"the null": units}, store.facts.is_clustered, store.fitted.tolerated_size)
 
 
 def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha: float | None) -> None:
@@ -96,8 +98,8 @@ def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha:
         if store.relaxation == 0:
             why = "The estimate meets its own moments, but no value meets all that this method adds to them."
         warn(
-            f"The confidence set for {listed(empty)} is empty, so the interval is NaN: this method rejects "
-            f"the model at alpha={alpha}. {why} See test_specification(), and reconsider the assumptions or "
+            f"The confidence set for {listed(empty)} is empty, so the interval is NaN: the model is "
+            f"rejected at alpha={alpha}. {why} See test_specification(), and reconsider the assumptions or "
             f"restrictions.{box_note(store)}",
             EmptySetWarning,
         )

@@ -36,8 +36,9 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
         return HypothesisTest(np.inf, 0.0, 0.0, point, float(alpha), null, options.title, (note,))
     theta = np.clip(theta, problem.space.lower, problem.space.upper)
     outcome = solving(lambda: (test.statistic(theta), test.pvalue(theta), test.critical(theta)))
+    excess = test.in_errors(outcome[0]) / test.in_errors(outcome[2]) if outcome[2] > 0 else 0.0
     notes = options.describe(test, theta) + options.warn_if_unreliable(test, theta)
-    notes += notes_on_test(store, hypothesis, options.method)
+    notes += notes_on_test(store, hypothesis, excess, options.method)
     return HypothesisTest(*outcome, point, float(alpha), null, options.title, tuple(notes))
 
 

@@ -113,7 +113,9 @@ def _test(
 ) -> HypothesisTest:
     statistic, pvalue, critical, *details, point = profiler.outcome(hypothesis, R)
     notes = profiler.notes(hypothesis, store.stated_restrictions(), statistic > critical, *details)
-    notes += notes_on_test(store, hypothesis)
+    notes += notes_on_test(
+        store, hypothesis, (statistic / critical if critical else 0.0) ** (1 / profiler.power)
+    )
     if statistic > critical and hypothesis is None and (note := box_note(store)):
         notes.append(note.strip())
     if point.status == "not_converged":
