@@ -359,7 +359,7 @@ POLL_DIRECTIONS = 4
 #: Single rows make ridges about this high, which part no valleys. A criterion this low is as good as 0.
 STEP_RIDGES = 0.5
 #: An edge is located to this share of a standard error, within which single rows decide.
-ROUGH_EDGE = 0.02
+ROUGH_EDGE = 0.01
 #: A point that fits this badly is polled only coarsely: no detail could bring it near a critical value.
 HOPELESS_FIT = 12.0
 #: While a climb steers, a standard error of violation costs this many of the target.

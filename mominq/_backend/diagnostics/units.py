@@ -129,7 +129,9 @@ class Leverage:
 
     def units(self, directions: Array) -> list[Units]:
         """Describe the estimates whose weights on the rows are ``x @ direction``, for each row given."""
-        width = len(self._x) // 16
+        if (fewest_rows := self._fewest_rows) is not None:
+            return [Units(fewest_rows, 1 - 1 / fewest_rows)] * len(directions)
+        width = len(self._x) // 4
         return [each for block in blocks(len(directions), width) for each in self._units(directions[block])]
 
     def _units(self, directions: Array) -> list[Units]:
@@ -189,8 +191,19 @@ class Leverage:
     @cached_property
     def _row_skewness(self) -> float:
         assert self._residuals is not None and self._half is not None
-        ends = np.column_stack([self._residuals + self._half, self._residuals - self._half])
-        return float(np.abs(skewness(ends - ends.mean(axis=0))).max() * np.sqrt(len(ends)))
+        ends = (self._residuals + sign * self._half for sign in (1, -1))
+        return max(abs(float(skewness((end - end.mean())[:, None])[0])) for end in ends) * len(self._x) ** 0.5
+
+    @cached_property
+    def _fewest_rows(self) -> float | None:
+        """Return a count that every estimate reaches, if it is plenty: no share exceeds the leverage."""
+        if self._sampling.groups is not None or self._sampling.weights is not None:
+            return None
+        count = len(self._x) / float(np.einsum("ik,ik->i", self._x, self._x).max())
+        skew = (
+            0.0 if self._residuals is None or self._half is None else 3 * self._row_skewness / np.sqrt(count)
+        )
+        return count if count >= _PLENTY and not Units.equal(count, skew, 1).is_skewed else None
 
     def _hidden_by_cluster(self, loads: Array) -> Array:
         """Return how much less the clusters' squared scores add up to, in expectation, for being fitted."""

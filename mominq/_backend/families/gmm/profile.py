@@ -57,10 +57,10 @@ class GmmTest(NullTest):
         reach = (limits[-1].value, limits[1].value) if limits else Scan.limits
         # A user's residuals were not written for parameters a million standard errors away.
         far = Scan.far if self.gmm.moments.is_linear else Scan.far[:1]
-        is_rough = self.gmm.moments.has_steps
+        is_rough = self.gmm.moments.step is not None
         step, jumps = self.gmm.natural_change(target.gradient(best)), not self.space.constraints.is_linear
         return Plan(
-            Scan(step, reach, jumps=jumps or is_rough, far=far, is_rough=is_rough),
+            Scan(step, reach, jumps=jumps or self.gmm.moments.has_steps, far=far, is_rough=is_rough),
             landmarks,
             [*map(target.value, landmarks)],
             limits,
