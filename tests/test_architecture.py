@@ -33,6 +33,7 @@ LAYERS = [
     "simulate",
 ]
 BACKEND_LAYERS = [
+    "kernels",
     "arrays",
     "settings",
     "problems",

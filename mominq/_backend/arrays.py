@@ -27,6 +27,11 @@ def blocks(n_rows: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, n_rows))
 
 
+def columns_of(matrix: Array, chosen: Array | slice) -> Array:
+    """Return some columns in a new array whose rows are contiguous, as plain indexing would not leave them."""
+    return matrix.take(np.arange(matrix.shape[1])[chosen], axis=1)
+
+
 def covariance_root(covariance: Array) -> Array:
     """Return R with ``R.T @ R == covariance``, for a matrix that may be singular.
 

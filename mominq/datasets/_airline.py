@@ -3,6 +3,7 @@
 import codecs
 import csv
 import hashlib
+import io
 import os
 import re
 from pathlib import Path
@@ -113,6 +114,8 @@ def _fetch() -> bytes:
 
 def _published_numbers(content: bytes, name: str) -> Array:
     """Read a table in each dialect that spreadsheets write. The fingerprints show which one is right."""
+    if hashlib.sha256(content).hexdigest() == _SHA256:
+        return np.loadtxt(io.BytesIO(content), delimiter=",")
     lines = _decoded(content, name).splitlines()
     best: tuple[list[list[float]], list[int]] = ([], [])
     for delimiter in ",;\t| ":

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mominq._backend.arrays import Array, blocks
-from mominq.models._entry_normal import Quadrants
+from mominq._backend.families.games.normal import Quadrants
 
 #: Both players' actions. Outcome ``2 y_1 + y_2`` is in that row.
 OUTCOMES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])

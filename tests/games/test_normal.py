@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import ndtr, owens_t
 
-from mominq.models._entry_normal import Quadrants
+from mominq._backend.families.games.normal import Quadrants
 
 CORRELATIONS = [-0.999999, -0.99, -0.85, -0.3, 0.0, 1e-9, 0.1, 0.16, 0.5, 0.85, 0.95, 0.9999]
 RNG = np.random.default_rng(0)

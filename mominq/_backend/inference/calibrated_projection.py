@@ -102,9 +102,8 @@ class CalibratedRule(Rule):
         normals = np.array([target.gradient(theta) for target in self._targets])
         length = np.linalg.norm(normals, axis=1, keepdims=True)
         # A target with no gradient gives no direction to calibrate along; the uncalibrated level is safe.
-        uncalibrated = max(floor, upper_quantile(draws.max(axis=1), self.tuning.alpha))
         if self.rho == 0 or not np.all((length > 0) & (length < np.inf)):
-            return uncalibrated
+            return max(floor, self._uncalibrated(draws))
         program = self._program(theta, gradient, normals / length, on_faces)
         found = program.quantile(
             draws, upper_rank(len(draws), self.tuning.alpha), floor=floor, hint=self._hint
@@ -113,7 +112,11 @@ class CalibratedRule(Rule):
         level = float(found.value)
         if level < _LEAST_IF_COLLINEAR and are_collinear(self.problem, theta, sources):
             level = _LEAST_IF_COLLINEAR
-        return min(level + self._allowance(theta, gradient), max(uncalibrated, level))
+        allowance = self._allowance(theta, gradient)
+        return min(level + allowance, max(self._uncalibrated(draws), level)) if allowance else level
+
+    def _uncalibrated(self, draws: Array) -> float:
+        return upper_quantile(draws.max(axis=1), self.tuning.alpha)
 
     def _allowance(self, theta: Array, gradient: Array) -> float:
         """Return what to add for curved targets, whose tangent planes the draws stay on."""
@@ -144,7 +147,8 @@ class CalibratedRule(Rule):
         source, sign = source[kept], sign[kept]
         draws = problem.draws_of(theta, source, self._free)
         draws *= sign
-        draws += shift[kept]
+        if shift[kept].any():
+            draws += shift[kept]
         return draws, problem.gradient(theta)[source] * sign[:, None], source
 
     def _program(

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, covariance_root, leading_axes
+from ..arrays import Array, columns_of, covariance_root, leading_axes
 from .bootstrap import Bootstrap, Tails
 from .constraints import Constraints, SmoothConstraint
 from .differences import secants
@@ -24,6 +24,9 @@ _MOST_MOMENTS_FOR_ROOT = 300
 
 # Up to this many, a few thousand quasi-random draws are several times as exact as random ones.
 _FEW_MOMENTS = 8
+
+# How many points are remembered, and how many numbers of their Jacobians.
+_MOST_POINTS, _MOST_NUMBERS = 1000, 10**6
 
 _Problem = TypeVar("_Problem", bound="MomentProblem")
 
@@ -170,15 +173,15 @@ class MomentProblem(ABC):
         sd = self.moments(theta)[1]
         return self.covariance(theta) / np.outer(sd, sd)
 
-    def draws(self, theta: Array) -> Array:
-        """Return B by J draws with the law of `process` at this one theta.
+    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
+        """Return B draws of the `chosen` moments, in a new array, with the law of `process` at this one theta.
 
         They come from the moments' own correlation matrix, which is cheap and ignores the order of rows.
         Use `process` instead when one draw must be compared across values of theta.
         """
         if self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
-            return self.process(theta)
-        return self._draws_from_correlation(theta)
+            return columns_of(self.process(theta), chosen)
+        return self.bootstrap.multiply(self._last("root", theta, self._root)[:, chosen])
 
     def draws_of(self, theta: Array, chosen: Array, free: Array | None = None) -> Array:
         """Return draws of some moments. If they are few, they get the best of the quasi-random columns.
@@ -187,7 +190,7 @@ class MomentProblem(ABC):
         """
         distinct, place = np.unique(chosen, return_inverse=True)
         if len(distinct) > _FEW_MOMENTS or self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
-            return self.draws(theta)[:, chosen]
+            return self.draws(theta, chosen)
         free = np.empty((self.n_params, 0)) if free is None else free
         axes = self._last("axes", np.append(distinct, free), lambda _: self._axes(distinct, free))
         root = covariance_root(self.correlation(theta)[np.ix_(distinct, distinct)])
@@ -241,9 +244,9 @@ class MomentProblem(ABC):
         problem.__dict__.update(self.__dict__)
         return problem
 
-    def _draws_from_correlation(self, theta: Array) -> Array:
+    def _root(self, theta: Array) -> Array:
         axes = self._once("all axes", lambda: leading_axes(self.correlation(self.space.center)))
-        return self.bootstrap.multiply(axes @ covariance_root(self.correlation(theta)))
+        return axes @ covariance_root(self.correlation(theta))
 
     def _axes(self, chosen: Array, free: Array) -> Array:
         """They are the same at every theta, or the draws would jump wherever two components change places."""
@@ -267,3 +270,11 @@ class MomentProblem(ABC):
         if kept is None or kept[0] != key:
             kept = self._shared[name] = (key, compute(theta))
         return kept[1]
+
+    def _recent(self, name: str, theta: Array, compute: Callable[[Array], Any]) -> Any:
+        """Remember a small value that is dear at many points: every end starts from the same few."""
+        key, kept = theta.tobytes(), self._once(name, dict)
+        value = kept[key] = kept.pop(key) if key in kept else compute(theta)
+        if len(kept) > min(_MOST_POINTS, _MOST_NUMBERS // max(self.layout.n_moments * self.n_params, 1)) + 1:
+            del kept[next(iter(kept))]
+        return value

@@ -75,8 +75,9 @@ class Bootstrap:
 
     def multiply(self, factor: Array) -> Array:
         """Return ``normals(len(factor)) @ factor``, holding the multipliers a block at a time."""
-        total = np.zeros((self.n_draws, factor.shape[1]))
-        for number, block in enumerate(self._blocks(len(factor))):
+        every = self._blocks(len(factor))
+        total = next(every) @ factor[: self._step]
+        for number, block in enumerate(every, 1):
             total += block @ factor[number * self._step : (number + 1) * self._step]
         return total
 

@@ -11,6 +11,8 @@ from ..arrays import Array, Undefined
 # A function that moves by its own size over this share of a unit may bend within the usual step.
 _STEEP = 5e-3
 _SHRINKINGS = (1e-2, 1e-4, 1e-6, 1e-8)
+# A one-sided step is this share of a central one, since its error falls only in proportion.
+_ONE_SIDED = 0.1
 
 
 def finite_differences(
@@ -18,10 +20,12 @@ def finite_differences(
     point: Array,
     lower: Array | None = None,
     upper: Array | None = None,
+    value: Array | None = None,
 ) -> Array:
     """Differentiate centrally, and one-sidedly where a step would leave ``[lower, upper]``.
 
-    The last axis of the result runs over the coordinates of `point`.
+    Given the `value` at the point, every step is one-sided: that takes half the calls, and keeps six digits
+    where central steps keep ten. The last axis of the result runs over the coordinates of `point`.
     """
     step = 6e-6 * np.maximum(1.0, np.abs(point))
     if lower is not None and upper is not None:
@@ -30,10 +34,16 @@ def finite_differences(
     columns = []
     for k in range(len(point)):
         below, above = point.astype(float), point.astype(float)
-        below[k] = point[k] - step[k] if lower is None else max(point[k] - step[k], lower[k])
-        above[k] = point[k] + step[k] if upper is None else min(point[k] + step[k], upper[k])
-        change = np.asarray(function(above), dtype=float) - np.asarray(function(below), dtype=float)
-        columns.append(change / (above[k] - below[k]) if above[k] > below[k] else np.zeros_like(change))
+        if value is None:
+            below[k] = point[k] - step[k] if lower is None else max(point[k] - step[k], lower[k])
+            above[k] = point[k] + step[k] if upper is None else min(point[k] + step[k], upper[k])
+        else:
+            above[k] += _ONE_SIDED * (
+                step[k] if upper is None or point[k] + step[k] <= upper[k] else -step[k]
+            )
+        change = np.asarray(function(above), dtype=float)
+        change = change - (np.asarray(function(below), dtype=float) if value is None else value)
+        columns.append(change / (above[k] - below[k]) if above[k] != below[k] else np.zeros_like(change))
     return np.stack(columns, axis=-1)
 
 
@@ -43,13 +53,14 @@ def checked_differences(
     size: Array | float,
     lower: Array | None = None,
     upper: Array | None = None,
+    value: Array | None = None,
 ) -> Array:
     """Differentiate, with shorter steps where the function is steep against `size`, its natural size.
 
     The usual step would jump right over the range of a coefficient on income in dollars. A shorter one is
     taken only if the next shorter confirms it, so that noise and jumps change nothing.
     """
-    jacobian = finite_differences(function, point, lower, upper)
+    jacobian = finite_differences(function, point, lower, upper, value)
     unit = np.maximum(1.0, np.abs(point))
     is_steep = _STEEP * unit * np.abs(jacobian) > np.asarray(size)[..., None]
     for k in np.flatnonzero(is_steep.reshape(-1, len(point)).any(axis=0)):

@@ -35,7 +35,7 @@ class GeneralProblem(MomentProblem):
         step: Step | None = None,
     ) -> None:
         probes = _probes(space, starts) if step is None else _step_probes(rows, space, starts, sampling)
-        summaries = [(sampling.mean(values), sampling.variance(values)) for values in map(rows, probes)]
+        summaries = [sampling.mean_and_variance(values) for values in map(rows, probes)]
         mean, variance = np.array(summaries).swapaxes(0, 1)
         sd = np.sqrt(variance)
         kept = varies(np.abs(mean).max(axis=0), sd.max(axis=0))
@@ -55,28 +55,17 @@ class GeneralProblem(MomentProblem):
             self.has_steps, self.is_differentiable = True, not step.is_coarse
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self._last("rows", theta, self._reduce)[:2]
+        return self._recent("moments", theta, lambda at: self._reduce(self._values(at)))
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
-        if self.has_steps:
-            return tuple(self._secants(lambda at: np.array(self._reduce(at)[:2]), theta))
-        given = None if self._jacobian is None else self._jacobian(theta)[..., self._kept, :]
-        if given is not None and given.ndim == 3:
-            _, sd, scores = self._last("rows", theta, self._reduce)
-            moved = self._sampling.scores(given.reshape(len(given), -1)).reshape(-1, *given.shape[1:])
-            return self._sampling.mean(given), np.einsum("gj,gjk->jk", scores, moved) / sd[:, None]
-        mean, sd = self.moments(theta)
-        box = (self.space.lower, self.space.upper)
-        both = checked_differences(lambda at: self._reduce(at)[:2], theta, np.abs(mean) + sd, *box)
-        return both[0] if given is None else given, both[1]
+        return self._recent("derivatives", theta, self._derivatives)
 
     def covariance(self, theta: Array) -> Array:
-        scores = self._last("rows", theta, self._reduce)[2]
+        scores = self._scores(theta)
         return scores.T @ scores
 
     def process(self, theta: Array) -> Array:
-        _, sd, scores = self._last("rows", theta, self._reduce)
-        return self.bootstrap.multiply(scores) / sd
+        return self.bootstrap.multiply(self._scores(theta)) / self.moments(theta)[1]
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         studentized, process = np.empty((2, len(thetas), self.layout.n_moments))
@@ -84,15 +73,41 @@ class GeneralProblem(MomentProblem):
         for block in blocks(len(thetas), self.size.n_clusters // 8):
             multipliers = self.bootstrap.rows(draws[block], self.size.n_clusters)
             for i, multiplier in enumerate(multipliers, block.start):
-                mean, sd, scores = self._reduce(thetas[i])
-                studentized[i], process[i] = self.size.root_n * mean / sd, multiplier @ scores / sd
+                values = self._kept_rows(thetas[i])
+                mean, sd = self._reduce(values)
+                studentized[i] = self.size.root_n * mean / sd
+                process[i] = self._sampling.multiplied(multiplier, values) / sd
         return studentized, process
 
-    def _reduce(self, theta: Array) -> tuple[Array, Array, Array]:
-        values = self._rows(theta)[:, self._kept]
-        scores = self._sampling.scores(values)
-        sd = np.sqrt(np.einsum("gj,gj->j", scores, scores) + self._floor**2)
-        return self._sampling.mean(values), sd, scores
+    def _derivatives(self, theta: Array) -> tuple[Array, Array]:
+        def both(at: Array) -> Array:
+            return np.array(self._reduce(self._kept_rows(at)))
+
+        if self.has_steps:
+            return tuple(self._secants(both, theta))
+        given = None if self._jacobian is None else self._jacobian(theta)[..., self._kept, :]
+        mean, sd = self.moments(theta)
+        if given is not None and given.ndim == 3:
+            moved = self._sampling.scores(given.reshape(len(given), -1)).reshape(-1, *given.shape[1:])
+            return self._sampling.mean(given), np.einsum("gj,gjk->jk", self._scores(theta), moved) / sd[
+                :, None
+            ]
+        box = (self.space.lower, self.space.upper)
+        found = checked_differences(both, theta, np.abs(mean) + sd, *box, np.array([mean, sd]))
+        return found[0] if given is None else given, found[1]
+
+    def _kept_rows(self, theta: Array) -> Array:
+        return self._rows(theta)[:, self._kept]
+
+    def _values(self, theta: Array) -> Array:
+        return self._last("rows", theta, self._kept_rows)
+
+    def _scores(self, theta: Array) -> Array:
+        return self._last("scores", theta, lambda at: self._sampling.scores(self._values(at)))
+
+    def _reduce(self, values: Array) -> tuple[Array, Array]:
+        mean, variance = self._sampling.mean_and_variance(values)
+        return mean, np.sqrt(variance + self._floor**2)
 
 
 def _probes(space: ParameterSpace, starts: Array | None) -> Array:

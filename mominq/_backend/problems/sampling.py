@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .. import kernels
 from ..arrays import Array, blocks
 
 #: Gives the statistics of some observations, chosen by a slice or an index array, one row each.
@@ -72,6 +73,20 @@ class Sampling:
         """Return the variance of each column."""
         scores = self.scores(values)
         return np.einsum("gk,gk->k", scores, scores)
+
+    def mean_and_variance(self, values: Array) -> tuple[Array, Array]:
+        """Return both for each column."""
+        if kernels.compiled and self.groups is None and values.size and values.flags.c_contiguous:
+            return kernels.compiled.mean_and_variance(values.astype(float, copy=False), self.weights)
+        return self.mean(values), self.variance(values)
+
+    def multiplied(self, multipliers: Array, values: Array) -> Array:
+        """Return ``multipliers @ scores(values)``, without forming the scores."""
+        factors = multipliers if self.groups is None else multipliers[self.groups]
+        if self.weights is not None:
+            factors = factors * self.weights
+        centred = factors - factors.mean() * (1.0 if self.weights is None else self.weights)
+        return centred @ values / np.sqrt(self.nobs)
 
     def by_cluster(self, values: Array, factors: Array | None = None) -> Array:
         """Add up the rows of each cluster, each times its factor."""

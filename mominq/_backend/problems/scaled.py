@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, covariance_root, leading_axes
+from ..arrays import Array, columns_of, covariance_root, leading_axes
 from .base import SD_FLOOR, Layout, MomentProblem
 from .bootstrap import Bootstrap
 from .sampling import SampleSize
@@ -54,8 +54,8 @@ class ScaledProblem(MomentProblem):
     def process(self, theta: Array) -> Array:
         return self._combine(self._statistic_draws(), self._model(theta)) / self.moments(theta)[1]
 
-    def draws(self, theta: Array) -> Array:
-        return self.process(theta)
+    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
+        return columns_of(self.process(theta), chosen)
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         model = self._batch(thetas)

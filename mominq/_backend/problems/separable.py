@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, columns_of
 from .base import ExactMoments, Layout, MomentProblem, Step
 from .bootstrap import Bootstrap
 from .differences import checked_differences
@@ -66,10 +66,10 @@ class SeparableProblem(MomentProblem):
         return self._covariance
 
     def process(self, theta: Array) -> Array:
-        return self._once("draws", lambda: self._draws_from_correlation(theta))
+        return self._once("draws", lambda: self.bootstrap.multiply(self._root(theta)))
 
-    def draws(self, theta: Array) -> Array:
-        return self.process(theta)
+    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
+        return columns_of(self.process(theta), chosen)
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         batch = self._model.batch

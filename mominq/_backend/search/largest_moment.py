@@ -12,7 +12,7 @@ from ..solvers import smooth
 from . import stepwise
 from .level_set import tangent_rows
 from .minima import Minimum, Objective
-from .polyhedra import enter, is_convex, is_polyhedral, program_over
+from .polyhedra import enter, is_convex, is_polyhedral, lowest_point
 
 
 class LargestMoment(Objective):
@@ -62,15 +62,13 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum 
     for _ in range(settings.MOST_TANGENTS):
         G, g = tangent_rows(problem, level, theta)
         G = np.column_stack([G, -np.ones(len(g))])
-        solution = program_over(space.with_coordinate(-level if level else floor, np.inf), G, g).minimize(
-            cost
-        )
-        if solution.status == "unbounded" and not level and floor == -np.inf:
+        status, vertex = lowest_point(space.with_coordinate(-level if level else floor, np.inf), G, g, cost)
+        if status == "unbounded" and not level and floor == -np.inf:
             floor = settings.SLACK_ENOUGH
             continue
-        if solution.status != "optimal":
+        if status != "optimal":
             return best
-        fit = _at(problem, np.clip(solution.x[:-1], space.lower, space.upper), True)
+        fit = _at(problem, np.clip(vertex[:-1], space.lower, space.upper), True)
         # Once the set is known not to be empty, a deeper point is of no use.
         enough = (
             settings.FEASIBLE * max(1.0, level) if fit.value > 0 else settings.ROUGH * max(1.0, -fit.value)

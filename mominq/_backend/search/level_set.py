@@ -16,7 +16,7 @@ from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from . import stepwise
 from .poles import beside_poles
-from .polyhedra import is_polyhedral, program_over
+from .polyhedra import is_polyhedral, lowest_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +79,17 @@ def _peak_by_tangents(
         if len(floors.index):
             below, limit = tangent_rows(problem, floors.limit, theta)
             G, g = np.vstack([G, -below[floors.index]]), np.append(g, -limit[floors.index])
-        solution = program_over(space, G, g).minimize(-target.weights)
-        escapes = solution.status == "unbounded"
+        status, vertex = lowest_point(space, G, g, -target.weights)
+        escapes = status == "unbounded"
         for widening in (settings.FAR, settings.FAR**2) if escapes else ():
-            solution = program_over(space.boxed(widening), G, g).minimize(-target.weights)
-            if solution.status == "optimal":
+            status, vertex = lowest_point(space.boxed(widening), G, g, -target.weights)
+            if status == "optimal":
                 break
-        if solution.status != "optimal":
+        if status != "optimal":
             return found
         tilt = problem.derivatives(theta)[1]
-        moved = float(np.abs(G @ (solution.x - theta)).max(initial=0.0))
-        theta, before = np.clip(solution.x, space.lower, space.upper), found
+        moved = float(np.abs(G @ (vertex - theta)).max(initial=0.0))
+        theta, before = np.clip(vertex, space.lower, space.upper), found
         found = Peak(theta, target.value(theta), escapes=escapes)
         is_exact = (level == 0 and not len(floors.index)) or np.array_equal(
             tilt, problem.derivatives(theta)[1]

@@ -11,7 +11,8 @@ from ..problems.base import MomentProblem
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget
 from ..solvers import smooth
-from ..solvers.highs import LinearProgram
+from ..solvers.highs import LinearProgram, Status
+from ..solvers.vertex import certified_vertex
 from .ends import End
 
 
@@ -53,6 +54,19 @@ def program_over(
     G, g = (known.G, known.g) if G is None or g is None else (np.vstack([G, known.G]), np.append(g, known.g))
     sides = np.append(np.full(len(g), -np.inf), known.f), np.append(g, known.f)
     return LinearProgram(np.vstack([G, known.F]), *sides, space.lower, space.upper, primal=primal)
+
+
+def lowest_point(space: ParameterSpace, G: Array, g: Array, cost: Array) -> tuple[Status, Array]:
+    """Solve ``program_over(space, G, g)`` for one cost."""
+    known = space.constraints
+    rows, sides = (
+        np.concatenate([G, known.G, known.F, -known.F]),
+        np.concatenate([g, known.g, known.f, -known.f]),
+    )
+    if (x := certified_vertex(cost, rows, sides, space.lower, space.upper)) is not None:
+        return "optimal", x
+    solution = program_over(space, G, g).minimize(cost)
+    return solution.status, solution.x
 
 
 def linear_range(space: ParameterSpace, target: LinearTarget, theta: Array) -> tuple[End, End]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array, SolverFailure, careful_fit, nonnegative_fit
 from .highs import LinearProgram
 
@@ -36,6 +37,16 @@ def least_distance(
 
     Rows may be zero, repeated or redundant, and entries of `g` infinite. `f` defaults to 0.
     """
+    if kernels.compiled and G.shape[1]:
+        rows, sides = G, g
+        if F is not None and len(F):
+            rows, sides = np.concatenate([F, G]), np.concatenate([np.zeros(len(F)) if f is None else f, g])
+        n_equal = len(rows) - len(G)
+        outcome, x, prices = kernels.compiled.least_distance(
+            rows.astype(float, copy=False), sides.astype(float, copy=False), n_equal
+        )
+        if outcome != kernels.UNSURE:
+            return LeastDistance(x, prices[n_equal:], prices[:n_equal]) if outcome == kernels.SOLVED else None
     G, g, length = _unit_rows(G, g)
     if (g == -np.inf).any():
         return None
@@ -70,9 +81,25 @@ def nearest_or_nan(rows: Array, sides: Array) -> Array:
 def least_distances(rows: Array, sides: Array, reach: float) -> Array:
     """Solve for unit rows and each row of `sides`, with solutions no longer than about `reach`.
 
-    The loop holds nothing but the solve. The optimality conditions are checked for all at once, and the few
-    that fail go to `least_distance`. NaN marks a failure.
+    NaN marks a failure.
     """
+    points = (
+        kernels.compiled.least_distances(rows, sides) if kernels.compiled else _in_turn(rows, sides, reach)
+    )
+    for i in np.flatnonzero(np.isnan(points[:, 0])).tolist():
+        with suppress(SolverFailure):
+            points[i] = nearest_or_nan(rows, sides[i])
+    return points
+
+
+def _in_turn(rows: Array, sides: Array, reach: float) -> Array:
+    """The loop holds nothing but the solve. All are checked for optimality at once, and are NaN if not."""
+    # Stepping back to the row that is broken most is the solution, if it breaks no other.
+    points = rows[sides.argmin(axis=1)] * np.minimum(sides.min(axis=1, keepdims=True), 0.0)
+    is_hard = (sides - points @ rows.T).min(axis=1) < -_TOLERANCE
+    if not is_hard.any():
+        return points
+    sides = sides[is_hard]
     near = sides.min(axis=0) <= reach
     size = np.maximum(-sides.min(axis=1, keepdims=True), 1.0)
     last = -sides[:, near] / size
@@ -84,14 +111,11 @@ def least_distances(rows: Array, sides: Array, reach: float) -> Array:
         columns[-1] = last[i]
         weights[i] = nonnegative_fit(columns, target)
     multipliers = size * weights / np.maximum(1 - (weights * last).sum(axis=1, keepdims=True), 1e-14)
-    points = -multipliers @ normals.T
-    slack = sides - points @ rows.T
+    found = -multipliers @ normals.T
+    slack = sides - found @ rows.T
     gap = np.abs((multipliers * slack[:, near]).sum(axis=1))
-    failed = (slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)
-    for i in np.flatnonzero(failed).tolist():
-        points[i] = np.nan
-        with suppress(SolverFailure):
-            points[i] = nearest_or_nan(rows, sides[i])
+    found[(slack.min(axis=1) < -_TOLERANCE * size[:, 0]) | (gap > 1e-7 * size[:, 0] ** 2)] = np.nan
+    points[is_hard] = found
     return points
 
 

@@ -5,6 +5,7 @@ from scipy import optimize
 
 from ..arrays import Array, blocks
 from .least_distance import least_distances, nearest_or_nan
+from .quadratic import quadratic_step
 
 #: Singular values below this share of the largest count as zero. Finite differences leave about 1e-10.
 RANK_TOLERANCE = 1e-8
@@ -14,6 +15,8 @@ _RIDGE = 1e-3
 _TOLERANCE = 1e-9
 # Far from the data a Jacobian can be too small to invert without overflow.
 _VANISHED = 1e-30
+# Normal equations square the condition of A. Pivots of this share leave ten digits.
+_LEAST_PIVOT = 1e-6
 
 
 def split_directions(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
@@ -23,6 +26,30 @@ def split_directions(matrix: Array, tolerance: float = 1e-10) -> tuple[Array, Ar
     left, singular, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
     rank = int((singular > tolerance * singular.max(initial=0.0)).sum())
     return right[:rank].T / singular[:rank] @ left[:, :rank].T, right[rank:].T
+
+
+def direct_step(A: Array, offset: Array, G: Array, g: Array, F: Array, f: Array) -> Array | None:
+    """Solve one program of `LeastNorm` in the 2-norm, if its normal equations are accurate enough."""
+    hessian, gradient = A.T @ A, offset @ A
+    diagonal = hessian.diagonal()
+    if not (largest := diagonal.max(initial=0.0)) > _VANISHED:
+        return None
+    if len(F):
+        # This changes no solution, and holds the directions that only the equalities do.
+        hessian, gradient = hessian + largest * F.T @ F, gradient - largest * f @ F
+        G, g, diagonal = np.concatenate([F, G]), np.concatenate([f, g]), hessian.diagonal()
+    if diagonal.min() < _LEAST_PIVOT * largest:
+        return None
+    found = quadratic_step(hessian, gradient, G, g, len(F), _LEAST_PIVOT)
+    return None if found is None else found[0]
+
+
+def one_step(
+    A: Array, offset: Array, G: Array, g: Array, F: Array, f: Array, norm: float = 2.0
+) -> Array | None:
+    """Return the solution of one program of `LeastNorm`, or None if its constraints cannot be met."""
+    step = direct_step(A, offset, G, g, F, f) if norm == 2 else None
+    return LeastNorm(A, G, F, norm).solve(offset, g, f) if step is None else step
 
 
 class LeastNorm:
@@ -91,12 +118,7 @@ class LeastNorm:
             z[0] += nearest_or_nan(self._rows, sides[0])
         elif len(pending):
             reach = float(np.linalg.norm(z[pending], axis=1).max())
-            # Stepping back to the row that is broken most is the solution, if it breaks no other.
-            steps = self._rows[sides[pending].argmin(axis=1)] * sides[pending].min(axis=1, keepdims=True)
-            is_hard = (sides[pending] - steps @ self._rows.T).min(axis=1) < -_TOLERANCE
-            if is_hard.any():
-                steps[is_hard] = least_distances(self._rows, sides[pending[is_hard]], reach)
-            z[pending] += steps
+            z[pending] += least_distances(self._rows, sides[pending], reach)
         z[~possible] = np.nan
         if self._norm != 2:
             for i in np.flatnonzero(~np.isnan(z).any(axis=1)):

@@ -5,11 +5,12 @@ above, and non-negative multipliers bound it from below. The lock-step simplex, 
 only propose points and multipliers, so they decide the speed and never the answer.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array, SolverFailure, blocks
 from .descent import Descent
 from .highs import LinearProgram
@@ -34,8 +35,8 @@ class Hint:
     """The best point found for each draw, and the multipliers of the draws in `proved`, as columns."""
 
     points: Array
-    proved: Array
-    weights: Array
+    proved: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    weights: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +93,29 @@ class MinimaxProgram:
         _check_finite(draws)
         if not self._gradient.any():
             return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
+        if hint is not None and hint.points.shape != (len(self._region.basis), len(draws)):
+            hint = None
+        if kernels.compiled and (found := self._by_kernel(draws, rank, floor, hint)):
+            return found
         programs = _Programs(self, np.ascontiguousarray(draws.T), rank, floor, hint)
         value = quantile(programs, rank, floor)
         return Quantile(value, Hint(self._region.basis @ programs.points, *programs.proofs()))
+
+    def _by_kernel(self, draws: Array, rank: int, floor: float, hint: Hint | None) -> Quantile | None:
+        region, fit = self._region, self._descent.fit
+        kernel = kernels.compiled.Minimax(
+            self._matrix,
+            self._sides,
+            fit,
+            region.lower[:, 0],
+            region.upper[:, 0],
+            region.rows,
+            region.room[:, 0],
+            region.centre[:, 0],
+        )
+        points = draws @ -fit.T if hint is None else np.ascontiguousarray(region.coordinates(hint.points).T)
+        value = kernel.quantile(np.ascontiguousarray(draws), points, rank, floor, CERTIFIED_GAP)
+        return None if np.isnan(value) else Quantile(value, Hint(region.basis @ points.T))
 
     @property
     def _width(self) -> int:
@@ -167,8 +188,7 @@ class _Programs(DrawPrograms):
         self._is_a_line = len(self.points) == 1
         if self._is_a_line:
             self.batching, hint = (4.5, 60, 4.0), None
-        if hint is not None and hint.points.shape != (len(region.basis), n_draws):
-            hint = None
+
         for block in blocks(n_draws, n_rows):
             self.points[:, block] = y = program._descent.guess(draws[:, block])
             self.upper[block] = program._upper_bound(draws[:, block], y)

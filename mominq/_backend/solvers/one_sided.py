@@ -6,6 +6,7 @@ finitely many steps. All problems take their steps together.
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array, blocks
 
 _SPARE_ITERATIONS = 25
@@ -18,6 +19,10 @@ def one_sided_least_squares(rows: Array, two_sided: Array, offsets: Array, ridge
     must be positive. A problem that runs out of iterations gets its best point so far.
     """
     n_rows, k = rows.shape[-2:]
+    if kernels.compiled and rows.size:
+        return kernels.compiled.one_sided_least_squares(
+            rows.reshape(-1, n_rows, k), two_sided.view(np.uint8), offsets, ridge, _SPARE_ITERATIONS + 3 * k
+        )
     solution = np.zeros((len(offsets), k))
     for block in blocks(len(offsets), k * max(n_rows, k)) if rows.size else ():
         solution[block] = _newton(_of(rows, block), two_sided, offsets[block], ridge[block])

@@ -60,8 +60,7 @@ class Polytope:
         excess = self.rows @ y - (self.sides + _ROW_TOLERANCE)
         if excess.max() <= 0:
             return y
-        room = np.maximum(self.sides - self.rows @ self._centre, 0.0) + _ROW_TOLERANCE
-        return self._centre + (y - self._centre) / (1.0 + (excess / room).max(axis=0, initial=0.0))
+        return self.centre + (y - self.centre) / (1.0 + (excess / self.room).max(axis=0, initial=0.0))
 
     def least(self, cost: Array) -> Array:
         """Return the minimum over the box alone of each column of `cost` times y."""
@@ -74,10 +73,15 @@ class Polytope:
         return np.concatenate([identity, -identity, self.rows]), sides[:, 0]
 
     @cached_property
-    def _centre(self) -> Array:
+    def room(self) -> Array:
+        """How far each row may rise from the centre."""
+        return np.maximum(self.sides - self.rows @ self.centre, 0.0) + _ROW_TOLERANCE
+
+    @cached_property
+    def centre(self) -> Array:
         """A point with room on every side, or the origin if it has room itself or no such point is found."""
         origin = np.zeros_like(self.lower)
-        if self.sides.min() >= _NEAR:
+        if self.sides.min(initial=np.inf) >= _NEAR:
             return origin
         rows, sides = self.all_rows()
         near = sides < _NEAR

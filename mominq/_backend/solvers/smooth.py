@@ -6,9 +6,10 @@ is about 1 for a natural step, and works in coordinates where that is the ordina
 have a finite box.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -17,10 +18,15 @@ from ..arrays import Array
 from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from .least_distance import least_distance
+from .sequential import Program, settle
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 150
 _MOST_NEWTON_STEPS = 20
+# The curvature that is first assumed where the objective is straight, and only the constraints bend.
+import os
+
+_FLAT = float(os.environ.get("FL", 0.05))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +59,10 @@ def minimize(
     size = unit or float(np.linalg.norm(gradient(chart.origin) @ chart.axes))
     if size == 0:
         size = max(abs(objective(chart.origin)), 1.0)
-    level = objective(chart.origin)
-    return chart.solve(
-        lambda u: (objective(chart.point(u)) - level) / size,
-        lambda u: gradient(chart.point(u)) @ chart.axes / size,
-        np.zeros(chart.n_free),
-        [chart.constraint(constraint) for constraint in extra],
-    )
+    level, scaled_axes = objective(chart.origin), chart.axes / size
+    cost = _Rows(lambda x, _: [(objective(x) - level) / size], lambda x: (gradient(x) @ scaled_axes)[None])
+    rows = [chart.constraint(constraint) for constraint in extra]
+    return chart.solve(cost, np.zeros(chart.n_free), rows, _FLAT if unit is None else 1.0)
 
 
 def minimize_largest(
@@ -74,19 +77,12 @@ def minimize_largest(
     """Minimize the largest of several functions, down to `floor`. `unit` is a natural change in them."""
     chart = _Chart(start, region, jacobian(np.clip(start, region.lower, region.upper)) / unit, n_extra=1)
 
-    def slack_jacobian(u: Array) -> Array:
-        rows = jacobian(chart.point(u)) @ chart.axes / -unit
-        rows[:, -1] = 1.0
-        return rows
-
-    last = np.eye(chart.n_free)[-1]
-    rows = [
-        {"type": "ineq", "fun": lambda u: u[-1] - functions(chart.point(u)) / unit, "jac": slack_jacobian}
-    ]
+    last, scaled_axes = np.eye(chart.n_free)[-1:], chart.axes / unit
+    rows = [_Rows(lambda x, u: functions(x) / unit - u[-1], lambda x: jacobian(x) @ scaled_axes - last)]
     if floor > -np.inf:
-        rows.append({"type": "ineq", "fun": lambda u: u[-1] - floor / unit, "jac": lambda u: last})
-    first = last * max(float(functions(chart.origin).max()), floor) / unit
-    return chart.solve(lambda u: u[-1], lambda u: last, first, rows)
+        rows.append(_Rows(lambda _, u: floor / unit - u[-1:], lambda _: -last))
+    first = last[0] * max(float(functions(chart.origin).max()), floor) / unit
+    return chart.solve(_Rows(lambda _, u: u[-1:], lambda _: last), first, rows, _FLAT)
 
 
 def project(point: Array, region: ParameterSpace) -> Array | None:
@@ -131,6 +127,14 @@ def _nearest_on_rows(x: Array, region: ParameterSpace) -> Array | None:
     return None if step is None else np.clip(x + step.x, region.lower, region.upper)
 
 
+class _Rows(NamedTuple):
+    """Functions of x and u that must be at most 0, or else 0, and their Jacobian in u."""
+
+    values: Callable[[Array, Array], Any]
+    slopes: Callable[[Array], Array]
+    is_equality: bool = False
+
+
 class _Chart:
     """``x = origin + axes @ u``, with linear equalities built in, so redundant ones cannot upset SLSQP.
 
@@ -157,54 +161,84 @@ class _Chart:
     def point(self, u: Array) -> Array:
         return np.minimum(np.maximum(self.origin + self.axes @ u, self._region.lower), self._region.upper)
 
-    def constraint(self, constraint: SmoothConstraint, size: Array | float = 1.0) -> dict[str, Any]:
-        factor = -1.0 / np.asarray(size)
-        return {
-            "type": "eq" if constraint.is_equality else "ineq",
-            "fun": lambda u: factor * constraint.value(self.point(u)),
-            "jac": lambda u: factor[..., None] * (constraint.jacobian(self.point(u)) @ self.axes),
-        }
+    def constraint(self, constraint: SmoothConstraint, size: Array | None = None) -> _Rows:
+        value, jacobian, axes = constraint.value, constraint.jacobian, self.axes
+        if size is None:
+            return _Rows(lambda x, _: value(x), lambda x: jacobian(x) @ axes, constraint.is_equality)
+        return _Rows(
+            lambda x, _: value(x) / size, lambda x: jacobian(x) @ axes / size[:, None], constraint.is_equality
+        )
 
-    def solve(self, objective: Any, gradient: Any, first: Array, rows: list[dict[str, Any]]) -> Local:
+    def solve(self, cost: _Rows, first: Array, rows: list[_Rows], curvature: float) -> Local:
         if not self._n_moving:
             return Local(self.origin, True, 0.0)
-        rows = [*rows, *self._known()]
-        options = {"ftol": _TOLERANCE, "maxiter": _MOST_ITERATIONS}
-        found = optimize.minimize(
-            objective, first, jac=gradient, constraints=rows, method="SLSQP", options=options
-        )
-        if found.status in (2, 5, 6, 7) and any(row["type"] == "eq" for row in rows):
-            # These are SLSQP's codes for equalities that are too many or dependent. Bands need no rank.
-            rows = [band for row in rows for band in _as_inequalities(row)]
-            found = optimize.minimize(
-                objective, first, jac=gradient, constraints=rows, method="SLSQP", options=options
-            )
-        u = found.x if np.isfinite(found.x).all() else first
-        return Local(self.point(u), found.status == 0, float(np.linalg.norm(u[: self._n_moving])))
+        rows = sorted([*rows, *self._curved()], key=lambda row: not row.is_equality)
+        every, latest = [cost, *rows], [first, self.point(first)]
 
-    def _known(self) -> list[dict[str, Any]]:
+        def point(u: Array) -> Array:
+            if u is not latest[0]:
+                latest[:] = u, self.point(u)
+            return latest[1]
+
+        program = Program(
+            lambda u: np.concatenate([row.values(point(u), u) for row in every]),
+            lambda u: np.concatenate([row.slopes(point(u)) for row in every]),
+            sum(len(row.values(point(first), first)) for row in rows if row.is_equality),
+            *self._walls(),
+            curvature,
+        )
+        u, converged = settle(program, first), True
+        if u is None:
+            u, converged = _by_slsqp(program, first)
+        return Local(self.point(u), converged, float(np.linalg.norm(u[: self._n_moving])))
+
+    def _walls(self) -> tuple[Array, Array]:
         normals = self._rows.G @ self.axes
         length = np.linalg.norm(normals, axis=1)
         # A row that the equalities have fixed is left to the caller's check.
         moves = length > 1e-10 * length.max()
-        normals = -normals[moves] / length[moves, None]
-        room = (self._rows.g - self._rows.G @ self.origin)[moves] / length[moves]
-        rows = [{"type": "ineq", "fun": lambda u: room + normals @ u, "jac": lambda u: normals}]
+        room = self._rows.g - self._rows.G @ self.origin
+        return normals[moves] / length[moves, None], room[moves] / length[moves]
+
+    def _curved(self) -> Iterator[_Rows]:
         for constraint in self._region.constraints.smooth:
             size = np.linalg.norm(constraint.jacobian(self.origin) @ self.axes, axis=1)
             size = np.maximum(size, 1e-3 * np.abs(constraint.value(self.origin)))
-            rows.append(self.constraint(constraint, np.where(size > 1e-12, size, 1.0)))
-        return rows
+            yield self.constraint(constraint, np.where(size > 1e-12, size, 1.0))
 
 
-def _as_inequalities(row: dict[str, Any]) -> list[dict[str, Any]]:
-    if row["type"] != "eq":
-        return [row]
-    return [
-        {
-            "type": "ineq",
-            "fun": lambda u, sign=sign: sign * row["fun"](u) + _TOLERANCE,
-            "jac": lambda u, sign=sign: sign * row["jac"](u),
+def _by_slsqp(program: Program, first: Array) -> tuple[Array, bool]:
+    # SLSQP asks for the objective and for each kind of constraint in turn.
+    values, slopes = (
+        lru_cache(1)(lambda key, each=each: each(np.frombuffer(key)))
+        for each in (program.values, program.slopes)
+    )
+
+    def part(kind: str, rows: slice, sign: float = -1.0, band: float = 0.0) -> dict[str, Any]:
+        return {
+            "type": kind,
+            "fun": lambda u: sign * values(u.tobytes())[rows] + band,
+            "jac": lambda u: sign * slopes(u.tobytes())[rows],
         }
-        for sign in (1.0, -1.0)
-    ]
+
+    def run(*equalities: dict[str, Any]) -> Any:
+        walls = {
+            "type": "ineq",
+            "fun": lambda u: program.room - program.walls @ u,
+            "jac": lambda _: -program.walls,
+        }
+        return optimize.minimize(
+            lambda u: values(u.tobytes())[0],
+            first,
+            jac=lambda u: slopes(u.tobytes())[0].copy(),
+            constraints=[*equalities, part("ineq", slice(equal.stop, None)), walls],
+            method="SLSQP",
+            options={"ftol": _TOLERANCE, "maxiter": _MOST_ITERATIONS},
+        )
+
+    equal = slice(1, 1 + program.n_equal)
+    found = run(part("eq", equal)) if program.n_equal else run()
+    if found.status in (2, 5, 6, 7) and program.n_equal:
+        # These are SLSQP's codes for equalities that are too many or dependent. Bands need no rank.
+        found = run(*(part("ineq", equal, sign, _TOLERANCE) for sign in (-1.0, 1.0)))
+    return found.x if np.isfinite(found.x).all() else first, found.status == 0

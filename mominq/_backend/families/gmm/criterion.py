@@ -15,7 +15,7 @@ from ...search import stepwise
 from ...search.minima import Merged, Minimum, Objective, multistart
 from ...search.polyhedra import enter
 from ...solvers import smooth
-from ...solvers.least_norm import LeastNorm, norm_and_gradient, p_norm
+from ...solvers.least_norm import LeastNorm, direct_step, norm_and_gradient, one_step, p_norm
 from .residuals import ResidualMoments
 
 #: Tells from a point, the value there and the gain that a step promises, whether to stop.
@@ -130,8 +130,10 @@ class GmmObjective(Objective):
         if space.contains(theta, 1 / self._criterion.moments.sampling.size.root_n):
             return enter(space, theta)
         (G, g), known = space.faces(), space.constraints
-        program = LeastNorm(self._criterion.weight @ self._criterion.moments.sensitivity(theta), G, known.F)
-        step = program.solve(self._criterion.residual(theta), g - G @ theta, known.f - known.F @ theta)
+        slope = self._criterion.weight @ self._criterion.moments.sensitivity(theta)
+        step = one_step(
+            slope, self._criterion.residual(theta), G, g - G @ theta, known.F, known.f - known.F @ theta
+        )
         return None if step is None else np.clip(theta + step, space.lower, space.upper)
 
     def _stepwise(self, start: Array) -> Minimum | None:
@@ -142,8 +144,8 @@ class GmmObjective(Objective):
         def steering(at: Array) -> tuple[Array | None, Array]:
             flat, slope = self.space.linearized(at), criterion.jacobian(at)
             (G, g), F = flat.faces(), flat.constraints.F
-            step = LeastNorm(slope, G, F).solve(
-                criterion.residual(at), np.maximum(g - G @ at, 0.0), np.zeros(len(F))
+            step = one_step(
+                slope, criterion.residual(at), G, np.maximum(g - G @ at, 0.0), F, np.zeros(len(F))
             )
             return None if step is None else at + step, slope
 
@@ -156,7 +158,12 @@ class GmmObjective(Objective):
         """Solve the linear case: in one step, or by proximal steps where the moments leave theta free."""
         space = self.space
         (G, g), known = space.faces(), space.constraints
-        program, value = LeastNorm(self._criterion.jacobian(theta), G, known.F, self._criterion.norm), np.inf
+        slope, residual = self._criterion.jacobian(theta), self._criterion.residual(theta)
+        rows = G, g - G @ theta, known.F, known.f - known.F @ theta
+        if self._criterion.norm == 2 and (step := direct_step(slope, residual, *rows)) is not None:
+            theta = np.clip(theta + step, space.lower, space.upper)
+            return Minimum(theta, self.value(theta))
+        program, value = LeastNorm(slope, G, known.F, self._criterion.norm), np.inf
         for number in range(settings.MOST_NEWTON_STEPS):
             # Once inside, rounding must not make a thin space look empty.
             room = g - G @ theta if number == 0 else np.maximum(g - G @ theta, 0.0)
@@ -220,20 +227,20 @@ def _gauss_newton(
     (G, g), F = space.faces(), space.constraints.F
     current, penalty = residual(theta), 0.0
     curved, touched = Tangents(space.constraints.smooth, theta), theta
-    at_theta = curved.at_theta
+    at_theta, is_curved = curved.at_theta, not space.constraints.is_linear
     for _ in range(settings.MOST_NEWTON_STEPS):
-        if np.abs(theta - touched).max() > settings.SAME_TANGENTS:
+        if is_curved and np.abs(theta - touched).max() > settings.SAME_TANGENTS:
             curved, touched = Tangents(space.constraints.smooth, theta), theta
             at_theta = curved.at_theta
-        slope, equal = jacobian(theta), curved.is_equality
-        program = LeastNorm(
-            slope, np.vstack([G, curved.rows[~equal]]), np.vstack([F, curved.rows[equal]]), norm
-        )
-        room = np.append(np.maximum(g - G @ theta, 0.0), -at_theta[~equal])
-        step = None
+        slope, step = jacobian(theta), None
+        rows = G, np.maximum(g - G @ theta, 0.0), F, np.zeros(len(F))
+        if is_curved:
+            equal = curved.is_equality
+            more = curved.rows[~equal], -at_theta[~equal], curved.rows[equal], -at_theta[equal]
+            rows = tuple(map(np.concatenate, zip(rows, more, strict=True)))
         # Tangents can be all but inconsistent. The caller has other means, and reports if they fail too.
         with suppress(SolverFailure):
-            step = program.solve(current, room, np.append(np.zeros(len(F)), -at_theta[equal]))
+            step = one_step(slope, current, *rows, norm=norm)
         if step is None:
             break
         value = float(p_norm(current, norm))
@@ -246,8 +253,8 @@ def _gauss_newton(
         for share in 0.5 ** np.arange(settings.MOST_HALVINGS):
             point = np.clip(theta + share * step, space.lower, space.upper)
             with suppress(Undefined):
-                tried, values = residual(point), curved.values(point)
-                left = np.abs(curved.excess(values)).max(initial=0.0)
+                tried, values = residual(point), curved.values(point) if is_curved else at_theta
+                left = np.abs(curved.excess(values)).max(initial=0.0) if is_curved else 0.0
                 fall = value - p_norm(tried, norm) + penalty * (gap - left)
                 if fall >= settings.SUFFICIENT_FALL * share * (gain + penalty * gap):
                     theta, current, at_theta = point, tried, values

@@ -45,8 +45,8 @@ class ExactSet:
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
         self._by_row = np.argsort(self._rows, kind="stable")
         self._starts = np.searchsorted(self._rows[self._by_row], np.arange(sampling.nobs + 1))
-        #: The first split for the latest target, which the shifted copies share.
-        self._first_sums: dict[bytes, Array] = {}
+        #: The first split for the latest target and the `_swing` to its own end, which the shifted copies share.
+        self._first: dict[bytes, tuple[Array, Array | None]] = {}
         self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
 
@@ -62,16 +62,34 @@ class ExactSet:
 
     def maximize(self, target: Array, constraints: Constraints) -> Cut:
         """Maximize ``target @ phi``. There is no point if that is unbounded or nothing is feasible."""
-        if (key := target.tobytes()) not in self._first_sums:
-            self._first_sums.clear()
-            self._first_sums[key] = self._split(self._is_ray.astype(int), self._sample.directions(target))
-        met, sums = self._meet(constraints, self._first_sums[key])
+        direction = self._sample.directions(target)
+        if (key := target.tobytes()) not in self._first:
+            self._first.clear()
+            self._first[key] = self._split(self._is_ray.astype(int), direction), self._swing(target)
+        sums, swing = self._first[key]
+        if swing is not None and (end := self._fit_within(constraints, swing)) is not None:
+            return Cut(end, direction)
+        met, sums = self._meet(constraints, sums)
         if met.point is None:
             return met
         return self._refine(np.append(-target, 0.0), constraints, sums)[0]
 
     def _meet(self, constraints: Constraints, sums: Array) -> tuple[Cut, Array]:
+        if (middle := self._fit_within(constraints, 0.0)) is not None:
+            return Cut(middle, np.zeros(len(self._reduced_form))), sums
         return self._refine(np.eye(self._sample.n_params + 1)[-1], constraints, sums)
+
+    def _swing(self, target: Array) -> Array | None:
+        """Return how the means of ``z y`` move to the target's end with no constraints, if it has one."""
+        gain, z = self._gains(self._sample.directions(target)), self._sample.z
+        if (gain[self._is_ray] > 0).any() or not self._sample.identifies(target[None])[0]:
+            return None
+        return np.bincount(self._rows, np.sign(gain) * self._lengths * ~self._is_ray, len(z)) @ z
+
+    def _fit_within(self, constraints: Constraints, swing: Array | float) -> Array | None:
+        """Return the fit of the means after a swing, if it meets the constraints. That needs no program."""
+        point = self._sample.solver @ (self._reduced_form + swing)
+        return None if self._loose.size or constraints.violation(point) > 0 else point
 
     def _refine(self, cost: Array, constraints: Constraints, sums: Array) -> tuple[Cut, Array]:
         """Minimize a cost on phi and on the excess over the constraints, which is 0 unless it has a cost."""
@@ -123,9 +141,12 @@ class ExactSet:
 
     def _split(self, sums: Array, direction: Array) -> Array:
         """Split each sum whose generators point both ways along a direction."""
-        gain = self._sample.instruments(direction[None], slice(None))[self._rows, 0] * self._lengths
+        gain = self._gains(direction)
         is_mixed = (np.bincount(sums, gain > 0) > 0) & (np.bincount(sums, gain < 0) > 0)
         return _renumbered(2 * sums + (is_mixed[sums] & (gain > 0)))
+
+    def _gains(self, direction: Array) -> Array:
+        return self._sample.instruments(direction[None], slice(None))[self._rows, 0] * self._lengths
 
 
 def _renumbered(codes: Array) -> Array:

@@ -15,7 +15,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import ndtr
 
-from mominq._backend.arrays import Array
+from ... import kernels
+from ...arrays import Array
 
 _DIFFERENCE_AND_SUM = np.array([[1.0, -1.0], [1.0, 1.0]])
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -28,13 +29,18 @@ class Quadrants:
     """
 
     def __init__(self, signs: Array) -> None:
-        self._signs = signs
+        self._signs = np.ascontiguousarray(signs)
         self._parity = signs[0] * signs[1]
         self._other_signs = signs[::-1].copy()
         self._density_signs = signs / _ROOT_TWO_PI
 
     def probabilities(self, corners: Array, corr: float) -> Array:
         """Return the m probabilities."""
+        if kernels.compiled:
+            fisher = math.atanh(corr)
+            return kernels.compiled.quadrant_probabilities(
+                self._signs, corners[None], np.array([fisher]), *_legendre(_n_nodes(fisher))
+            )[0]
         exponents, weights = _rule_at(corr)
         margins = ndtr(self._signs * corners)
         squares = np.square(_DIFFERENCE_AND_SUM.dot(corners))
@@ -43,7 +49,10 @@ class Quadrants:
     def probabilities_in_rows(self, corners: Array, corr: Array) -> Array:
         """Return p by m probabilities, for p sets of corners, each with its own correlation."""
         fisher = np.arctanh(corr)
-        exponents, weights = _rule(fisher[:, None], _n_nodes(float(np.abs(fisher).max())))
+        n_nodes = _n_nodes(float(np.abs(fisher).max()))
+        if kernels.compiled:
+            return kernels.compiled.quadrant_probabilities(self._signs, corners, fisher, *_legendre(n_nodes))
+        exponents, weights = _rule(fisher[:, None], n_nodes)
         margins = ndtr(self._signs * corners)
         heights = exponents @ np.square(_DIFFERENCE_AND_SUM @ corners)
         integral = (weights[:, None] @ np.exp(heights, out=heights))[:, 0]
@@ -51,6 +60,9 @@ class Quadrants:
 
     def derivatives(self, corners: Array, corr: float) -> tuple[Array, Array]:
         """Return the 2 by m derivatives in the corners, and the m derivatives in the correlation."""
+        if kernels.compiled:
+            found = kernels.compiled.quadrant_derivatives(self._signs, corners, corr)
+            return found[:2], found[2]
         spread = math.sqrt((1 - corr) * (1 + corr))
         # Each coordinate, standardized given that the other variable is at its own.
         conditional = np.array([[-corr / spread, 1 / spread], [1 / spread, -corr / spread]]).dot(corners)

@@ -1,0 +1,1 @@
+"""Numerics of entry games."""

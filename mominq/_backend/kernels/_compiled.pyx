@@ -1,0 +1,15 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""One extension for all the kernels, so that either all are built or none. Each releases the GIL."""
+
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, atanh, erfc, exp, fabs, isfinite, sqrt
+from libc.string cimport memcpy, memset
+
+include "loops.pxi"
+include "simplex.pxi"
+include "minimax.pxi"
+include "least_distance.pxi"
+include "one_sided.pxi"
+include "normal.pxi"
+include "spread.pxi"
