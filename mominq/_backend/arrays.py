@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
@@ -28,7 +29,7 @@ def blocks(n_rows: int, width: int) -> Iterator[slice]:
 
 
 def columns_of(matrix: Array, chosen: Array | slice) -> Array:
-    """Return some columns in a new array whose rows are contiguous, as plain indexing would not leave them."""
+    """Return some columns in a new array whose rows are contiguous. Plain indexing would scatter them."""
     return matrix.take(np.arange(matrix.shape[1])[chosen], axis=1)
 
 
@@ -43,6 +44,14 @@ def covariance_root(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
     values = np.where(values > 1e-12 * values.max(initial=0.0), values, 0.0)
     return (vectors * np.sqrt(values)) @ vectors.T * sd
+
+
+def rounding_map(matrix: Array) -> Array:
+    """Return the triangular T for which ``|matrix @ T @ u|² + |T @ u|²`` is ``|u|²``."""
+    k = matrix.shape[1]
+    # NumPy's own wrappers take several times as long as these small factorizations.
+    triangle = lapack.dgeqrf(np.concatenate([matrix, np.eye(k)]))[0][:k]
+    return lapack.dtrtri(np.triu(triangle))[0] if k else np.eye(0)
 
 
 def leading_axes(covariance: Array) -> Array:

@@ -73,6 +73,8 @@ BISECTIONS = 20
 NATURAL_STEP = 5.0
 #: Tangent programs converge in a few rounds, but slowly along a weakly identified direction.
 MOST_TANGENTS = 60
+#: Far away each goes ten times further or more and gains less, so the digits last for no more than this many.
+TANGENTS_LEFT = 8
 #: SLSQP's metric is only right nearby, so it is run again from where it stopped, this often at most.
 MOST_CLIMBS, MOST_DESCENTS = 6, 10
 
@@ -179,6 +181,8 @@ RESOLUTION, PRECISION = 4e-3, 0.05
 SETTLED_SHARE = 1e-3
 #: Points this near, in every moment and coordinate, have the same critical value but for the draws' noise.
 SAME_PLACE = 0.2
+#: A climb whose moments are that near to those of a peak, and which is within this many 1 / √n, ends there.
+ARRIVED = 3.0
 #: If a move leaves this share of the bracket on the level, the next one bisects it.
 SLOW_BRACKET = 0.7
 #: Enough levels for a bisection to either step.
@@ -202,6 +206,9 @@ NO_FORCE = 1e-3
 MOST_GAUGES = 60
 #: Where the tangents miss the moments by this much, the critical value there says nothing about the set.
 FAR_OFF = 3.0
+#: From this many moments on, new draws cost as much as their critical value. A forecast then does without
+#: while no standard deviation has changed by the second share, which moves the value by far less than noise.
+MANY_MOMENTS, SAME_NOISE = 40, 0.15
 
 
 class Effort(NamedTuple):
@@ -318,8 +325,9 @@ LINEAR_TOLERANCE, SMOOTH_TOLERANCE = 1e-6, 1e-3
 OUT_OF_REACH = 30.0
 #: Corrections that bring a draw's step back to curved constraints. One that fails keeps its last safe step.
 MOST_CORRECTIONS = 12
-#: Solved GMM draws that lend their steps to bound the others. More cost more than the solves that they spare.
-MOST_LENT = 128
+#: Solved GMM draws that lend their steps to bound the others. More cost more than the solves that they spare;
+#: sooner so where those are compiled.
+MOST_LENT, MOST_LENT_IF_QUICK = 128, 4
 #: The set of near minimizers is sampled along this many flat directions, at these shares of their reach.
 FLAT_DIRECTIONS, RUNGS = 3, (1.0, 0.3, 0.1)
 #: Vertices that a curved target follows over a flat GMM criterion. They only give the scan its anchors.

@@ -54,8 +54,10 @@ class Equilibria:
         actions = OUTCOMES.T[:, None, :]
         # An outcome is an equilibrium if each player's action is best given the rival's.
         index = payoffs.alone[:, :, None] + actions[::-1, ..., None] * payoffs.effect[:, :, None]
-        self._index = index.reshape(2, -1, n_params)
-        self._stacked_index = self._index.reshape(-1, n_params)
+        self._stacked_index = index.reshape(-1, n_params)
+        #: How theta moves each quadrant's two corners and its correlation.
+        self._moves = np.zeros((3, 4 * n_markets, n_params))
+        self._moves[:2], self._moves[2, :, -1] = index.reshape(2, -1, n_params), payoffs.corr[1]
         self._quadrants = Quadrants(np.tile(2.0 * OUTCOMES.T - 1, n_markets))
         self._corr = payoffs.corr
         matrix = sparse.csr_array(loadings)
@@ -66,22 +68,31 @@ class Equilibria:
         return self._constant + self._loadings.dot(self._quadrants.probabilities(*self._arguments(theta)))
 
     def jacobian(self, theta: Array) -> Array:
-        in_corners, in_corr = self._quadrants.derivatives(*self._arguments(theta))
-        parts = in_corners[:, :, None] * self._index
-        jacobian = parts[0] + parts[1]
-        if self._corr[1]:
-            jacobian[:, -1] = self._corr[1] * in_corr
-        return self._loadings.dot(jacobian)
+        corners, corr = self._arguments(theta)
+        slopes = self._quadrants.derivatives(corners[None], np.array([corr]))[0]
+        return self._loadings.dot(np.einsum("im,imd->md", slopes, self._moves))
 
     def batch(self, thetas: Array) -> Array:
         """Return `value` at the point in each row."""
-        n_quadrants = self._index.shape[1]
+        n_quadrants = self._moves.shape[1]
         chances = np.empty((len(thetas), n_quadrants))
         for block in blocks(len(thetas), n_quadrants * _NODES_FOR_BLOCKS):
-            corners = (thetas[block] @ self._stacked_index.T).reshape(-1, 2, n_quadrants)
-            corr = np.clip(self._corr[0] + self._corr[1] * thetas[block, -1], -MOST_CORR, MOST_CORR)
-            chances[block] = self._quadrants.probabilities_in_rows(corners, corr)
+            chances[block] = self._quadrants.probabilities_in_rows(*self._arguments_in_rows(thetas[block]))
         return self._constant + (self._loadings @ chances.T).T
+
+    def batch_jacobian(self, thetas: Array) -> Array:
+        """Return `jacobian` at the point in each row."""
+        slopes = self._quadrants.derivatives(*self._arguments_in_rows(thetas))
+        by_quadrant = slopes.transpose(2, 0, 1) @ self._moves.swapaxes(0, 1)
+        return (
+            (self._loadings @ by_quadrant.reshape(len(by_quadrant), -1))
+            .reshape(-1, *thetas.shape)
+            .swapaxes(0, 1)
+        )
+
+    def _arguments_in_rows(self, thetas: Array) -> tuple[Array, Array]:
+        corr = np.clip(self._corr[0] + self._corr[1] * thetas[:, -1], -MOST_CORR, MOST_CORR)
+        return (thetas @ self._stacked_index.T).reshape(len(thetas), 2, -1), corr
 
     def _arguments(self, theta: Array) -> tuple[Array, float]:
         corr = self._corr[0] + self._corr[1] * theta.item(-1)

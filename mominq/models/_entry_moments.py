@@ -121,7 +121,9 @@ class GameMoments:
             (len(factor), self.frequencies.size),
         )
         equilibria = Equilibria(payoffs, matrix, factor * constant)
-        return ModelMoments(equilibria.value, equilibria.jacobian, equilibria.batch)
+        return ModelMoments(
+            equilibria.value, equilibria.jacobian, equilibria.batch, equilibria.batch_jacobian
+        )
 
 
 def signed_space(space: ParameterSpace, payoffs: Payoffs, sign: float) -> ParameterSpace:

@@ -60,6 +60,7 @@ class CalibratedRule(Rule):
         super().__init__(problem)
         self.tuning, self._targets = tuning, targets
         self._hint: Any = None
+        self._drawn_at: Array | None = None
         self.kappa = problem.size.kappa if tuning.kappa is None else tuning.kappa
         self.rho = (
             default_rho(problem.layout.n_moments, problem.n_params) if tuning.rho is None else tuning.rho
@@ -96,7 +97,7 @@ class CalibratedRule(Rule):
         layout, counts = self.problem.layout, np.empty(0) if slack is None else slack <= 0
         selected = counts[: layout.n_inequalities].nonzero()[0].tolist()
         on_faces = counts[layout.n_split :].nonzero()[0].tolist()
-        draws, gradient, sources = self._selected_moments(theta, selected)
+        draws, gradient, sources = self._selected_moments(theta, selected, slack is not None)
         if not len(gradient):
             return floor
         normals = np.array([target.gradient(theta) for target in self._targets])
@@ -131,7 +132,9 @@ class CalibratedRule(Rule):
             0.0, max(bending(t, theta, axes, space.lower, space.upper) for t in curved) - _HARMLESS_BEND
         )
 
-    def _selected_moments(self, theta: Array, selected: Sequence[int]) -> tuple[Array, Array, Array]:
+    def _selected_moments(
+        self, theta: Array, selected: Sequence[int], is_forecast: bool
+    ) -> tuple[Array, Array, Array]:
         """Return ``G + φ``, D and the moment behind each inequality that selection keeps."""
         problem, layout = self.problem, self.problem.layout
         shift = selection_shift(problem.studentized(theta), layout, self.kappa, self.tuning.gms)
@@ -145,11 +148,20 @@ class CalibratedRule(Rule):
         if not kept.any():
             return np.empty((0, 0)), np.empty((0, problem.n_params)), source[:0]
         source, sign = source[kept], sign[kept]
-        draws = problem.draws_of(theta, source, self._free)
+        draws = problem.draws_of(self._where_to_draw(theta, is_forecast), source, self._free)
         draws *= sign
         if shift[kept].any():
             draws += shift[kept]
         return draws, problem.gradient(theta)[source] * sign[:, None], source
+
+    def _where_to_draw(self, theta: Array, is_forecast: bool) -> Array:
+        """A forecast only steers, so it keeps the last draws if the noise has hardly changed since."""
+        problem, last = self.problem, self._drawn_at
+        if is_forecast and last is not None and problem.layout.n_moments >= settings.MANY_MOMENTS:
+            change = problem.moments(last)[1] / problem.moments(theta)[1] - 1
+            theta = last if np.abs(change).max() < settings.SAME_NOISE else theta
+        self._drawn_at = theta
+        return theta
 
     def _program(
         self, theta: Array, gradient: Array, normals: Array, on_faces: Sequence[int]

@@ -72,5 +72,5 @@ def _automatic_slack(gmm: Gmm, rows: Array, errors: Array) -> float:
     if not len(studentized):
         return float(special.ndtri(1 - _GAMMA))
     draws = gmm.estimate_draws
-    largest = [(draws[block] @ studentized.T).max(axis=1) for block in blocks(len(draws), len(studentized))]
+    largest = [(studentized @ draws[block].T).max(axis=0) for block in blocks(len(draws), len(studentized))]
     return upper_quantile(np.concatenate(largest), _GAMMA)

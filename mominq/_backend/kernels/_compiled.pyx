@@ -2,8 +2,9 @@
 """One extension for all the kernels, so that either all are built or none. Each releases the GIL."""
 
 import numpy as np
+from scipy.special import erfcx
 
-from libc.math cimport INFINITY, NAN, atanh, erfc, exp, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
 include "loops.pxi"

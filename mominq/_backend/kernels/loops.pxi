@@ -3,37 +3,59 @@
 
 cdef extern from *:
     """
+    #include <math.h>
     #include <string.h>
     #define LANES 8
     #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-    #define WIDE __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"))) static
+    #define WIDE static __attribute__((optimize("no-loop-unroll-and-jam"), \\
+                                       target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
     #else
     #define WIDE static
     #endif
     #if defined(__GNUC__)
     #define EACH_LANE _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++)
+    #define IN_FULL _Pragma("GCC unroll 32")
+    #define INSIDE static inline __attribute__((always_inline))
     #else
     #define EACH_LANE for (int l = 0; l < LANES; l++)
+    #define IN_FULL
+    #define INSIDE static __inline
     #endif
+    #define EACH_TERM for (count_t i = 0; i < count; i++)
     typedef Py_ssize_t count_t;
 
-    /* out = base + x @ rows. Returns its largest entry, passing over any NaN. */
+    #define LARGER(a, b) ((a) > (b) ? (a) : (b))
+
+    /* out = base + x @ rows. Returns its largest entry, passing over any NaN. Each sum must wait for its
+       last term, so several grow side by side. */
     WIDE double combine(double *out, const double *base, const double *x, const double *rows,
                         count_t count, count_t n) {
-        double top[LANES], most = -INFINITY;
+        double top[LANES], a[LANES], b[LANES], c[LANES];
+        count_t j = 0;
         EACH_LANE top[l] = -INFINITY;
-        for (count_t j = 0; j < n; j += LANES) {
-            double sum[LANES];
-            EACH_LANE sum[l] = base[j + l];
-            for (count_t i = 0; i < count; i++) {
+        for (; j + 3 * LANES <= n; j += 3 * LANES) {
+            EACH_LANE a[l] = base[j + l], b[l] = base[j + LANES + l], c[l] = base[j + 2 * LANES + l];
+            EACH_TERM {
                 const double *row = rows + i * n + j, factor = x[i];
-                EACH_LANE sum[l] += factor * row[l];
+                EACH_LANE {
+                    a[l] += factor * row[l];
+                    b[l] += factor * row[LANES + l];
+                    c[l] += factor * row[2 * LANES + l];
+                }
             }
-            EACH_LANE top[l] = sum[l] > top[l] ? sum[l] : top[l];
-            EACH_LANE out[j + l] = sum[l];
+            EACH_LANE out[j + l] = a[l], out[j + LANES + l] = b[l], out[j + 2 * LANES + l] = c[l];
+            EACH_LANE top[l] = LARGER(a[l], LARGER(b[l], LARGER(c[l], top[l])));
         }
-        for (int l = 0; l < LANES; l++) most = top[l] > most ? top[l] : most;
-        return most;
+        for (; j < n; j += LANES) {
+            EACH_LANE a[l] = base[j + l];
+            EACH_TERM {
+                const double *row = rows + i * n + j, factor = x[i];
+                EACH_LANE a[l] += factor * row[l];
+            }
+            EACH_LANE top[l] = LARGER(a[l], top[l]), out[j + l] = a[l];
+        }
+        for (int l = 0; l < 4; l++) top[l] = LARGER(top[l], top[l + 4]);
+        return LARGER(LARGER(top[0], top[1]), LARGER(top[2], top[3]));
     }
 
     /* out = x @ rows[chosen] */
@@ -71,26 +93,42 @@ cdef extern from *:
         return best;
     }
 
-    /* sums += weight * exp(a * x + b * y), for exponents up to 0, with a relative error under 1e-14. */
+    /* For powers up to 0, with a relative error under 1e-14. Unlike the library's, it runs in lanes. */
+    INSIDE double decay(double power) {
+        /* Adding this leaves the nearest whole number in the last bits. */
+        const double rounder = 6755399441055744.0, kept = power < -700 ? 0 : 1;
+        double shifted, whole, r, p, scale;
+        unsigned long long bits;
+        power = power < -700 ? -700 : power;
+        shifted = power * 1.4426950408889634 + rounder;
+        whole = shifted - rounder;
+        r = power - whole * 6.93147180369123816490e-01 - whole * 1.90821492927058770002e-10;
+        p = 1. / 362880 + r * (1. / 3628800 + r * (1. / 39916800));
+        p = 1. / 120 + r * (1. / 720 + r * (1. / 5040 + r * (1. / 40320 + r * p)));
+        p = 1 + r * (1 + r * (1. / 2 + r * (1. / 6 + r * (1. / 24 + r * p))));
+        memcpy(&bits, &shifted, 8);
+        bits = (bits + 1023) << 52;
+        memcpy(&scale, &bits, 8);
+        return kept * p * scale;
+    }
+
+    /* sums += weight * exp(a * x + b * y), for any n. */
     WIDE void add_exponentials(double *__restrict sums, double weight, double a, const double *x, double b,
                                const double *y, count_t n) {
-        /* Adding this leaves the nearest whole number in the last bits. */
-        const double rounder = 6755399441055744.0;
+        for (count_t j = 0; j < n; j++) sums[j] += weight * decay(a * x[j] + b * y[j]);
+    }
+
+    /* Replace any n values by their normal distribution function. Past its factor exp(-x^2 / 2) and another
+       of 1 / (|x| + MIDDLE), the tail is a polynomial in (|x| - MIDDLE) / (|x| + MIDDLE). */
+    #define MIDDLE 5.0
+    #define TERMS 22
+    WIDE void to_chances(double *__restrict x, const double *__restrict powers, count_t n) {
         for (count_t j = 0; j < n; j++) {
-            double power = a * x[j] + b * y[j], shifted, whole, r, p, scale;
-            unsigned long long bits;
-            const double kept = power < -700 ? 0 : weight;
-            power = power < -700 ? -700 : power;
-            shifted = power * 1.4426950408889634 + rounder;
-            whole = shifted - rounder;
-            r = power - whole * 6.93147180369123816490e-01 - whole * 1.90821492927058770002e-10;
-            p = 1. / 362880 + r * (1. / 3628800 + r * (1. / 39916800));
-            p = 1. / 120 + r * (1. / 720 + r * (1. / 5040 + r * (1. / 40320 + r * p)));
-            p = 1 + r * (1 + r * (1. / 2 + r * (1. / 6 + r * (1. / 24 + r * p))));
-            memcpy(&bits, &shifted, 8);
-            bits = (bits + 1023) << 52;
-            memcpy(&scale, &bits, 8);
-            sums[j] += kept * p * scale;
+            const double size = fabs(x[j]), share = 1 / (size + MIDDLE), t = 1 - 2 * MIDDLE * share;
+            double tail = 0;
+            IN_FULL for (int i = TERMS - 1; i >= 0; i--) tail = tail * t + powers[i];
+            tail *= share * decay(-0.5 * size * size);
+            x[j] = x[j] > 0 ? 1 - tail : tail;
         }
     }
 
@@ -107,7 +145,9 @@ cdef extern from *:
         }
     }
     """
-    Py_ssize_t LANES
+    Py_ssize_t LANES, TERMS
+    double MIDDLE
+    void to_chances(double*, const double*, Py_ssize_t) noexcept nogil
     double combine(double*, const double*, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
     void combine_some(
         double*, const double*, const double*, const Py_ssize_t*, Py_ssize_t, Py_ssize_t
@@ -121,6 +161,9 @@ cdef extern from *:
 
 from libc.stdlib cimport calloc, free
 
+# Arrays start on a cache line of this many bytes, as a load that straddles two costs double.
+cdef size_t LINE = 64
+
 
 cdef class Workspace:
     """Hands out arrays of zeros, and frees them when it goes."""
@@ -129,12 +172,12 @@ cdef class Workspace:
     cdef int _count
 
     cdef void* _take(self, Py_ssize_t count, size_t size) except NULL:
-        cdef void* block = calloc(count + 1, size) if self._count < 40 else NULL
+        cdef void* block = calloc((count + 1) * size + LINE, 1) if self._count < 40 else NULL
         if block == NULL:
             raise MemoryError
         self._blocks[self._count] = block
         self._count += 1
-        return block
+        return <char*> block + LINE - <size_t> block % LINE
 
     cdef double* numbers(self, Py_ssize_t count) except NULL:
         return <double*> self._take(count, sizeof(double))

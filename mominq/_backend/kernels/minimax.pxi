@@ -2,8 +2,8 @@
 # draws one at a time lets each stop as soon as it is known to lie on one side of the quantile.
 
 # These decide the speed alone, and mean what their namesakes in those modules do.
-cdef double NEAR = 0.25, AIM = 0.5, STALL = 0.05, LAST_AIM = 0.15, MOMENTUM = 0.5, LONGEST_STEP = 10.0
-cdef int STEPS_PER_PASS = 3, MOST_PASSES = 8, LAST_STEPS = 12
+cdef double NEAR = 0.05, AIM = 0.3, STALL = 0.1, LAST_AIM = 0.05, MOMENTUM = 0.5, LONGEST_STEP = 10.0
+cdef int STEPS_PER_PASS = 2, MOST_PASSES = 8, LAST_STEPS = 12
 # The simplex first takes the rows that are within about this much of binding at the best point so far.
 cdef double GUIDANCE = 0.1
 

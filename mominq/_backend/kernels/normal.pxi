@@ -1,6 +1,26 @@
-# Quadrants of the bivariate normal distribution, as in `families/games/normal.py`.
+# The normal distribution, and quadrants of the bivariate one as in `families/games/normal.py`.
 
-cdef double ROOT_HALF = 0.7071067811865476, ROOT_TWO_PI = 2.5066282746310002
+cdef double ROOT_TWO_PI = 2.5066282746310002
+
+
+def _smooth_part(t):
+    size = MIDDLE * (1 + t) / (1 - t)
+    return (size + MIDDLE) * erfcx(size / np.sqrt(2)) / 2
+
+
+cdef double[::1] _powers = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(_smooth_part, TERMS - 1)
+)
+cdef double* TAIL_POWERS = &_powers[0]
+
+
+def normal_chances(const double[::1] x):
+    """Return the normal distribution function, to twelve digits in the lower tail too."""
+    chances = np.array(x)
+    cdef double[::1] out = chances
+    with nogil:
+        to_chances(&out[0], TAIL_POWERS, out.shape[0])
+    return chances
 
 
 def quadrant_probabilities(
@@ -16,55 +36,50 @@ def quadrant_probabilities(
     cdef double* apart = space.numbers(5 * m)
     cdef double* together = apart + m
     cdef double* integral = apart + 2 * m
-    cdef double* tails = apart + 3 * m
-    cdef double* tail
-    cdef double grown, product, corner
+    cdef double* margins = apart + 3 * m
+    cdef double grown, weight, h, k
     probabilities = np.empty((corners.shape[0], m))
     cdef double[:, ::1] out = probabilities
     with nogil:
         for b in range(corners.shape[0]):
             for j in range(m):
-                apart[j] = (corners[b, 0, j] - corners[b, 1, j]) ** 2
-                together[j] = (corners[b, 0, j] + corners[b, 1, j]) ** 2
-            clear(integral, m)
+                h, k = corners[b, 0, j], corners[b, 1, j]
+                apart[j], together[j] = (h - k) * (h - k) / 8, (h + k) * (h + k) / 8
+                margins[j], margins[m + j], integral[j] = signs[0, j] * h, signs[1, j] * k, 0
+            to_chances(margins, TAIL_POWERS, 2 * m)
             for i in range(nodes.shape[0] if fisher[b] != 0 else 0):
                 grown = exp(fisher[b] * nodes[i])
-                add_exponentials(
-                    integral,
-                    2 * fisher[b] * weights[i] / (grown + 1 / grown),
-                    -0.125 * (1 + grown * grown),
-                    apart,
-                    -0.125 * (1 + 1 / (grown * grown)),
-                    together,
-                    m,
-                )
+                weight, grown = 2 * fisher[b] * weights[i] / (grown + 1 / grown), grown * grown
+                add_exponentials(integral, weight, -1 - grown, apart, -1 - 1 / grown, together, m)
             for j in range(m):
-                product = 1
-                for i in range(2):
-                    corner, tail = corners[b, i, j], tails + i * m
-                    # Neighbouring quadrants share their sides, and a tail is dear.
-                    if j > 0 and corner == corners[b, i, j - 1]:
-                        tail[j] = tail[j - 1]
-                    elif j > 1 and corner == corners[b, i, j - 2]:
-                        tail[j] = tail[j - 2]
-                    else:
-                        tail[j] = 0.5 * erfc(ROOT_HALF * fabs(corner))
-                    product *= 1 - tail[j] if signs[i, j] * corner > 0 else tail[j]
-                out[b, j] = product + signs[0, j] * signs[1, j] * integral[j]
+                out[b, j] = margins[j] * margins[m + j] + signs[0, j] * signs[1, j] * integral[j]
     return probabilities
 
 
-def quadrant_derivatives(const double[:, ::1] signs, const double[:, :] corners, double corr):
-    """Return 3 by m derivatives: in each coordinate of the corner, and in the correlation."""
-    cdef Py_ssize_t i, j
-    cdef double spread = sqrt((1 - corr) * (1 + corr)), given, density
-    derivatives = np.empty((3, signs.shape[1]))
-    cdef double[:, ::1] out = derivatives
+def quadrant_derivatives(const double[:, ::1] signs, const double[:, :, :] corners, const double[:] corr):
+    """Return p by 3 by m derivatives: in each coordinate of the corners, and in the correlation."""
+    cdef Py_ssize_t b, i, j, m = signs.shape[1]
+    cdef Workspace space = Workspace()
+    cdef double* squares = space.numbers(8 * m)
+    cdef double* densities = squares + 3 * m
+    cdef double* chances = squares + 6 * m
+    cdef double steepness, given
+    derivatives = np.empty((corners.shape[0], 3, m))
+    cdef double[:, :, ::1] out = derivatives
     with nogil:
-        for j in range(signs.shape[1]):
-            for i in range(2):
-                given = (corners[1 - i, j] - corr * corners[i, j]) / spread
-                density = signs[i, j] * exp(-0.5 * corners[i, j] * corners[i, j]) / ROOT_TWO_PI
-                out[i, j] = 0.5 * density * erfc(-ROOT_HALF * signs[1 - i, j] * given)
-            out[2, j] = signs[0, j] * density * exp(-0.5 * given * given) / (ROOT_TWO_PI * spread)
+        for b in range(corners.shape[0]):
+            steepness = 1 / sqrt((1 - corr[b]) * (1 + corr[b]))
+            for j in range(m):
+                for i in range(2):
+                    given = (corners[b, 1 - i, j] - corr[b] * corners[b, i, j]) * steepness
+                    squares[i * m + j] = corners[b, i, j] * corners[b, i, j]
+                    chances[i * m + j] = signs[1 - i, j] * given
+                squares[2 * m + j] = squares[m + j] + given * given
+            to_chances(chances, TAIL_POWERS, 2 * m)
+            clear(densities, 3 * m)
+            add_exponentials(densities, 1 / ROOT_TWO_PI, -0.5, squares, 0.0, squares, 3 * m)
+            for j in range(m):
+                for i in range(2):
+                    out[b, i, j] = signs[i, j] * densities[i * m + j] * chances[i * m + j]
+                out[b, 2, j] = signs[0, j] * signs[1, j] * densities[2 * m + j] * steepness / ROOT_TWO_PI
     return derivatives

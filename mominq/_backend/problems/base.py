@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -47,6 +48,11 @@ class Layout:
     def n_split(self) -> int:
         """The number of inequalities once each equality counts as two."""
         return self.n_moments + self.n_equalities
+
+    @cached_property
+    def least(self) -> Array:
+        """The value below which each moment is no longer violated."""
+        return np.where(np.arange(self.n_moments) < self.n_inequalities, 0.0, -np.inf)
 
     def keeping(self, kept: Array) -> "Layout":
         """Return the layout of the moments that a mask keeps."""
@@ -105,6 +111,8 @@ class MomentProblem(ABC):
     has_steps = False
     #: Whether their expectations have a derivative, as those of an indicator of a continuous variable do.
     is_differentiable = True
+    #: Whether their derivatives cost a pass over the rows for each parameter.
+    is_dear = False
 
     def __init__(
         self,
@@ -146,6 +154,10 @@ class MomentProblem(ABC):
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         """Return ``studentized(thetas[i])`` and ``process(thetas[i])[draws[i]]``, each in row i."""
 
+    def slopes_at(self, thetas: Array) -> Array | None:
+        """Return the Jacobian of ``t`` at the point in each row, if it is known and no draw moves with it."""
+        return None
+
     def studentized(self, theta: Array) -> Array:
         """Return ``t = √n mean / sd``."""
         mean, sd = self.moments(theta)
@@ -174,7 +186,7 @@ class MomentProblem(ABC):
         return self.covariance(theta) / np.outer(sd, sd)
 
     def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
-        """Return B draws of the `chosen` moments, in a new array, with the law of `process` at this one theta.
+        """Return new draws of the `chosen` moments, in B rows, with the law of `process` at this one theta.
 
         They come from the moments' own correlation matrix, which is cheap and ignores the order of rows.
         Use `process` instead when one draw must be compared across values of theta.

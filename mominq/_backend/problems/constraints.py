@@ -18,12 +18,12 @@ class SmoothConstraint:
     is_equality: bool = False
 
     def value(self, theta: Array) -> Array:
-        return np.atleast_1d(np.asarray(self.function(theta), dtype=float))
+        return np.array(self.function(theta), dtype=float, ndmin=1)
 
     def jacobian(self, theta: Array) -> Array:
         if self.derivative is None:
             return finite_differences(self.value, theta)
-        return np.atleast_2d(np.asarray(self.derivative(theta), dtype=float))
+        return np.array(self.derivative(theta), dtype=float, ndmin=2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ class GeneralProblem(MomentProblem):
             space = space.restricted(exact.constraints(len(space.lower)))
         super().__init__(layout.keeping(kept), space, sampling.size, bootstrap, starts=starts, exact=exact)
         self._rows = rows
-        self._jacobian = jacobian
+        self._jacobian, self.is_dear = jacobian, step is None and jacobian is None
         self._sampling = sampling
         self._kept = slice(None) if exact is None else np.flatnonzero(kept)
         self._floor = SD_FLOOR * np.where(sd > 0, sd, np.inf).min(axis=0)[kept]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,11 @@ class SampleSize:
     nobs: int
     n_clusters: int
 
-    @property
+    @cached_property
     def root_n(self) -> float:
         return float(np.sqrt(self.nobs))
 
-    @property
+    @cached_property
     def kappa(self) -> float:
         """The moment-selection threshold ``√(ln n)``."""
         return float(np.sqrt(np.log(max(self.n_clusters, 3))))
@@ -55,10 +55,10 @@ class Sampling:
 
     def cross(self, left: Array, right: Array) -> Array:
         """Average the outer products of the rows of two matrices."""
-        total = np.zeros((left.shape[1], right.shape[1]))
-        for block in blocks(self.nobs, left.shape[1] + right.shape[1]):
-            total += self._weighted(left[block], block).T @ right[block]
-        return total / self.nobs
+        if self.weights is None:
+            return left.T @ right / self.nobs
+        pieces = blocks(self.nobs, left.shape[1] + right.shape[1])
+        return reduce(np.add, (self._weighted(left[b], b).T @ right[b] for b in pieces)) / self.nobs
 
     def scores(self, values: Array) -> Array:
         """Return S, one row for each cluster, such that ``S.T @ S`` is the covariance of n by K values."""

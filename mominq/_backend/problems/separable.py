@@ -15,11 +15,12 @@ from .space import ParameterSpace
 
 @dataclass(frozen=True)
 class ModelMoments:
-    """The part of the moments that depends on theta. `batch`, if given, maps m by d points to m by J."""
+    """The part of the moments that depends on theta. The batches take a point in each row."""
 
     value: Callable[[Array], Array]
     jacobian: Callable[[Array], Array] | None = None
     batch: Callable[[Array], Array] | None = None
+    batch_jacobian: Callable[[Array], Array] | None = None
 
 
 class SeparableProblem(MomentProblem):
@@ -76,6 +77,11 @@ class SeparableProblem(MomentProblem):
         values = np.array([self._model.value(theta) for theta in thetas]) if batch is None else batch(thetas)
         studentized = self.size.root_n * (self._data_mean + values[:, self._kept]) / self._sd
         return studentized, self.process(thetas[0])[draws]
+
+    def slopes_at(self, thetas: Array) -> Array | None:
+        if self._model.batch_jacobian is None:
+            return None
+        return self._model.batch_jacobian(thetas)[:, self._kept] * (self.size.root_n / self._sd)[:, None]
 
     def _jacobian(self, theta: Array) -> Array:
         if self.has_steps:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from .. import settings
-from ..arrays import Array, SolverFailure
+from ..arrays import Array, SolverFailure, rounding_map
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints, SmoothConstraint
 from ..solvers.least_distance import least_distance
@@ -101,8 +101,7 @@ class _Tangent:
         rows = region.linear_rows()
         jacobian, axes = problem.inequality_jacobian(theta), region.free_axes()
         if axes.shape[1]:
-            stacked = np.vstack([jacobian @ axes, np.eye(axes.shape[1])])
-            axes = settings.FREE_STEP * axes @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+            axes = settings.FREE_STEP * axes @ rounding_map(jacobian @ axes)
         walls, room, root = rows.G @ axes, np.maximum(rows.g - rows.G @ theta, 0.0), rule.root(theta)
         # A row that the space holds fixed is left as rounding, which a solver would take for a real one.
         moves = np.abs(walls).max(axis=1, initial=0.0) > settings.FEASIBLE * np.abs(axes).max(initial=0.0)

@@ -191,7 +191,12 @@ class LevelFollowing(Tour):
         earlier, theta = list(self._visited), start
         step = self._level_step(start)
         for _ in range(settings.MOST_LEVELS):
-            found = self._peak(problem, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors)
+            known = [
+                seen.peak
+                for seen in (() if pins else earlier)
+                if seen.peak.converged and not seen.peak.escapes and abs(level - seen.violation) < step
+            ]
+            found = self._peak(problem, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors, known)
             if found is None:
                 # This piece of the set may exist only at a higher level.
                 if last is None or level >= high - step or high == np.inf:

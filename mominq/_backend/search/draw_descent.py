@@ -110,7 +110,10 @@ class PenalizedDraws:
         return process + t / self._problem.size.kappa + self._offset
 
     def _jacobians(self, draws: Array) -> Array:
-        """Difference each draw at its own point, for natural steps."""
+        """Differentiate each draw at its own point, for natural steps."""
+        if (slopes := self._problem.slopes_at(self._points[draws])) is not None:
+            axes = self._tangent.axes / self._problem.size.kappa
+            return (slopes.reshape(-1, len(axes)) @ axes).reshape(*slopes.shape[:2], -1)
 
         def evaluate(points: Array) -> Array:
             return self._evaluate(points, np.repeat(draws, len(points) // len(draws)))

@@ -10,17 +10,20 @@ from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..solvers import smooth
 from . import stepwise
-from .level_set import tangent_rows
-from .minima import Minimum, Objective
+from .level_set import has_arrived, tangent_rows
+from .minima import Merged, Minimum, Objective
 from .polyhedra import enter, is_convex, is_polyhedral, lowest_point
 
 
 class LargestMoment(Objective):
-    """With `in_valley`, a descent never ends above the bottom of its start's own valley."""
+    """With `in_valley`, a descent never ends above the bottom of its start's own valley.
 
-    def __init__(self, problem: MomentProblem, in_valley: bool = False) -> None:
+    One that is too slow ever to come down to `of_use` may stop early.
+    """
+
+    def __init__(self, problem: MomentProblem, in_valley: bool = False, of_use: float = np.inf) -> None:
         self.problem, self.space, self.is_convex = problem, problem.space, is_convex(problem)
-        self._in_valley = in_valley
+        self._in_valley, self._of_use = in_valley, of_use
         self.roughness = settings.STEP_RIDGES if problem.has_steps else self.roughness
 
     def value(self, theta: Array) -> float:
@@ -31,12 +34,16 @@ class LargestMoment(Objective):
         if problem.has_steps and problem.layout.n_moments:
             return stepwise.lowest(self, problem, LargestMoment, start)
         if not (isinstance(problem, AffineProblem) and is_polyhedral(problem)):
-            return _by_slsqp(problem, start)
-        found = _by_tangents(problem, start, 0.0)
+            return _by_descent(problem, start, [other for other in known if other.converged])
+        found = _by_tangents(problem, start, 0.0, self._of_use)
         if found is None or found.value <= 0 or self.is_convex:
             return found
         # From level 0 the start hardly matters, yet the valley in which it lies may be deeper.
-        others = [_by_tangents(problem, start, self.value(start))] if self.space.contains(start) else []
+        others = (
+            [_by_tangents(problem, start, self.value(start), self._of_use)]
+            if self.space.contains(start)
+            else []
+        )
         if self._in_valley:
             region = self.space.boxed_around(start)
             inside = smooth.project(start, region)
@@ -55,7 +62,7 @@ def _at(problem: MomentProblem, theta: Array, converged: bool) -> Minimum:
     return Minimum(theta, 0.0 if 0 < violation < settings.LEVEL_TOLERANCE else violation, converged)
 
 
-def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum | None:
+def _by_tangents(problem: AffineProblem, start: Array, level: float, of_use: float) -> Minimum | None:
     """Dinkelbach's method: lower all rows of the current level set together, as far as they go."""
     space, cost = problem.space, np.eye(problem.n_params + 1)[-1]
     best, theta, floor = None, start, -np.inf
@@ -73,13 +80,20 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float) -> Minimum 
         enough = (
             settings.FEASIBLE * max(1.0, level) if fit.value > 0 else settings.ROUGH * max(1.0, -fit.value)
         )
+        enough = max(enough, (fit.value - of_use) / settings.TANGENTS_LEFT)
         if best is not None and not fit.value < best.value - enough:
             return fit if fit.value < best.value else best
         best, theta, level = fit, fit.theta, max(fit.value, 0.0)
     return best
 
 
-def _by_slsqp(problem: MomentProblem, start: Array) -> Minimum | None:
+def _by_descent(problem: MomentProblem, start: Array, known: Sequence[Minimum]) -> Minimum | None:
+    def moments(at: Array) -> Array:
+        t = problem.inequalities(at)
+        if any(other.value <= t.max() and has_arrived(problem, at, other.theta) for other in known):
+            raise Merged
+        return t
+
     space, theta = problem.space, enter(problem.space, start)
     if theta is None:
         return None
@@ -92,7 +106,13 @@ def _by_slsqp(problem: MomentProblem, start: Array) -> Minimum | None:
         n_tries += 1
         region, unit = space.boxed(widening), max(1.0, abs(violation))
         local = smooth.minimize_largest(
-            problem.inequalities, problem.inequality_jacobian, theta, region, unit=unit, floor=floor
+            moments,
+            problem.inequality_jacobian,
+            theta,
+            region,
+            unit=unit,
+            floor=floor,
+            is_dear=problem.is_dear,
         )
         reached = problem.violation(local.x) if space.contains(local.x) else np.inf
         at_edge = space.touches_search_box(local.x, widening)

@@ -1,6 +1,6 @@
 """The largest value of a target near a starting point, over ``{theta: max_j t_j(theta) <= level}``."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -45,12 +45,35 @@ NO_FLOORS = Floors(np.empty(0, dtype=int), 0.0)
 
 
 def peak(
-    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors = NO_FLOORS
+    problem: MomentProblem,
+    target: Target,
+    level: float,
+    start: Array,
+    floors: Floors = NO_FLOORS,
+    known: Sequence[Peak] = (),
 ) -> Peak | None:
-    """Climb from `start`, which need not be feasible. Return None if no point at this level is found."""
+    """Climb from `start`, which need not be feasible. Return None if no point at this level is found.
+
+    A climb that comes next to one of the `known` peaks of this level returns that.
+    """
     if isinstance(problem, AffineProblem) and is_polyhedral(problem) and isinstance(target, LinearTarget):
         return _peak_by_tangents(problem, target, level, start, floors)
-    return _peak_in_widening_boxes(problem, target, level, start, floors)
+    try:
+        return _peak_in_widening_boxes(problem, target, level, start, floors, known)
+    except _Arrived as arrived:
+        return arrived.args[0]
+
+
+def has_arrived(problem: MomentProblem, theta: Array, end: Array) -> bool:
+    """Tell whether a search at theta is so near to where another ended that it would end there too."""
+    if problem.size.root_n * np.abs(theta - end).max() >= settings.ARRIVED:
+        return False
+    apart = problem.inequalities(theta) - problem.inequalities(end)
+    return bool(np.abs(apart).max(initial=0.0) < settings.SAME_PLACE)
+
+
+class _Arrived(Exception):
+    """A climb has come next to a known peak, which is the argument."""
 
 
 def tangent_rows(problem: AffineProblem, level: float, theta: Array) -> tuple[Array, Array]:
@@ -106,16 +129,15 @@ def _peak_by_tangents(
 
 
 def _peak_in_widening_boxes(
-    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors
+    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, known: Sequence[Peak]
 ) -> Peak | None:
     """Widen our box for as long as the peak touches it and the target follows."""
     found, gains = None, [0.0]
     path: list[Array] = []
+    climb = _peak_by_steps if problem.has_steps or target.has_steps else partial(_peak_in_box, known=known)
     for widening in _widenings(problem, level, problem.space.widening_around(start), path):
         region = problem.space.boxed(widening)
-        further = (_peak_by_steps if problem.has_steps or target.has_steps else _peak_in_box)(
-            problem, target, level, start if found is None else found.theta, floors, region
-        )
+        further = climb(problem, target, level, start if found is None else found.theta, floors, region)
         if further is None:
             return None if found is None else replace(found, converged=False)
         if found is not None and further.value - found.value <= settings.STALLED * max(gains):
@@ -160,17 +182,28 @@ def _is_closing_in(problem: MomentProblem, level: float, points: list[Array]) ->
 
 
 def _peak_in_box(
-    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: ParameterSpace
+    problem: MomentProblem,
+    target: Target,
+    level: float,
+    start: Array,
+    floors: Floors,
+    region: ParameterSpace,
+    known: Sequence[Peak] = (),
 ) -> Peak | None:
-    """Run SLSQP, and again from its solution until it stays put: the metric is only right nearby."""
+    """Search locally, and again from the solution until it stays put: the metric is only right nearby."""
+    is_held = len(floors.index) > 0
 
     def excess(theta: Array) -> Array:
         t = problem.inequalities(theta)
-        return np.concatenate([t - level, floors.limit - t[floors.index]]) / settings.NATURAL_STEP
+        for other in known:
+            if has_arrived(problem, theta, other.theta):
+                raise _Arrived(other)
+        above = np.concatenate([t - level, floors.limit - t[floors.index]]) if is_held else t - level
+        return above / settings.NATURAL_STEP
 
     def excess_jacobian(theta: Array) -> Array:
         rows = problem.inequality_jacobian(theta)
-        return np.concatenate([rows, -rows[floors.index]]) / settings.NATURAL_STEP
+        return (np.concatenate([rows, -rows[floors.index]]) if is_held else rows) / settings.NATURAL_STEP
 
     def is_feasible(theta: Array) -> bool:
         return settings.NATURAL_STEP * excess(theta).max(
@@ -195,7 +228,9 @@ def _peak_in_box(
         # A moment that is far from binding should not shorten the steps.
         nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
         metric = excess_jacobian(theta) * nearness[:, None]
-        local = smooth.minimize(cost.value, cost.gradient, theta, region, metric=metric, extra=moments)
+        local = smooth.minimize(
+            cost.value, cost.gradient, theta, region, metric=metric, extra=moments, is_dear=problem.is_dear
+        )
         if pole := at_pole(theta, local.x):
             return pole
         feasible = is_feasible(local.x)

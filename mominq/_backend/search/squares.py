@@ -17,7 +17,7 @@ from .polyhedra import enter, is_convex
 
 def violations(values: Array, layout: Layout) -> Array:
     """Return the positive parts of the inequalities, and the equalities as they are."""
-    return np.maximum(values, np.where(np.arange(layout.n_moments) < layout.n_inequalities, 0.0, -np.inf))
+    return np.maximum(values, layout.least)
 
 
 def criterion(values: Array, layout: Layout) -> Array:
@@ -83,7 +83,10 @@ class Squares(Objective):
             # At the bottom of a curved valley the metric is flat, and would send the first step out of it.
             leash = np.diag(settings.FIRST_STEPS / np.maximum(region.upper - region.lower, settings.TINY))
             held = np.vstack([metric / size, leash[region.upper > region.lower]])
-            local = smooth.minimize(objective, self.gradient, theta, region, metric=held, unit=2 * size**2)
+            bend = np.sqrt(2) * metric[problem.studentized(theta) + shift > problem.layout.least]
+            local = smooth.minimize(
+                objective, self.gradient, theta, region, metric=held, unit=2 * size**2, bend=bend
+            )
             point = local.x if space.contains(local.x) else smooth.project(local.x, region)
             gain = -np.inf if point is None else value - objective(point)
             is_flat = abs(gain) <= settings.STALLED * (1 + value)

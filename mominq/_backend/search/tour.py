@@ -1,6 +1,6 @@
 """Climbs at one level, from every place that may lead to a higher peak."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Literal
 
@@ -110,9 +110,14 @@ class Tour:
         return len({int(np.linalg.norm(modes - theta, axis=1).argmin()) for theta in self._peaks})
 
     def _peak(
-        self, problem: MomentProblem, level: float, start: Array, floors: Floors = NO_FLOORS
+        self,
+        problem: MomentProblem,
+        level: float,
+        start: Array,
+        floors: Floors = NO_FLOORS,
+        known: Sequence[Peak] = (),
     ) -> Peak | None:
-        found = peak(problem, self._target, level, start, floors)
+        found = peak(problem, self._target, level, start, floors, known)
         if found is None or is_mirage(problem.space, self._fit, start, found):
             return None
         self._peaks.append(found.theta)

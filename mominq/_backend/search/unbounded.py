@@ -25,7 +25,7 @@ from .polyhedra import is_polyhedral, program_over
 def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -> list[Array]:
     """Return points of a distant piece of the level set, if it has one where the target is large."""
     if isinstance(target, LinearTarget):
-        far = far_minimum(problem, fit, target)
+        far = far_minimum(problem, fit, target, level)
         return [far.theta] if far is not None and far.value <= level else []
     starts = []
     for mode in [fit.theta, *fit.modes[1:][fit.violations[1:] <= level]][: settings.MOST_BRANCHES]:
@@ -40,11 +40,12 @@ def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -
     return starts
 
 
-def far_minimum(problem: MomentProblem, fit: Fit, target: Target) -> Minimum | None:
+def far_minimum(problem: MomentProblem, fit: Fit, target: Target, level: float = np.inf) -> Minimum | None:
     """Return the best fit among points where a linear target is very large, if the problem is affine.
 
     With weak identification the standard deviations grow as fast as the means, so the confidence set can
-    have a piece far away, cut off from the rest, as the Anderson-Rubin set does.
+    have a piece far away, cut off from the rest, as the Anderson-Rubin set does. A fit that is far
+    above `level` is found only roughly.
     """
     if not (is_polyhedral(problem) and isinstance(target, LinearTarget)):
         return None
@@ -54,7 +55,7 @@ def far_minimum(problem: MomentProblem, fit: Fit, target: Target) -> Minimum | N
         return None
     height = p @ fit.theta + (1 - settings.ROUGH) * (p @ top.x - p @ fit.theta)
     beyond = problem.restricted(Constraints.of(len(p), below=(-p[None], -np.array([height]))))
-    return LargestMoment(beyond).descend(fit.theta + p * (height - p @ fit.theta) / (p @ p))
+    return LargestMoment(beyond, of_use=level).descend(fit.theta + p * (height - p @ fit.theta) / (p @ p))
 
 
 def may_escape(problem: MomentProblem, fit: Fit, target: Target, level: float) -> bool:

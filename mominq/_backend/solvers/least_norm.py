@@ -171,8 +171,12 @@ def _p_norm_step(residual: Array, basis: Array, rank: int, rows: Array, sides: A
 
 def p_norm(vectors: Array, norm: float) -> Array:
     """Return the norm along the last axis, without overflow however large p is."""
-    if norm in (2, np.inf):
-        return np.linalg.norm(vectors, norm, axis=-1)
+    if norm == 2:
+        return np.sqrt(
+            vectors.dot(vectors) if vectors.ndim == 1 else np.einsum("...j,...j->...", vectors, vectors)
+        )
+    if norm == np.inf:
+        return np.abs(vectors).max(axis=-1)
     largest = np.abs(vectors).max(axis=-1, keepdims=True) + np.finfo(float).tiny
     return largest[..., 0] * np.linalg.norm(vectors / largest, norm, axis=-1)
 

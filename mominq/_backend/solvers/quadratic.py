@@ -15,7 +15,7 @@ def quadratic_step(
     """Minimize ``x @ hessian @ x / 2 + gradient @ x`` with ``rows @ x <= sides``; give x and the multipliers.
 
     The first `n_equal` rows are equalities. This is a short cut for programs that are well conditioned, with
-    no pivot below `least_pivot` of its diagonal entry. None proves nothing, and the caller must then have other means.
+    no pivot below `least_pivot` of its diagonal entry. None proves nothing: the caller needs other means.
     """
     if kernels.compiled:
         outcome, x, prices = kernels.compiled.quadratic_step(

@@ -14,19 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..arrays import Array
+from ..arrays import Array, rounding_map
 from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from .least_distance import least_distance
 from .sequential import Program, settle
 
 _TOLERANCE = 1e-9
+# A level of the moments need be met to fewer digits than a constraint of the space.
+_ON_LEVEL = 1e-7
 _MOST_ITERATIONS = 150
 _MOST_NEWTON_STEPS = 20
 # The curvature that is first assumed where the objective is straight, and only the constraints bend.
-import os
-
-_FLAT = float(os.environ.get("FL", 0.05))
+_FLAT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +50,27 @@ def minimize(
     metric: Array | None = None,
     extra: Sequence[SmoothConstraint] = (),
     unit: float | None = None,
+    bend: Array | None = None,
+    is_dear: bool = False,
 ) -> Local:
     """Minimize over the region and the `extra` constraints, whose values should be of order one.
 
     `unit` is a natural change in the objective; by default, its change over one natural step at the start.
+    Given one, the objective is taken to bend by that much over a natural step, or else to be about
+    ``|bend @ step|² / 2``. `is_dear` says that a gradient costs many values.
     """
     chart = _Chart(start, region, metric)
     size = unit or float(np.linalg.norm(gradient(chart.origin) @ chart.axes))
     if size == 0:
         size = max(abs(objective(chart.origin)), 1.0)
     level, scaled_axes = objective(chart.origin), chart.axes / size
-    cost = _Rows(lambda x, _: [(objective(x) - level) / size], lambda x: (gradient(x) @ scaled_axes)[None])
+    cost = _Rows(lambda x, _: [(objective(x) - level) / size], lambda x: gradient(x).dot(scaled_axes)[None])
     rows = [chart.constraint(constraint) for constraint in extra]
-    return chart.solve(cost, np.zeros(chart.n_free), rows, _FLAT if unit is None else 1.0)
+    curvature = np.eye(chart.n_free) * (1.0 if unit and bend is None else _FLAT)
+    if bend is not None:
+        root = bend @ chart.axes
+        curvature += root.T @ root / size
+    return chart.solve(cost, np.zeros(chart.n_free), rows, curvature, is_dear)
 
 
 def minimize_largest(
@@ -73,6 +81,7 @@ def minimize_largest(
     *,
     unit: float = 1.0,
     floor: float = -np.inf,
+    is_dear: bool = False,
 ) -> Local:
     """Minimize the largest of several functions, down to `floor`. `unit` is a natural change in them."""
     chart = _Chart(start, region, jacobian(np.clip(start, region.lower, region.upper)) / unit, n_extra=1)
@@ -82,7 +91,9 @@ def minimize_largest(
     if floor > -np.inf:
         rows.append(_Rows(lambda _, u: floor / unit - u[-1:], lambda _: -last))
     first = last[0] * max(float(functions(chart.origin).max()), floor) / unit
-    return chart.solve(_Rows(lambda _, u: u[-1:], lambda _: last), first, rows, _FLAT)
+    return chart.solve(
+        _Rows(lambda _, u: u[-1:], lambda _: last), first, rows, _FLAT * np.eye(len(first)), is_dear
+    )
 
 
 def project(point: Array, region: ParameterSpace) -> Array | None:
@@ -151,25 +162,24 @@ class _Chart:
             self.origin = np.clip(self.origin + correction, region.lower, region.upper)
         if metric is not None and axes.shape[1]:
             # Where the metric is flat, the box sets the step.
-            stacked = np.vstack([metric @ axes, np.eye(axes.shape[1])])
-            axes = axes @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+            axes = axes @ rounding_map(metric @ axes)
         self._n_moving = axes.shape[1]
         self.axes = np.hstack([axes, np.zeros((len(start), n_extra))])
         self.n_free = self.axes.shape[1]
         self._rows = rows
 
     def point(self, u: Array) -> Array:
-        return np.minimum(np.maximum(self.origin + self.axes @ u, self._region.lower), self._region.upper)
+        return np.minimum(np.maximum(self.origin + self.axes.dot(u), self._region.lower), self._region.upper)
 
     def constraint(self, constraint: SmoothConstraint, size: Array | None = None) -> _Rows:
         value, jacobian, axes = constraint.value, constraint.jacobian, self.axes
         if size is None:
-            return _Rows(lambda x, _: value(x), lambda x: jacobian(x) @ axes, constraint.is_equality)
+            return _Rows(lambda x, _: value(x), lambda x: jacobian(x).dot(axes), constraint.is_equality)
         return _Rows(
             lambda x, _: value(x) / size, lambda x: jacobian(x) @ axes / size[:, None], constraint.is_equality
         )
 
-    def solve(self, cost: _Rows, first: Array, rows: list[_Rows], curvature: float) -> Local:
+    def solve(self, cost: _Rows, first: Array, rows: list[_Rows], curvature: Array, is_dear: bool) -> Local:
         if not self._n_moving:
             return Local(self.origin, True, 0.0)
         rows = sorted([*rows, *self._curved()], key=lambda row: not row.is_equality)
@@ -186,6 +196,8 @@ class _Chart:
             sum(len(row.values(point(first), first)) for row in rows if row.is_equality),
             *self._walls(),
             curvature,
+            _ON_LEVEL if self._region.constraints.is_linear else _TOLERANCE,
+            is_dear,
         )
         u, converged = settle(program, first), True
         if u is None:

@@ -58,17 +58,19 @@ class Quadrants:
         integral = (weights[:, None] @ np.exp(heights, out=heights))[:, 0]
         return margins[:, 0] * margins[:, 1] + self._parity * integral
 
-    def derivatives(self, corners: Array, corr: float) -> tuple[Array, Array]:
-        """Return the 2 by m derivatives in the corners, and the m derivatives in the correlation."""
+    def derivatives(self, corners: Array, corr: Array) -> Array:
+        """Return p by 3 by m derivatives: in each coordinate of the corners, and in the correlation."""
         if kernels.compiled:
-            found = kernels.compiled.quadrant_derivatives(self._signs, corners, corr)
-            return found[:2], found[2]
-        spread = math.sqrt((1 - corr) * (1 + corr))
-        # Each coordinate, standardized given that the other variable is at its own.
-        conditional = np.array([[-corr / spread, 1 / spread], [1 / spread, -corr / spread]]).dot(corners)
+            return kernels.compiled.quadrant_derivatives(self._signs, corners, corr)
+        corr = corr[:, None, None]
+        spread = np.sqrt((1 - corr) * (1 + corr))
+        # Each other coordinate, standardized given that this variable is at its own.
+        conditional = (corners[:, ::-1] - corr * corners) / spread
         density = self._density_signs * np.exp(-0.5 * np.square(corners))
-        across = np.exp(-0.5 * np.square(conditional[0])) * self._density_signs[1]
-        return density * ndtr(self._other_signs * conditional), density[0] * across / spread
+        across = np.exp(-0.5 * np.square(conditional[:, :1])) * self._density_signs[1] / spread
+        return np.concatenate(
+            [density * ndtr(self._other_signs * conditional), density[:, :1] * across], axis=1
+        )
 
 
 def _n_nodes(fisher: float) -> int:

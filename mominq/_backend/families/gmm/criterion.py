@@ -20,6 +20,7 @@ from .residuals import ResidualMoments
 
 #: Tells from a point, the value there and the gain that a step promises, whether to stop.
 _IsDone = Callable[[Array, float, float], bool]
+_HALVINGS = 0.5 ** np.arange(settings.MOST_HALVINGS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,14 +234,14 @@ def _gauss_newton(
             curved, touched = Tangents(space.constraints.smooth, theta), theta
             at_theta = curved.at_theta
         slope, step = jacobian(theta), None
-        rows = G, np.maximum(g - G @ theta, 0.0), F, np.zeros(len(F))
+        below, room, level, sides = G, np.maximum(g - G @ theta, 0.0), F, np.zeros(len(F))
         if is_curved:
             equal = curved.is_equality
-            more = curved.rows[~equal], -at_theta[~equal], curved.rows[equal], -at_theta[equal]
-            rows = tuple(map(np.concatenate, zip(rows, more, strict=True)))
+            below, room = np.vstack([G, curved.rows[~equal]]), np.append(room, -at_theta[~equal])
+            level, sides = np.vstack([F, curved.rows[equal]]), np.append(sides, -at_theta[equal])
         # Tangents can be all but inconsistent. The caller has other means, and reports if they fail too.
         with suppress(SolverFailure):
-            step = one_step(slope, current, *rows, norm=norm)
+            step = one_step(slope, current, below, room, level, sides, norm)
         if step is None:
             break
         value = float(p_norm(current, norm))
@@ -250,7 +251,7 @@ def _gauss_newton(
             return theta, True
         if gap > settings.FEASIBLE:
             penalty = max(penalty, -2 * gain / gap, settings.LEAST_PENALTY * float(np.linalg.norm(slope)))
-        for share in 0.5 ** np.arange(settings.MOST_HALVINGS):
+        for share in _HALVINGS:
             point = np.clip(theta + share * step, space.lower, space.upper)
             with suppress(Undefined):
                 tried, values = residual(point), curved.values(point) if is_curved else at_theta

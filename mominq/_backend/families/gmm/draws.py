@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import settings
+from ... import kernels, settings
 from ...arrays import Array
 from ...solvers.least_norm import p_norm
 from ...solvers.quantile import DrawPrograms
@@ -71,7 +71,8 @@ class LeastDraws(DrawPrograms):
         if self._hints is not None:
             self._hints[index] = self._steps[0][index]
         if len(index) and not self._solved.any():
-            first, lent = self._points[0], self._steps[0][index[: settings.MOST_LENT]]
+            most = settings.MOST_LENT_IF_QUICK if kernels.compiled and self._norm == 2 else settings.MOST_LENT
+            first, lent = self._points[0], self._steps[0][index[:most]]
             self._offer(first, slice(None), first.steps.borrowed(first.draws, lent))
         self._solved[index] = True
 

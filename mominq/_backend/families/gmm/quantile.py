@@ -5,7 +5,7 @@ import copy
 import numpy as np
 from scipy import special
 
-from ... import settings
+from ... import kernels, settings
 from ...arrays import Array
 from ...diagnostics.spread import relative_spreads
 from ...problems.base import Step
@@ -91,7 +91,11 @@ class QuantileResiduals(RegressionResiduals):
 
     def residuals(self, theta: Array) -> Array:
         gap = (self._regressors @ theta - self._outcome) / self.bandwidth
-        return (special.ndtr(gap) - self._quantile)[:, None]
+        chances = kernels.compiled.normal_chances(gap) if kernels.compiled else special.ndtr(gap)
+        return (chances - self._quantile)[:, None]
+
+    def mean(self, theta: Array) -> Array:
+        return self.sampling.cross(self.residuals(theta), self.instruments[0])[0]
 
     def jacobian(self, theta: Array) -> Array:
         return self._jacobian(theta, self.bandwidth)

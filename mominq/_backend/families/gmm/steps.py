@@ -109,8 +109,9 @@ class Steps:
             return np.zeros_like(steps)
         rounding = settings.FEASIBLE / self._gmm.root_n
         share = (np.abs(steps @ self._F.T).max(axis=1, initial=0.0) <= rounding).astype(float)
-        for block in blocks(len(steps), len(self._G)):
-            share[block] /= (steps[block] @ self._G.T / (self._room + rounding)).max(axis=1, initial=1.0)
+        rows = self._G / (self._room + rounding)[:, None]
+        for block in blocks(len(steps), len(rows)):
+            share[block] /= (rows @ steps[block].T).max(axis=0, initial=1.0)
         return steps * share[:, None]
 
     def _curved_steps(self, draws: Array) -> Array:

@@ -45,7 +45,7 @@ class ExactSet:
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
         self._by_row = np.argsort(self._rows, kind="stable")
         self._starts = np.searchsorted(self._rows[self._by_row], np.arange(sampling.nobs + 1))
-        #: The first split for the latest target and the `_swing` to its own end, which the shifted copies share.
+        #: The first split and the `_swing` for the latest target, which the shifted copies share.
         self._first: dict[bytes, tuple[Array, Array | None]] = {}
         self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
