@@ -99,6 +99,8 @@ POLE_RADIUS = 0.05
 POLE_ZOOMS, SMOOTH_SHRINKING = 11, 8.0
 #: At a pole, the last zoom's typical bend is at least this share of an early one's.
 POLE_BEND = 0.2
+#: Towards a pole, each equal step gains this much more than the last. For a logarithm it is 1.7.
+POLE_STEEPENING = 1.2
 #: A scan looks for a pole or a ray once it has accepted a value this many steps out; nearer is a waste.
 FAR_STEPS = 20.0
 #: Steps, each four times as long as the last, that take a ray of bounded moments a million errors out.

@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array
+from mominq._backend import settings
+from mominq._backend.arrays import Array, probe
 from mominq._backend.diagnostics.units import (
     CORRECTED_SIZE,
     Leverage,
@@ -190,7 +191,12 @@ class Fitted:
 
     @cached_property
     def _supports(self) -> Array | None:
-        counts, exact = self.model._supports(self.estimate[0]), self.problem.exact
+        theta, exact, space = self.estimate[0], self.problem.exact, self.problem.space
+        counts = self.model._supports(theta)
+        if counts is not None and not counts[0].all():
+            # A moment can lose its variance at one point, as a mean over cells does where they all agree.
+            beside = np.clip(theta + settings.STAYS_PUT * probe(len(theta)), space.lower, space.upper)
+            counts = np.where(counts[0] > 0, counts, self.model._supports(beside))
         return counts if counts is None or exact is None else counts[:, ~exact.mask]
 
     @cached_property

@@ -56,7 +56,7 @@ def test_derivatives_match_differences_of_owens_formula(corr):
         ]
         return (ends[0] - ends[1]) / 2e-6
 
-    in_corners, in_corr = Quadrants(SIGNS).derivatives(CORNERS, corr)
+    *in_corners, in_corr = Quadrants(SIGNS).derivatives(CORNERS[None], np.array([corr]))[0]
     np.testing.assert_allclose(in_corners, [change(unit[:, None], 0) for unit in np.eye(2)], atol=1e-8)
     np.testing.assert_allclose(in_corr, change(0, 1), atol=1e-8)
 
@@ -65,4 +65,4 @@ def test_corners_far_out_give_zero_or_one():
     corners = np.array([[1e6, 1e6, -1e6], [1e6, -1e6, -1e6]])
     quadrants = Quadrants(np.ones((2, 3)))
     np.testing.assert_array_equal(quadrants.probabilities(corners, 0.85), [1, 0, 0])
-    assert not np.vstack(quadrants.derivatives(corners, 0.85)).any()
+    assert not quadrants.derivatives(corners[None], np.array([0.85])).any()

@@ -133,8 +133,8 @@ class _Resampling:
         # A moment whose slack only mirrors a violation, as with two bounds on the same data, moves with it.
         explained = _draw_weights(self._process[:, is_violated], t[is_violated]) @ self._process
         shift = np.where(is_violated, -t, np.minimum(np.maximum(-explained, 0.0), -t))
-        penalized = [valley.shifted(shift) for valley in self._published.penalized]
-        return LowestDraws(self._discarded, penalized)
+        # Another valley may be violated by more than it seems, and must not absorb the draws of this one.
+        return LowestDraws(self._discarded, [self._published.penalized[0].shifted(shift)])
 
     def _selection(self, theta: Array) -> Array:
         problem = self._problem

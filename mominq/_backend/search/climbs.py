@@ -171,11 +171,11 @@ class LevelFollowing(Tour):
         if found is None or self._height == np.inf:
             return None
         critical = self._check(found).critical
-        return (
-            self._climb(found.theta, critical - settings.LEVEL_STEP / 2)
-            if critical > level + settings.LEVEL_STEP
-            else None
-        )
+        if critical <= level + settings.LEVEL_STEP:
+            return None
+        # That peak may lie on a branch that ends above this level, so the way up is tried too.
+        aim = critical - settings.LEVEL_STEP / 2
+        return self._climb(found.theta, aim) or self._climb(start, aim)
 
     def _climb(
         self, start: Array, level: float, pins: Pins | None = None, from_mode: bool = False

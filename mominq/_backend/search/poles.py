@@ -33,10 +33,16 @@ def beside_poles(
         # On the pole itself the target has no usable gradient.
         step = _short_step(metric, pole, last - first) / 10
         for side in (step, -step):
-            near, beside = _in_box(space, np.array([pole + side / 3, pole + side]))
+            *_, beside = points = _in_box(space, pole + np.outer([1 / 3, 2 / 3, 1], side))
             has_room = np.linalg.norm(beside - pole) > np.linalg.norm(side) / 2
-            if has_room and _is_inside(space, beside) and target.value(near) > target.value(beside):
+            if has_room and _is_inside(space, beside) and _soars(target, points):
                 yield beside
+
+
+def _soars(target: Target, points: Array) -> bool:
+    """Tell whether the target rises ever faster towards the first point. Along a pole it would not."""
+    near, middle, far = map(target.value, points)
+    return near - middle > settings.POLE_STEEPENING * (middle - far) > 0
 
 
 def _towards(space: ParameterSpace, theta: Array, step: Array) -> Array:

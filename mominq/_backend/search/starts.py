@@ -56,20 +56,33 @@ def far_points(space: ParameterSpace) -> Array:
 
 def far_apart(points: Array, target: Target) -> list[Array]:
     """Choose among the rows after the first those from which a climb may reach another peak than from it."""
-    chosen = []
-    scaled = points / np.maximum(np.ptp(points, axis=0), settings.TINY)
-    distance = np.linalg.norm(scaled - scaled[0], axis=1)
-    for _ in range(settings.MOST_RESTARTS):
-        farthest = int(np.argmax(np.round(distance, settings.TIE_DECIMALS)))
-        if distance[farthest] < settings.NUDGE:
-            break
-        chosen.append(points[farthest])
-        distance = np.minimum(distance, np.linalg.norm(scaled - scaled[farthest], axis=1))
+    spread = np.maximum(np.ptp(points, axis=0), settings.TINY)
+    chosen = _farthest(points, [points[0]], spread, settings.MOST_RESTARTS)
     if isinstance(target, LinearTarget):
         return chosen
     # The outline lies along the axes, where a symmetric target has saddle points that a climb never leaves.
     inner = np.random.default_rng(0).dirichlet(np.ones(len(points)), len(chosen)) @ points
-    return [point + settings.NUDGE * (towards - point) for point, towards in zip(chosen, inner, strict=True)]
+    nudged = [
+        point + settings.NUDGE * (towards - point) for point, towards in zip(chosen, inner, strict=True)
+    ]
+    if len(points) < 3:
+        return nudged
+    # A curved target may also have a peak in each corner between the axes.
+    between = np.mean(points[1:][np.array(np.triu_indices(len(points) - 1, 1))], axis=0)
+    higher = sorted(between, key=target.value)[len(between) // 2 :]
+    return [*nudged, *_farthest(np.array(higher), chosen, spread, settings.MOST_BRANCHES)]
+
+
+def _farthest(points: Array, taken: list[Array], spread: Array, count: int) -> list[Array]:
+    """Choose rows one by one, each as far as can be from those that are taken or chosen."""
+    chosen: list[Array] = []
+    for _ in range(count if taken else 0):
+        distance = np.linalg.norm((points[:, None] - [*taken, *chosen]) / spread, axis=2).min(axis=1)
+        farthest = int(np.argmax(np.round(distance, settings.TIE_DECIMALS)))
+        if distance[farthest] < settings.NUDGE:
+            break
+        chosen.append(points[farthest])
+    return chosen
 
 
 def approached(

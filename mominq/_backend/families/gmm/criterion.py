@@ -86,7 +86,10 @@ class GmmObjective(Objective):
             return found
         if any(found.value > other.value + settings.HOPELESS_DESCENT for other in known):
             raise Merged
-        return self._quasi_newton(found)
+        further = self._quasi_newton(found)
+        # Its metric is only right nearby, so a long way that did not settle is taken up again.
+        is_far = further.value < found.value - settings.HOPELESS_DESCENT
+        return self._quasi_newton(further) if is_far and not further.converged else further
 
     def with_smoothed(self, starts: Iterable[Array]) -> Iterator[Array]:
         """Yield the starts, and after the first one the point to which smoother moments lead from it."""
