@@ -1,6 +1,7 @@
 """Partially identified models for statsmodels."""
 
 from mominq import datasets, exceptions, simulate
+from mominq._about import show_versions
 from mominq._eam import maximize_eam
 from mominq._spec.features import derivative, difference, value_at
 from mominq._spec.shapes import bounded, concave, convex, decreasing, increasing, slutsky
@@ -36,6 +37,7 @@ __all__ = [
     "load",
     "maximize_eam",
     "parse_brackets",
+    "show_versions",
     "simulate",
     "slutsky",
     "summary_col",

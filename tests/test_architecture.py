@@ -18,6 +18,7 @@ SOURCES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     "_version",
     "_backend",
+    "_about",
     "exceptions",
     "_files",
     "_memory",

@@ -395,6 +395,8 @@ EXOGENOUS = 1 - 1e-9
 UNTOUCHED = 1e-9
 #: Where a user's function is tried, and how far each parameter is moved: from inside any interval to far out.
 PROBE_SIZES = (0.01, 0.1, 1.0, 10.0) * 4
+#: Points at which a function of one coefficient must be monotone: about fifty to a standard error.
+MONOTONE_POINTS = 257
 
 # Cutting planes for interval regression. Leaving one out can only widen an answer.
 

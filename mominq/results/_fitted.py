@@ -196,7 +196,7 @@ class Fitted:
         if counts is not None and not counts[0].all():
             # A moment can lose its variance at one point, as a mean over cells does where they all agree.
             beside = np.clip(theta + settings.STAYS_PUT * probe(len(theta)), space.lower, space.upper)
-            counts = np.where(counts[0] > 0, counts, self.model._supports(beside))
+            counts = np.where(counts[0] > 0, counts, np.asarray(self.model._supports(beside)))
         return counts if counts is None or exact is None else counts[:, ~exact.mask]
 
     @cached_property

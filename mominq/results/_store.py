@@ -89,7 +89,10 @@ class Store:
         return self.fitted.view(Question(targets, hypothesis, purpose))
 
     def labelled(self, theta: Array) -> pd.Series:
-        return pd.Series(self.context.coordinates.to_params(theta), index=self.context.names)
+        return pd.Series(self.context.coordinates.to_params(theta), index=self.params.index)
+
+    def units(self, targets: dict[str, Target]) -> dict[str, Units]:
+        return dict(zip(targets, self.fitted.units([*targets.values()]), strict=True))
 
     def stated_restrictions(self) -> str:
         return "; ".join(describe_restrictions(self.options.restrictions, self.context.names))

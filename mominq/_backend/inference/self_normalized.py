@@ -5,6 +5,8 @@ step keeps the k moments with ``t > -2 c(β, J)``, and the critical value is ``c
 equations (40), (39) and (41) in the guide by Canay, Illanes and Velez (2023).
 """
 
+import math
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -23,7 +25,7 @@ class SelfNormalized(PointTest):
         super().__init__(problem, alpha, "max")
 
     def slack(self, theta: Array) -> Array:
-        return self._slack(theta, self.alpha)
+        return self._slack(self.problem.inequalities(theta), self.alpha)
 
     def ceiling(self) -> float:
         return self._second_step(np.zeros(self.problem.layout.n_split), self.alpha)
@@ -32,10 +34,10 @@ class SelfNormalized(PointTest):
         return self._second_step(slack, self.alpha)
 
     def _pvalue(self, theta: Array, statistic: float) -> float:
-        return smallest_level(lambda alpha: statistic > self._second_step(self._slack(theta, alpha), alpha))
-
-    def _slack(self, theta: Array, alpha: float) -> Array:
         t = self.problem.inequalities(theta)
+        return smallest_level(lambda alpha: statistic > self._second_step(self._slack(t, alpha), alpha))
+
+    def _slack(self, t: Array, alpha: float) -> Array:
         return -2 * self._bound(_SN_SHARE * alpha, max(len(t), 1)) - t
 
     def _second_step(self, slack: Array, alpha: float) -> float:
@@ -46,4 +48,4 @@ class SelfNormalized(PointTest):
         """Return c(alpha, count). The independent terms of the sum are the clusters."""
         quantile = -float(ndtri(alpha / count))
         room = 1 - quantile**2 / self.problem.size.n_clusters
-        return quantile / np.sqrt(room) if room > 0 else np.copysign(np.inf, quantile)
+        return quantile / math.sqrt(room) if room > 0 else math.copysign(np.inf, quantile)

@@ -8,6 +8,7 @@ from mominq._backend.problems.targets import Target
 from mominq._checks import check_nonnegative
 from mominq.results._store import Store
 from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.monotone import through_coefficients
 
 
 def estimate_bounds(store: Store, target: Any, slack: float = 0) -> pd.DataFrame:
@@ -15,7 +16,10 @@ def estimate_bounds(store: Store, target: Any, slack: float = 0) -> pd.DataFrame
     if not slack and (kept := store.recalled("bounds", target, True)) is not None:
         return kept
     targets = store.targets(target)
-    return interval_frame(store, targets, store.fitted.bounds([*targets.values()], float(slack)), alpha=None)
+    ends = through_coefficients(
+        store, [*targets.values()], lambda some: store.fitted.bounds(some, float(slack))
+    )
+    return interval_frame(store, targets, ends, alpha=None)
 
 
 def estimates(store: Store, targets: dict[str, Target]) -> pd.DataFrame:

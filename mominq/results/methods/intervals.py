@@ -40,7 +40,7 @@ def interval_frame(
     """Tabulate ends, and warn about them. `alpha` is None for estimated bounds."""
     _warn(store, targets, ends, alpha)
     if alpha is not None:
-        raise_doubts(store, dict(zip(targets, store.fitted.units([*targets.values()]), strict=True)), method)
+        raise_doubts(store, store.units(targets), method)
         if doubt := store.fitted.instrument_doubts(targets, method):
             warn(doubt, WeakInstrumentWarning)
     sides = {

@@ -43,9 +43,10 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
 
 
 def _point_null(store: Store, theta: Array) -> str:
-    point = store.labelled(theta)
+    point = store.context.coordinates.to_params(theta)
     # Converting to standard coordinates and back leaves rounding where the user wrote 0.
     rounding = 1e-12 * np.abs(store.context.coordinates.matrix) @ np.abs(theta)
-    shown = [f"{name} = {value:.6g}" for name, value in point.mask(point.abs() <= rounding, 0.0).items()]
+    values = np.where(np.abs(point) <= rounding, 0.0, point).tolist()
+    shown = [f"{name} = {value:.6g}" for name, value in zip(store.context.names, values, strict=True)]
     listed = ", ".join(shown[:_MOST_SHOWN]) + (", ..." if len(shown) > _MOST_SHOWN else "")
     return f"({listed}) is in the identified set"

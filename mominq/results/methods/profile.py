@@ -17,10 +17,12 @@ from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
 from mominq.results._fitted import Profiler, pieces_job
+from mominq.results._source import Ends
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import request, solving, target_key
 from mominq.results.methods.intervals import box_note, interval_frame, notes_on_test, refuse_steps
+from mominq.results.methods.monotone import through_coefficients
 
 _CURVE_POINTS = 41
 
@@ -68,7 +70,11 @@ def intervals(
             return kept
     targets = store.targets(target)
     method = "" if "recenter" in options else "profile"
-    ends = [(each[0][0], each[-1][1]) for each in _accepted(profiler, [*targets.values()], False, search)]
+
+    def outer_ends(some: list[Target]) -> list[Ends]:
+        return [(each[0][0], each[-1][1]) for each in _accepted(profiler, some, False, search)]
+
+    ends = through_coefficients(store, [*targets.values()], outer_ends)
     return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
 
 

@@ -10,16 +10,18 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
 from mominq._backend.inference.selection import Gms
+from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.maximize import Search
 from mominq._backend.search.view import View
 from mominq._checks import check_alpha, check_choice, check_nonnegative
 from mominq._spec.targets import resolve_params
 from mominq.exceptions import InputError
-from mominq.results._source import Alternative
+from mominq.results._source import Alternative, Ends
 from mominq.results._store import Store
 from mominq.results._work import request, solving, target_key
 from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.monotone import through_coefficients
 
 _SIGNS = {"two-sided": (-1, 1), "larger": (-1,), "smaller": (1,)}
 
@@ -68,7 +70,21 @@ def intervals(
     check_choice("search", search, Search)
     store.check_tail(tuning.alpha)
     targets = store.targets(target)
-    listed = tuple(targets.values())
+    find = partial(_ends, store, tuning, alternative, joint, search)
+    listed = [*targets.values()]
+    ends = find(listed) if joint or tuning.one_sided else through_coefficients(store, listed, find)
+    return interval_frame(store, targets, ends, alpha=tuning.alpha, full_output=full_output)
+
+
+def _ends(
+    store: Store,
+    tuning: Calibration,
+    alternative: Alternative,
+    joint: bool,
+    search: Search,
+    targets: list[Target],
+) -> list[Ends]:
+    listed = tuple(targets)
     # For each target, those that it is calibrated with, and its position among them.
     questions = [(listed, i) if joint else ((each,), 0) for i, each in enumerate(listed)]
     wanted = [(i, sign) for i in range(len(listed)) for sign in _SIGNS[alternative]]
@@ -86,8 +102,7 @@ def intervals(
         return partial(end_job, view(together), position, sign, tuning, search)
 
     found = dict(zip(wanted, store.work.run(keys, make_job, "Projection"), strict=True))
-    ends = [(found.get((i, -1)), found.get((i, 1))) for i in range(len(listed))]
-    return interval_frame(store, targets, ends, alpha=tuning.alpha, full_output=full_output)
+    return [(found.get((i, -1)), found.get((i, 1))) for i in range(len(listed))]
 
 
 def studentized_moments(store: Store, params: Any, target: Any) -> Array:
