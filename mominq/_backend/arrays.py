@@ -1,7 +1,7 @@
 """Array types, and numerical helpers that several layers share."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,9 +28,26 @@ def blocks(n_rows: int, width: int) -> Iterator[slice]:
         yield slice(start, min(start + step, n_rows))
 
 
-def columns_of(matrix: Array, chosen: Array | slice) -> Array:
-    """Return some columns in a new array whose rows are contiguous. Plain indexing would scatter them."""
-    return matrix.take(np.arange(matrix.shape[1])[chosen], axis=1)
+class Columns(NamedTuple):
+    """``matrix[:, chosen] * signs + shifts``, not yet formed: the copy can cost as much as its use."""
+
+    matrix: Array
+    chosen: Array
+    signs: Array | float = 1.0
+    shifts: Array | float = 0.0
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Columns":
+        return cls(matrix, np.arange(matrix.shape[1]))
+
+    def formed(self) -> Array:
+        """Return a new array, whose rows are contiguous."""
+        formed = self.matrix.take(self.chosen, axis=1)
+        if np.any(self.signs != 1):
+            formed *= self.signs
+        if np.any(self.shifts):
+            formed += self.shifts
+        return formed
 
 
 def covariance_root(covariance: Array) -> Array:

@@ -301,6 +301,8 @@ HULL_ROUNDS, HULL_RESOLUTION = 4, 1e-3
 
 #: During a scan, only a critical value between these multiples of the statistic is computed exactly.
 CLOSE_CALL = (0.75, 1.6)
+#: Nor is one that the statistic exceeds by this much, which is well past a near miss.
+CLEAR_MISS = 0.3
 #: The profile's ceiling is found at the best fit, and is raised by this factor for correlations elsewhere.
 CEILING_FACTOR = 1.25
 #: Valleys from which draws descend, and inequalities that are released one by one. Fewer only lengthen.

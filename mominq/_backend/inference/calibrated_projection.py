@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, ndtri
 
 from .. import settings
-from ..arrays import Array, upper_quantile, upper_rank
+from ..arrays import Array, Columns, upper_quantile, upper_rank
 from ..diagnostics.regularity import are_collinear, bending
 from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget, Target
@@ -107,7 +107,7 @@ class CalibratedRule(Rule):
             return max(floor, self._uncalibrated(draws))
         program = self._program(theta, gradient, normals / length, on_faces)
         found = program.quantile(
-            draws, upper_rank(len(draws), self.tuning.alpha), floor=floor, hint=self._hint
+            draws, upper_rank(len(draws.matrix), self.tuning.alpha), floor=floor, hint=self._hint
         )
         self._hint = found.hint
         level = float(found.value)
@@ -116,8 +116,8 @@ class CalibratedRule(Rule):
         allowance = self._allowance(theta, gradient)
         return min(level + allowance, max(self._uncalibrated(draws), level)) if allowance else level
 
-    def _uncalibrated(self, draws: Array) -> float:
-        return upper_quantile(draws.max(axis=1), self.tuning.alpha)
+    def _uncalibrated(self, draws: Columns) -> float:
+        return upper_quantile(draws.formed().max(axis=1), self.tuning.alpha)
 
     def _allowance(self, theta: Array, gradient: Array) -> float:
         """Return what to add for curved targets, whose tangent planes the draws stay on."""
@@ -134,7 +134,7 @@ class CalibratedRule(Rule):
 
     def _selected_moments(
         self, theta: Array, selected: Sequence[int], is_forecast: bool
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Columns, Array, Array]:
         """Return ``G + φ``, D and the moment behind each inequality that selection keeps."""
         problem, layout = self.problem, self.problem.layout
         shift = selection_shift(problem.studentized(theta), layout, self.kappa, self.tuning.gms)
@@ -146,13 +146,14 @@ class CalibratedRule(Rule):
         source, sign, shift = np.abs(layout.split(source)), layout.split(sign), layout.split(shift)
         kept = shift > -np.inf
         if not kept.any():
-            return np.empty((0, 0)), np.empty((0, problem.n_params)), source[:0]
+            return Columns.of(np.empty((0, 0))), np.empty((0, problem.n_params)), source[:0]
         source, sign = source[kept], sign[kept]
         draws = problem.draws_of(self._where_to_draw(theta, is_forecast), source, self._free)
-        draws *= sign
-        if shift[kept].any():
-            draws += shift[kept]
-        return draws, problem.gradient(theta)[source] * sign[:, None], source
+        return (
+            draws._replace(signs=sign, shifts=shift[kept]),
+            problem.gradient(theta)[source] * sign[:, None],
+            source,
+        )
 
     def _where_to_draw(self, theta: Array, is_forecast: bool) -> Array:
         """A forecast only steers, so it keeps the last draws if the noise has hardly changed since."""

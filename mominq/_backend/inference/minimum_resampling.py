@@ -54,6 +54,7 @@ class MinimumResampling(MomentTest):
 
     def trial(self, objective: Objective, minima: Sequence[Minimum], nearby: Sequence[Array]) -> Trial:
         statistic, (floor, enough) = minima[0].value, minima[0].value * np.array(settings.CLOSE_CALL)
+        floor = max(floor, max(np.sqrt(statistic) - settings.CLEAR_MISS, 0.0) ** 2)
         critical = self._critical(objective, minima, floor, enough) if statistic > 0 else 0.0
         return Trial(
             np.sqrt(statistic), np.sqrt(critical), minima[0].theta, is_exact=floor < critical < enough

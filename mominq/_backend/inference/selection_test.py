@@ -50,7 +50,7 @@ class MomentSelection(PointTest):
         if key not in self._known:
             quadratic = Quadratic(correlation[np.ix_(kept, kept)], self.problem.layout.n_equalities)
             self._known[key] = quadratic.quantile(
-                self.problem.draws_of(theta, np.flatnonzero(kept)), self.alpha
+                self.problem.draws_of(theta, np.flatnonzero(kept)).formed(), self.alpha
             )
         return self._known[key]
 
@@ -60,9 +60,11 @@ class MomentSelection(PointTest):
             return float(np.mean(self._simple_draws(theta, kept) >= statistic))
         correlation = self.problem.correlation(theta)[np.ix_(kept, kept)]
         quadratic = Quadratic(correlation, self.problem.layout.n_equalities)
-        return quadratic.share_reaching(self.problem.draws_of(theta, np.flatnonzero(kept)), statistic)
+        return quadratic.share_reaching(
+            self.problem.draws_of(theta, np.flatnonzero(kept)).formed(), statistic
+        )
 
     def _simple_draws(self, theta: Array, kept: Array) -> Array:
-        draws = self.problem.draws_of(theta, np.flatnonzero(kept))
+        draws = self.problem.draws_of(theta, np.flatnonzero(kept)).formed()
         layout = Layout(draws.shape[1], self.problem.layout.n_equalities)
         return layout.split(draws).max(axis=1) if self.form == "max" else criterion(draws, layout)

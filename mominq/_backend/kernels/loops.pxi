@@ -71,6 +71,17 @@ cdef extern from *:
         }
     }
 
+    /* out = row[chosen] * changes[:n] + changes[n:], for any n. Tells whether any of it is not finite. */
+    WIDE int gather(double *__restrict out, const double *row, const count_t *chosen, const double *changes,
+                    count_t n) {
+        long long spoilt = 0;
+        for (count_t j = 0; j < n; j++) {
+            out[j] = row[chosen[j]] * changes[j] + changes[n + j];
+            spoilt |= !(fabs(out[j]) < INFINITY);
+        }
+        return spoilt != 0;
+    }
+
     /* rows += scale * outer(x, y) */
     WIDE void add_outer(double *__restrict rows, double scale, const double *x, const double *__restrict y,
                         count_t count, count_t n) {
@@ -152,6 +163,7 @@ cdef extern from *:
     void combine_some(
         double*, const double*, const double*, const Py_ssize_t*, Py_ssize_t, Py_ssize_t
     ) noexcept nogil
+    bint gather(double*, const double*, const Py_ssize_t*, const double*, Py_ssize_t) noexcept nogil
     void add_outer(double*, double, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
     Py_ssize_t leading(const double*, double, const double*, Py_ssize_t) noexcept nogil
     void add_exponentials(double*, double, double, const double*, double, const double*, Py_ssize_t) noexcept nogil

@@ -12,7 +12,9 @@ cdef class Minimax(Simplex):
     """Each draw keeps a feasible point, and in `upper` its value there."""
 
     cdef Py_ssize_t k, n_fixed, n_walls, m, length, n_draws, wall_length, pair
-    cdef const double[:, ::1] draws
+    cdef const double[:, ::1] draws, changes
+    cdef const Py_ssize_t[::1] sources
+    cdef bint is_spoilt
     cdef double[:, ::1] points
     cdef double *upper
     cdef double *gradient
@@ -37,15 +39,14 @@ cdef class Minimax(Simplex):
         self,
         const double[:, :] matrix,
         const double[:] sides,
-        const double[:, :] fit,
-        const double[:] lower,
-        const double[:] upper,
+        const double[:, :] lower,
+        const double[:, :] upper,
         const double[:, :] walls,
-        const double[:] room,
-        const double[:] centre,
+        const double[:, :] room,
+        const double[:, :] centre,
     ):
         """A point is feasible within `lower` and `upper`, with ``walls @ (y - centre) <= room``."""
-        cdef Py_ssize_t i, j, k = fit.shape[0], m = fit.shape[1], n_walls = walls.shape[0]
+        cdef Py_ssize_t i, j, k = lower.shape[0], m = matrix.shape[0] - sides.shape[0], n_walls = walls.shape[0]
         self.load(matrix)
         self.k, self.m, self.n_fixed, self.n_walls = k, m, sides.shape[0], n_walls
         self.length, self.wall_length, self.pair = padded(m), padded(n_walls), padded(2 * k)
@@ -61,29 +62,62 @@ cdef class Minimax(Simplex):
         for j in range(m, self.length):
             self.draw[j] = -INFINITY
         for i in range(k):
-            self.lower_side[i], self.upper_side[i], self.centre[i] = lower[i], upper[i], centre[i]
+            self.lower_side[i], self.upper_side[i], self.centre[i] = lower[i, 0], upper[i, 0], centre[i, 0]
             for j in range(m):
                 self.gradient[i * self.length + j] = matrix[self.n_fixed + j, i]
-                self.pulls[j * self.pair + i] = fit[i, j]
-                self.pulls[j * self.pair + k + i] = matrix[self.n_fixed + j, i]
             for j in range(n_walls):
-                self.walls[i * self.wall_length + j] = walls[j, i] / room[j]
+                self.walls[i * self.wall_length + j] = walls[j, i] / room[j, 0]
+        self._fit(self.numbers(k * k))
 
-    def quantile(
-        self, const double[:, ::1] draws, double[:, ::1] points, Py_ssize_t rank, double floor, double gap
-    ):
+    cdef void _fit(self, double* gram) noexcept nogil:
+        """Give each row of `pulls` the step that best undoes a change in that row, and then its gradient."""
+        cdef Py_ssize_t i, j, k = self.k
+        cdef double trace = dot(self.gradient, self.gradient, k * self.length)
+        cdef double* row
+        for i in range(k):
+            for j in range(i + 1):
+                gram[i * k + j] = dot(self.gradient + i * self.length, self.gradient + j * self.length, self.m)
+            gram[i * k + i] += 1 + 1e-12 * trace
+        cholesky(gram, k, k, 0.0)
+        for j in range(self.m):
+            row = self.pulls + j * self.pair
+            for i in range(k):
+                row[i] = row[k + i] = self.gradient[i * self.length + j]
+            forward(gram, row, k, k)
+            backward(gram, row, k, k)
+
+    def use(self, const double[:, ::1] draws, const Py_ssize_t[::1] columns, const double[:, ::1] changes):
+        """Take as the draws ``draws[:, columns] * changes[0] + changes[1]``."""
+        self.draws, self.sources, self.changes, self.n_draws = draws, columns, changes, draws.shape[0]
+
+    def guesses(self):
+        """Return, in rows, the points that come nearest to making every row 0."""
+        cdef Py_ssize_t b, i, j
+        guesses = np.empty((self.n_draws, self.k))
+        cdef double[:, ::1] out = guesses
+        cdef double* fit = self.numbers(self.m * self.width)
+        with nogil:
+            for j in range(self.m):
+                for i in range(self.k):
+                    fit[j * self.width + i] = -self.pulls[j * self.pair + i]
+            for b in range(self.n_draws):
+                combine(self.z, self.zeros, self._load(b), fit, self.m, self.width)
+                copy(&out[b, 0], self.z, self.k)
+        return guesses
+
+    def quantile(self, double[:, ::1] points, Py_ssize_t rank, double floor, double gap):
         """Return ``max(floor, sorted(values)[rank])``, or NaN if some draw's bounds do not meet within `gap`.
 
         `points` has a row for each draw, from which it starts, and is left with the best that were found.
         """
         cdef double value
-        self.draws, self.points, self.n_draws = draws, points, draws.shape[0]
+        cdef Py_ssize_t count = self.n_draws - rank
+        self.points, self.highest = points, self.numbers(count)
         self.upper, self.order = self.numbers(self.n_draws), self.positions(self.n_draws)
-        self.highest = self.numbers(self.n_draws - rank)
         with nogil:
-            value = self._screen(self.n_draws - rank, floor)
-            value = floor if value <= floor else self._settle(self.n_draws - rank, floor, value, gap)
-        return value
+            value = self._screen(count, floor)
+            value = floor if value <= floor else self._settle(count, floor, value, gap)
+        return NAN if self.is_spoilt else value
 
     cdef double _screen(self, Py_ssize_t count, double floor) noexcept nogil:
         """Lower the draws near the top until the count-th highest stops falling, and return it."""
@@ -136,7 +170,7 @@ cdef class Minimax(Simplex):
         """Return the draw's value, or a lower bound above `cutoff`, or NaN if neither can be proved."""
         cdef Py_ssize_t i, j, first = 0, k = self.k
         cdef double lower = 0, total, upper
-        copy(self.offsets + self.n_fixed, &self.draws[b, 0], self.m)
+        copy(self.offsets + self.n_fixed, self._load(b), self.m)
         copy(self.z, &self.points[b, 0], k)
         self.z[k] = self.upper[b]
         combine(self.excess, self.offsets, self.z, self.columns, self.n, self.height)
@@ -159,7 +193,7 @@ cdef class Minimax(Simplex):
             return lower
         copy(self.y, self.z, k)
         self._pull_inside(self.y)
-        self._keep(b, combine(self.values, self._load(b), self.y, self.gradient, k, self.length))
+        self._keep(b, combine(self.values, self.draw, self.y, self.gradient, k, self.length))
         return self.upper[b] if self.upper[b] <= lower + gap else NAN
 
     cdef void _descend(self, Py_ssize_t b, double level, double enough, int n_steps) noexcept nogil:
@@ -199,7 +233,7 @@ cdef class Minimax(Simplex):
             copy(&self.points[b, 0], self.y, self.k)
 
     cdef inline double* _load(self, Py_ssize_t b) noexcept nogil:
-        copy(self.draw, &self.draws[b, 0], self.m)
+        self.is_spoilt |= gather(self.draw, &self.draws[b, 0], &self.sources[0], &self.changes[0, 0], self.m)
         return self.draw
 
     cdef inline double _value(self, Py_ssize_t b) noexcept nogil:

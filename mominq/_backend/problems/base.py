@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, columns_of, covariance_root, leading_axes
+from ..arrays import Array, Columns, covariance_root, leading_axes
 from .bootstrap import Bootstrap, Tails
 from .constraints import Constraints, SmoothConstraint
 from .differences import secants
@@ -171,7 +171,7 @@ class MomentProblem(ABC):
 
     def inequalities(self, theta: Array) -> Array:
         """Return t with each equality split in two."""
-        return self.layout.split(self.studentized(theta))
+        return self._last("inequalities", theta, lambda at: self.layout.split(self.studentized(at)))
 
     def inequality_jacobian(self, theta: Array) -> Array:
         """Return the Jacobian of `inequalities`."""
@@ -185,33 +185,35 @@ class MomentProblem(ABC):
         sd = self.moments(theta)[1]
         return self.covariance(theta) / np.outer(sd, sd)
 
-    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
-        """Return new draws of the `chosen` moments, in B rows, with the law of `process` at this one theta.
+    def draws(self, theta: Array) -> Array:
+        """Return B by J draws with the law of `process` at this one theta.
 
         They come from the moments' own correlation matrix, which is cheap and ignores the order of rows.
         Use `process` instead when one draw must be compared across values of theta.
         """
-        if self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
-            return columns_of(self.process(theta), chosen)
-        return self.bootstrap.multiply(self._last("root", theta, self._root)[:, chosen])
+        if self._draws_are_joint:
+            return self.process(theta)
+        return self.bootstrap.multiply(self._last("root", theta, self._root))
 
-    def draws_of(self, theta: Array, chosen: Array, free: Array | None = None) -> Array:
+    def draws_of(self, theta: Array, chosen: Array, free: Array | None = None) -> Columns:
         """Return draws of some moments. If they are few, they get the best of the quasi-random columns.
 
         What steps along the columns of `free` can absorb matters least, and so gets the worst of those.
         """
         distinct, place = np.unique(chosen, return_inverse=True)
         if len(distinct) > _FEW_MOMENTS or self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
-            return self.draws(theta, chosen)
+            if self._draws_are_joint:
+                return Columns(self.process(theta), chosen)
+            return Columns(self.bootstrap.multiply(self._last("root", theta, self._root)[:, distinct]), place)
         free = np.empty((self.n_params, 0)) if free is None else free
         axes = self._last("axes", np.append(distinct, free), lambda _: self._axes(distinct, free))
         root = covariance_root(self.correlation(theta)[np.ix_(distinct, distinct)])
-        return self.bootstrap.multiply(axes @ root[:, place])
+        return Columns(self.bootstrap.multiply(axes @ root), place)
 
     def declared_studentized(self, theta: Array) -> Array:
         """Return t for every declared moment; an exact one is -inf if it holds and +inf if not."""
         if self.exact is None:
-            return self.inequalities(theta)
+            return self.inequalities(theta).copy()
         declared, mask = self.exact.declared, self.exact.mask
         values = np.asarray(self.exact.means(theta), dtype=float).copy()
         values[~mask] = self.studentized(theta)
@@ -255,6 +257,11 @@ class MomentProblem(ABC):
         problem = object.__new__(type(self))
         problem.__dict__.update(self.__dict__)
         return problem
+
+    @property
+    def _draws_are_joint(self) -> bool:
+        """Whether `process` is the cheapest way to draws."""
+        return self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT
 
     def _root(self, theta: Array) -> Array:
         axes = self._once("all axes", lambda: leading_axes(self.correlation(self.space.center)))

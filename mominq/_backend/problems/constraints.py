@@ -78,7 +78,7 @@ class Constraints:
 
     def linearized(self, theta: Array) -> "Constraints":
         """Replace each smooth constraint by its tangent at theta."""
-        result = Constraints(self.G, self.g, self.F, self.f)
+        result = Constraints(self.G, self.g, self.F, self.f) if self.smooth else self
         for constraint in self.smooth:
             rows = constraint.jacobian(theta)
             tangent = (rows, rows @ theta - constraint.value(theta))
@@ -90,6 +90,8 @@ class Constraints:
 
     def violation(self, theta: Array) -> float:
         """Return about how far theta is from the constraint that it breaks most; 0 if it breaks none."""
+        if not self:
+            return 0.0
         rows = self if self.is_linear else self.linearized(theta)
         excess = np.concatenate([rows.G @ theta - rows.g, np.abs(rows.F @ theta - rows.f)])
         return float(excess.max(initial=0.0))

@@ -62,12 +62,7 @@ class Sampling:
 
     def scores(self, values: Array) -> Array:
         """Return S, one row for each cluster, such that ``S.T @ S`` is the covariance of n by K values."""
-        # Measured from the first row, a constant column is exactly 0, whatever rounding does to its mean.
-        centred = values - values[0]
-        centred -= self.mean(centred)
-        weighted = self._weighted(centred, slice(None))
-        weighted /= np.sqrt(self.nobs)
-        return weighted if self.groups is None else self._membership @ weighted
+        return self._mean_and_scores(values)[1]
 
     def variance(self, values: Array) -> Array:
         """Return the variance of each column."""
@@ -78,7 +73,8 @@ class Sampling:
         """Return both for each column."""
         if kernels.compiled and self.groups is None and values.size and values.flags.c_contiguous:
             return kernels.compiled.mean_and_variance(values.astype(float, copy=False), self.weights)
-        return self.mean(values), self.variance(values)
+        mean, scores = self._mean_and_scores(values)
+        return mean, np.einsum("gk,gk->k", scores, scores)
 
     def multiplied(self, multipliers: Array, values: Array) -> Array:
         """Return ``multipliers @ scores(values)``, without forming the scores."""
@@ -129,9 +125,16 @@ class Sampling:
 
     def block_moments(self, rows: Rows, width: int) -> tuple[Array, Array]:
         """Return the mean and covariance of `width` statistics without holding them for all observations."""
-        mean = self.block_mean(rows, width)
+        if len(list(blocks(self.nobs, width))) == 1:
+            # One block holds them all, so they need not be made twice.
+            values = np.asarray(rows(slice(0, self.nobs)), dtype=float)
+            mean, scores = self._mean_and_scores(values)
+            pieces = iter([scores])
+        else:
+            mean = self.block_mean(rows, width)
+            pieces = self.block_scores(rows, mean)
         covariance = np.zeros((width, width))
-        for scores in self.block_scores(rows, mean):
+        for scores in pieces:
             covariance += scores.T @ scores
         kept = varies(mean, np.sqrt(np.diag(covariance)))
         covariance[~kept] = covariance[:, ~kept] = 0.0
@@ -147,6 +150,14 @@ class Sampling:
         mixed = np.outer(sums.T @ weights, mean)
         covariance = (sums.T @ sums).toarray() - mixed - mixed.T + (weights @ weights) * np.outer(mean, mean)
         return mean, covariance / self.nobs
+
+    def _mean_and_scores(self, values: Array) -> tuple[Array, Array]:
+        # Measured from the first row, a constant column is exactly 0, whatever rounding does to its mean.
+        centred = values - values[0]
+        centred -= (rise := self.mean(centred))
+        weighted = self._weighted(centred, slice(None))
+        weighted /= np.sqrt(self.nobs)
+        return values[0] + rise, weighted if self.groups is None else self._membership @ weighted
 
     def _weighted(self, values: Array, index: Any) -> Array:
         return values if self.weights is None else values * self.weights[index, None]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, columns_of, covariance_root, leading_axes
+from ..arrays import Array, covariance_root, leading_axes
 from .base import SD_FLOOR, Layout, MomentProblem
 from .bootstrap import Bootstrap
 from .sampling import SampleSize
@@ -16,6 +16,8 @@ class ScaledProblem(MomentProblem):
     `mean` and `covariance` are those of K statistics, and the 2 by J `columns` say which of them are each
     moment's u and w. `model` needs its Jacobian and its batch. No moment may be without variance.
     """
+
+    _draws_are_joint = True
 
     def __init__(
         self,
@@ -53,9 +55,6 @@ class ScaledProblem(MomentProblem):
 
     def process(self, theta: Array) -> Array:
         return self._combine(self._statistic_draws(), self._model(theta)) / self.moments(theta)[1]
-
-    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
-        return columns_of(self.process(theta), chosen)
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         model = self._batch(thetas)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, columns_of
+from ..arrays import Array
 from .base import ExactMoments, Layout, MomentProblem, Step
 from .bootstrap import Bootstrap
 from .differences import checked_differences
@@ -25,6 +25,8 @@ class ModelMoments:
 
 class SeparableProblem(MomentProblem):
     """``data_mean + model(theta)``. The variances and the draws do not depend on theta."""
+
+    _draws_are_joint = True
 
     def __init__(
         self,
@@ -68,9 +70,6 @@ class SeparableProblem(MomentProblem):
 
     def process(self, theta: Array) -> Array:
         return self._once("draws", lambda: self.bootstrap.multiply(self._root(theta)))
-
-    def draws(self, theta: Array, chosen: Array | slice = slice(None)) -> Array:
-        return columns_of(self.process(theta), chosen)
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         batch = self._model.batch

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from .. import settings
 from ..arrays import Array, in_cone
@@ -66,7 +65,15 @@ class ParameterSpace:
 
     def boxed(self, widening: float = 1.0) -> "ParameterSpace":
         """Return the part within `search_box`."""
+        if widening == 1:
+            return self._first_box
         lower, upper = self.search_box(widening)
+        return replace(self, lower=lower, upper=upper)
+
+    @cached_property
+    def _first_box(self) -> "ParameterSpace":
+        """Most searches never leave it, so they share what is worked out about it."""
+        lower, upper = self.search_box()
         return replace(self, lower=lower, upper=upper)
 
     def boxed_around(self, theta: Array) -> "ParameterSpace":
@@ -74,12 +81,19 @@ class ParameterSpace:
 
     def widening_around(self, theta: Array) -> float:
         """Return the least widening of the search box that has theta well inside."""
-        ours = np.where(theta < self.center, *self.open_sides)
-        offset = float((np.abs(theta - self.center) / self.reach)[ours].max(initial=0.0))
+        offset = float(((theta - self.center) * self._open_scales).max(initial=0.0))
         return 1.0 if offset < 0.9 else 2 * offset
 
+    @cached_property
+    def _open_scales(self) -> Array:
+        return self.open_sides * np.array([[-1.0], [1.0]]) / self.reach
+
     def linearized(self, theta: Array) -> "ParameterSpace":
-        return replace(self, constraints=self.constraints.linearized(theta))
+        return (
+            self
+            if self.constraints.is_linear
+            else replace(self, constraints=self.constraints.linearized(theta))
+        )
 
     def with_coordinate(self, lower: float, upper: float) -> "ParameterSpace":
         """Append a coordinate between these limits, which no constraint sees."""
@@ -106,6 +120,10 @@ class ParameterSpace:
 
     def linear_rows(self) -> Constraints:
         """Return a finite box and the linear constraints as rows; a fixed coordinate is an equality."""
+        return self._linear_rows
+
+    @cached_property
+    def _linear_rows(self) -> Constraints:
         unit, fixed = np.eye(len(self.lower)), self.lower == self.upper
         known = self.constraints
         return Constraints(
@@ -117,26 +135,27 @@ class ParameterSpace:
 
     def free_axes(self) -> Array:
         """Return, in columns, the moves that keep the equalities, each about as long as the finite box."""
+        return self._free_axes
+
+    @cached_property
+    def _free_axes(self) -> Array:
         width = self.upper - self.lower
         axes, equal = np.diag(width)[:, width > 0], self.constraints.F
-        return (
-            axes @ linalg.null_space(equal @ axes, rcond=settings.ROUNDOFF)
-            if len(equal) and axes.size
-            else axes
-        )
+        if not (len(equal) and axes.size):
+            return axes
+        _, values, right = np.linalg.svd(equal @ axes)
+        return axes @ right[np.count_nonzero(values > settings.ROUNDOFF * values[0]) :].T
 
     def touches_search_box(self, theta: Array, widening: float = 1.0) -> bool:
         """Tell whether theta lies on a side that we chose."""
-        offset = (theta - self.center) / (widening * self.reach)
-        ours_below, ours_above = self.open_sides
-        return bool(
-            np.any(
-                ours_below & (offset < settings.AT_SIDE - 1) | ours_above & (offset > 1 - settings.AT_SIDE)
-            )
-        )
+        return bool(((theta - self.center) * self._open_scales).max() > (1 - settings.AT_SIDE) * widening)
 
     def faces(self) -> tuple[Array, Array]:
         """Return ``(G, g)`` for the linear inequalities and the finite sides of the box."""
+        return self._faces
+
+    @cached_property
+    def _faces(self) -> tuple[Array, Array]:
         unit = np.eye(len(self.lower))
         sides = Constraints.of(
             len(unit), below=(np.vstack([unit, -unit]), np.append(self.upper, -self.lower))
@@ -159,7 +178,7 @@ class ParameterSpace:
 
     def contains(self, theta: Array, tolerance: float = settings.INSIDE) -> bool:
         slack = tolerance * rounding_scale(theta)
-        in_box = np.all(theta >= self.lower - slack) and np.all(theta <= self.upper + slack)
+        in_box = np.maximum(self.lower - theta, theta - self.upper).max() <= slack
         return bool(in_box) and self.constraints.violation(theta) <= slack
 
 

@@ -170,7 +170,11 @@ class LevelFollowing(Tour):
         found = self._peak(self._problem, self._ceiling, start)
         if found is None or self._height == np.inf:
             return None
-        critical = self._check(found).critical
+        if self._problem.violation(found.theta) > self._ceiling - settings.LEVEL_STEP:
+            # This point cannot pass, so its critical value matters only if it is higher.
+            critical = self._rule.critical(found.theta, floor=level + settings.LEVEL_STEP)
+        else:
+            critical = self._check(found).critical
         if critical <= level + settings.LEVEL_STEP:
             return None
         # That peak may lie on a branch that ends above this level, so the way up is tried too.

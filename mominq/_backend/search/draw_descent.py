@@ -54,11 +54,12 @@ class PenalizedDraws:
     def refine(self, draws: Array, known: Array, floor: float) -> None:
         """Step until each of the draws settles, falls below `floor`, or cannot beat its `known` bound."""
         draws, known = draws[known >= floor], known[known >= floor]
-        hinted = draws[self._hints[draws].any(axis=1)]
+        has_hint = self._hints[draws].any(axis=1)
+        hinted = draws[has_hint]
         if len(hinted):
             self._try(hinted, self._theta + self._hints[hinted])
             self._hints[hinted] = 0.0
-        is_open = (self.bounds[draws] >= floor) & ~(self._is_bent[draws] & np.isin(draws, hinted))
+        is_open = (self.bounds[draws] >= floor) & ~(self._is_bent[draws] & has_hint)
         self._descend(draws[is_open], known[is_open], floor, own_jacobians=False)
         values = self.bounds[draws]
         is_open = self._is_bent[draws] & (values >= floor) & (values < settings.HOPEFUL * known)

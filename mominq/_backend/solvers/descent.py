@@ -23,12 +23,11 @@ class Descent:
         # The ridge keeps steps along flat directions within the box, whose size is one.
         gram.flat[:: len(gram) + 1] += 1.0 + 1e-12 * gram.trace()
         self._gradient = gradient
-        #: Gives the steps that best undo some changes in the rows.
-        self.fit = np.linalg.solve(gram, gradient.T)
+        self._fit = np.linalg.solve(gram, gradient.T)
 
     def guess(self, draws: Array) -> Array:
         """Return the feasible points nearest to making every row 0."""
-        return self._region.pull_inside(-self.fit @ draws)
+        return self._region.pull_inside(-self._fit @ draws)
 
     def run(self, draws: Array, y: Array, level: float, n_steps: int) -> tuple[Array, Array]:
         """Aim for `level` from the feasible points y; return the lowest values met, and their points."""
@@ -39,7 +38,7 @@ class Descent:
         for _ in range(n_steps):
             rows -= level
             excess = np.maximum(rows, 0.0, out=rows)
-            direction = self.fit @ excess
+            direction = self._fit @ excess
             slope = np.einsum("kb,kb->b", direction, gradient.T @ excess)
             direction *= np.minimum(np.einsum("jb,jb->b", excess, excess) / (slope + 1e-12), _LONGEST_STEP)
             moved = self._region.pull_inside(y - direction + _MOMENTUM * step)

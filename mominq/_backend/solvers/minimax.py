@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import kernels
-from ..arrays import Array, SolverFailure, blocks
+from ..arrays import Array, Columns, SolverFailure, blocks
 from .descent import Descent
 from .highs import LinearProgram
 from .polytope import Polytope
@@ -87,35 +87,32 @@ class MinimaxProgram:
         return values
 
     def quantile(
-        self, draws: Array, rank: int, *, floor: float = -np.inf, hint: Hint | None = None
+        self, draws: Array | Columns, rank: int, *, floor: float = -np.inf, hint: Hint | None = None
     ) -> Quantile:
         """Return ``max(floor, sorted(values)[rank])``, solving only the draws that could change it."""
-        _check_finite(draws)
-        if not self._gradient.any():
-            return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
-        if hint is not None and hint.points.shape != (len(self._region.basis), len(draws)):
+        columns = draws if isinstance(draws, Columns) else Columns.of(draws)
+        if hint is not None and hint.points.shape != (len(self._region.basis), len(columns.matrix)):
             hint = None
-        if kernels.compiled and (found := self._by_kernel(draws, rank, floor, hint)):
+        is_flat = not self._gradient.any()
+        if kernels.compiled and not is_flat and (found := self._by_kernel(columns, rank, floor, hint)):
             return found
+        _check_finite(draws := columns.formed())
+        if is_flat:
+            return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
         programs = _Programs(self, np.ascontiguousarray(draws.T), rank, floor, hint)
         value = quantile(programs, rank, floor)
         return Quantile(value, Hint(self._region.basis @ programs.points, *programs.proofs()))
 
-    def _by_kernel(self, draws: Array, rank: int, floor: float, hint: Hint | None) -> Quantile | None:
-        region, fit = self._region, self._descent.fit
+    def _by_kernel(self, draws: Columns, rank: int, floor: float, hint: Hint | None) -> Quantile | None:
+        region, changes = self._region, np.empty((2, len(draws.chosen)))
+        changes[0], changes[1] = draws.signs, draws.shifts
         kernel = kernels.compiled.Minimax(
-            self._matrix,
-            self._sides,
-            fit,
-            region.lower[:, 0],
-            region.upper[:, 0],
-            region.rows,
-            region.room[:, 0],
-            region.centre[:, 0],
+            self._matrix, self._sides, region.lower, region.upper, region.rows, region.room, region.centre
         )
-        points = draws @ -fit.T if hint is None else np.ascontiguousarray(region.coordinates(hint.points).T)
-        value = kernel.quantile(np.ascontiguousarray(draws), points, rank, floor, CERTIFIED_GAP)
-        return None if np.isnan(value) else Quantile(value, Hint(region.basis @ points.T))
+        kernel.use(np.ascontiguousarray(draws.matrix), draws.chosen.astype(np.intp, copy=False), changes)
+        points = kernel.guesses() if hint is None else region.coordinates_in_rows(hint.points.T)
+        value = kernel.quantile(points, rank, floor, CERTIFIED_GAP)
+        return None if np.isnan(value) else Quantile(value, Hint((points @ region.basis.T).T))
 
     @property
     def _width(self) -> int:

@@ -48,6 +48,10 @@ class Polytope:
         """Return the y that shares its free coordinates with x."""
         return x[self._free] / self._reach
 
+    def coordinates_in_rows(self, x: Array) -> Array:
+        """Do the same for points in rows."""
+        return x.dot(np.eye(x.shape[1])[:, self._free] / self._reach.T)
+
     def clip(self, y: Array) -> Array:
         """Return the nearest points of the box; NaN goes to a corner."""
         return np.fmin(np.fmax(y, self.lower), self.upper)

@@ -45,8 +45,9 @@ class ExactSet:
         self._is_ray = np.arange(len(self._rows)) >= len(wide)
         self._by_row = np.argsort(self._rows, kind="stable")
         self._starts = np.searchsorted(self._rows[self._by_row], np.arange(sampling.nobs + 1))
-        #: The first split and the `_swing` for the latest target, which the shifted copies share.
-        self._first: dict[bytes, tuple[Array, Array | None]] = {}
+        #: The `_swing` and the first split for the latest target, which the shifted copies share.
+        self._swings: dict[bytes, Array | None] = {}
+        self._first_sums: dict[bytes, Array] = {}
         self._reduced_form = sample.reduced_form
         self._loose = sample.unused if every else sample.unused[:, :0]
 
@@ -63,13 +64,16 @@ class ExactSet:
     def maximize(self, target: Array, constraints: Constraints) -> Cut:
         """Maximize ``target @ phi``. There is no point if that is unbounded or nothing is feasible."""
         direction = self._sample.directions(target)
-        if (key := target.tobytes()) not in self._first:
-            self._first.clear()
-            self._first[key] = self._split(self._is_ray.astype(int), direction), self._swing(target)
-        sums, swing = self._first[key]
+        if (key := target.tobytes()) not in self._swings:
+            self._swings.clear()
+            self._first_sums.clear()
+            self._swings[key] = self._swing(target)
+        swing = self._swings[key]
         if swing is not None and (end := self._fit_within(constraints, swing)) is not None:
             return Cut(end, direction)
-        met, sums = self._meet(constraints, sums)
+        if key not in self._first_sums:
+            self._first_sums[key] = self._split(self._is_ray.astype(int), direction)
+        met, sums = self._meet(constraints, self._first_sums[key])
         if met.point is None:
             return met
         return self._refine(np.append(-target, 0.0), constraints, sums)[0]
