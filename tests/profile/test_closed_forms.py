@@ -111,3 +111,21 @@ def test_the_curve_is_the_squared_distance_from_the_set():
     assert list(profile.curve(results._store, target, 0.05, [0.0, 3.0])["statistic"]) == pytest.approx(
         [400, 400]
     )
+
+
+def mirrored_valleys(x):
+    """b is near 1 or -1. At 1, a is at least the mean of x; at -1 it is at most that less three errors."""
+    tight = 0.01 * np.resize([-1.0, 1.0], len(x))
+
+    def moments(params, _):
+        a, b = params
+        return np.c_[b * (x - a) + 1.5 * (1 - b) / np.sqrt(len(x)), 0.99 - b**2 + tight]
+
+    return mq.MomentInequalityModel(moments, x, param_bounds={"a": (-1, 1), "b": (-1, 1)})
+
+
+def test_a_valley_that_is_violated_does_not_absorb_the_draws_of_one_that_binds():
+    x = np.random.default_rng(0).standard_normal(1000)
+    found = mirrored_valleys((x - x.mean()) / x.std() + 1 / np.sqrt(1000)).fit(n_boot=499).test_shape("a = 0")
+    assert found.statistic == pytest.approx(1, abs=0.01)
+    assert found.pvalue == pytest.approx(norm.sf(1), abs=PVALUES)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial import HalfspaceIntersection
 from scipy.special import expit, logit
 from scipy.stats import norm
 
@@ -142,3 +143,35 @@ def test_no_point_of_a_fine_grid_passes_beyond_the_ends(seed):
     problem = small_problem(seed)
     res = problem.model.fit(n_boot=499)
     assert not missed_points(problem, res, res.conf_int_projection(problem.target).iloc[0])
+
+
+@pytest.mark.parametrize("method", ["estimate_bounds", "conf_int_projection", "conf_int_profile"])
+def test_a_monotone_function_of_one_coefficient_has_its_ends_mapped(method):
+    ask = getattr(rectangle((1, 2), (-1, 0.5)), method)
+    ends = ask("theta1").to_numpy()[0]
+    assert_allclose(ask(lambda params: 100 * np.expm1(params[1])).iloc[0], 100 * np.expm1(ends), rtol=1e-9)
+    assert_allclose(ask(lambda params: np.exp(-params[1])).iloc[0], np.exp(-ends[::-1]), rtol=1e-9)
+
+
+def test_a_function_of_one_coefficient_that_turns_or_soars_is_searched():
+    res = rectangle((1, 2), (-1, 0.5))
+    targets = [
+        lambda p: p[1] ** 2,
+        lambda p: 1 / p[1],
+        lambda p: 1 / (p[0] - 1) ** 2,
+        lambda p: max(p[0] - 1.2, p[1]),
+    ]
+    found = res.estimate_bounds(targets).to_numpy()
+    assert_allclose(found, [[0, 1], [-np.inf, np.inf], [1, np.inf], [-0.2, 0.8]], atol=1e-3)
+
+
+def test_a_convex_target_reaches_the_highest_corner_of_a_polytope():
+    rng, reached = np.random.default_rng(0), []
+    for _ in range(12):
+        A = np.vstack([np.eye(3), -np.eye(3), rng.standard_normal((6, 3))])
+        b, noise = rng.uniform(0.2, 0.6, 12), rng.standard_normal((400, 12))
+        corners = HalfspaceIntersection(np.c_[A, -b], np.zeros(3)).intersections
+        res = mq.LinearMomentModel(A, b + noise - noise.mean(axis=0)).fit()
+        upper = res.estimate_bounds(lambda p: p[0] ** 2 + p[1] ** 2).upper.iloc[0]
+        reached.append(upper / np.sum(corners[:, :2] ** 2, axis=1).max())
+    assert_allclose(reached, 1, rtol=1e-4)

@@ -143,13 +143,13 @@ cdef extern from *:
         }
     }
 
-    /* Add each column's weighted sum and sum of squares, measured from `origin`. `width` is any number. */
+    /* Add each column's weighted sum and sum of squares, less its first entry and then less `rise`. */
     WIDE void add_powers(double *__restrict sums, double *__restrict squares, const double *values,
-                         const double *origin, const double *weights, count_t count, count_t width) {
+                         const double *rise, const double *weights, count_t count, count_t width) {
         for (count_t i = 0; i < count; i++) {
             const double *row = values + i * width, weight = weights ? weights[i] : 1.0;
             for (count_t j = 0; j < width; j++) {
-                const double term = weight * (row[j] - origin[j]);
+                const double term = weight * ((row[j] - values[j]) - rise[j]);
                 sums[j] += term;
                 squares[j] += term * term;
             }

@@ -12,11 +12,12 @@ def mean_and_variance(const double[:, ::1] values, const double[::1] weights):
     cdef double[:, ::1] out = found
     with nogil:
         # Measured from the first row, a constant column is exactly 0.
-        copy(&out[0, 0], &values[0, 0], width)
         for turn in range(2):
             clear(&out[1, 0], 2 * width)
             add_powers(&out[2, 0], &out[1, 0], &values[0, 0], &out[0, 0], shares, n, width)
             for j in range(width):
                 out[0, j] += out[2, j] / n
-                out[1, j] /= n
+        for j in range(width):
+            out[0, j] += values[0, j]
+            out[1, j] /= n
     return found[0], found[1]
