@@ -54,7 +54,7 @@ STALLED = 1e-6
 ROUGH = 1e-2
 #: A move this short is no move, and a point this near to a constraint may stand for one on it.
 STAYS_PUT = 1e-4
-#: SLSQP's word that it has converged counts only within this many natural steps, where its metric holds.
+#: A solver's word that it has converged counts only within this many natural steps, where its metric holds.
 TRUSTED_STEPS = 3
 #: A point within this share of a box's width from its side is on it: a solver stops about that short.
 AT_SIDE = 1e-3
@@ -75,7 +75,7 @@ NATURAL_STEP = 5.0
 MOST_TANGENTS = 60
 #: Far away each goes ten times further or more and gains less, so the digits last for no more than this many.
 TANGENTS_LEFT = 8
-#: SLSQP's metric is only right nearby, so it is run again from where it stopped, this often at most.
+#: A search's metric is only right nearby, so it is run again from where it stopped, this often at most.
 MOST_CLIMBS, MOST_DESCENTS = 6, 10
 
 # Unbounded directions
@@ -134,7 +134,7 @@ MOST_AXES = 12
 MOST_RESTARTS = 6
 #: Scattered starts for GMM, in opposite pairs. Each descent takes many passes over the data.
 GMM_STARTS = 6
-#: Gauss-Newton converges in a few steps or not at all, and SLSQP then takes over.
+#: Gauss-Newton converges in a few steps or not at all, and a quasi-Newton search then takes over.
 MOST_NEWTON_STEPS, MOST_HALVINGS = 30, 12
 #: A Gauss-Newton step must deliver this share of what it promised (Armijo's rule).
 SUFFICIENT_FALL = 0.1

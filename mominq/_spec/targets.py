@@ -77,10 +77,14 @@ class _UserTarget:
 
     def __call__(self, theta: Array) -> float:
         what = f"The target function {self.label!r}"
-        # A search can land exactly on the pole of a ratio, where the value next to it is what counts.
-        beside = theta + 1e-10 * (1 + np.abs(theta)) * np.linspace(1, 2, len(theta))
-        params, nearby = self.coordinates.to_params(theta), self.coordinates.to_params(beside)
-        value = call_user_function(self.function, params, what, nearby)
+
+        def nearby() -> Array:
+            """A search can land exactly on the pole of a ratio, where the value next to it is what counts."""
+            return self.coordinates.to_params(
+                theta + 1e-10 * (1 + np.abs(theta)) * np.linspace(1, 2, len(theta))
+            )
+
+        value = call_user_function(self.function, self.coordinates.to_params(theta), what, nearby)
         if value.size != 1:
             raise InputError(
                 f"{what} must return one number, but returned shape {value.shape}. "

@@ -26,7 +26,7 @@ def brief(value: object) -> str:
 
 def as_numbers(value: Any) -> Array | None:
     """Return a new float array, or None for anything but real numbers in a regular shape."""
-    if sparse.issparse(value):
+    if not isinstance(value, np.ndarray | float) and sparse.issparse(value):
         value = value.toarray()
     try:
         array = np.asarray(value)
@@ -97,9 +97,9 @@ def per_parameter(value: Any, names: list[str], what: str, *, default: float | N
 
 
 def call_user_function(
-    function: Callable[[Array], Any], params: Array, what: str, nearby: Array | None = None
+    function: Callable[[Array], Any], params: Array, what: str, nearby: Callable[[], Array] | None = None
 ) -> Array:
-    """Evaluate a user's function, and insist on finite numbers at `params` or else at `nearby`."""
+    """Evaluate a user's function, and insist on finite numbers at `params` or else at ``nearby()``."""
     with np.errstate(all="ignore"):
         try:
             returned = function(params.copy())
@@ -111,8 +111,10 @@ def call_user_function(
                 "array, in the model's order: write params[1], not params['x']."
             ) from error
         array = as_numbers(returned)
-        if nearby is not None and array is not None and not np.isfinite(array).all():
-            array = as_numbers(returned := function(nearby))
+        if array is not None and np.isfinite(array).all():
+            return array
+        if nearby is not None and array is not None:
+            array = as_numbers(returned := function(nearby()))
     if array is None:
         raise InputError(f"{what} must return numbers, but returned {brief(returned)}.")
     if not np.isfinite(array).all():

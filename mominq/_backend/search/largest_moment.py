@@ -10,7 +10,7 @@ from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..solvers import smooth
 from . import stepwise
-from .level_set import has_arrived, tangent_rows
+from .level_set import arrival, tangent_rows
 from .minima import Merged, Minimum, Objective
 from .polyhedra import enter, is_convex, is_polyhedral, lowest_point
 
@@ -88,9 +88,11 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float, of_use: flo
 
 
 def _by_descent(problem: MomentProblem, start: Array, known: Sequence[Minimum]) -> Minimum | None:
+    ends = np.array([other.theta for other in known])
+
     def moments(at: Array) -> Array:
         t = problem.inequalities(at)
-        if any(other.value <= t.max() and has_arrived(problem, at, other.theta) for other in known):
+        if (found := arrival(problem, at, ends)) is not None and known[found].value <= t.max():
             raise Merged
         return t
 

@@ -64,12 +64,16 @@ def peak(
         return arrived.args[0]
 
 
-def has_arrived(problem: MomentProblem, theta: Array, end: Array) -> bool:
-    """Tell whether a search at theta is so near to where another ended that it would end there too."""
-    if problem.size.root_n * np.abs(theta - end).max() >= settings.ARRIVED:
-        return False
-    apart = problem.inequalities(theta) - problem.inequalities(end)
-    return bool(np.abs(apart).max(initial=0.0) < settings.SAME_PLACE)
+def arrival(problem: MomentProblem, theta: Array, ends: Array) -> int | None:
+    """Return the row of any of the `ends` of other searches at which one that is at theta would end too."""
+    if not len(ends):
+        return None
+    distances = np.abs(ends - theta).max(axis=1)
+    nearest = int(distances.argmin())
+    if problem.size.root_n * distances[nearest] >= settings.ARRIVED:
+        return None
+    apart = problem.inequalities(ends[nearest]) - problem.inequalities(theta)
+    return nearest if np.abs(apart).max(initial=0.0) < settings.SAME_PLACE else None
 
 
 class _Arrived(Exception):
@@ -191,13 +195,12 @@ def _peak_in_box(
     known: Sequence[Peak] = (),
 ) -> Peak | None:
     """Search locally, and again from the solution until it stays put: the metric is only right nearby."""
-    is_held = len(floors.index) > 0
+    is_held, ends = len(floors.index) > 0, np.array([other.theta for other in known])
 
     def excess(theta: Array) -> Array:
         t = problem.inequalities(theta)
-        for other in known:
-            if has_arrived(problem, theta, other.theta):
-                raise _Arrived(other)
+        if (found := arrival(problem, theta, ends)) is not None:
+            raise _Arrived(known[found])
         above = np.concatenate([t - level, floors.limit - t[floors.index]]) if is_held else t - level
         return above / settings.NATURAL_STEP
 
@@ -243,7 +246,7 @@ def _peak_in_box(
             continue
         if not feasible and best is not None:
             local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
-        # SLSQP's tolerance is relative to the slope at its start, which next to a pole is huge.
+        # A search's tolerance is relative to the slope at its start, which next to a pole is huge.
         flattened = np.linalg.norm(target.gradient(local.x)) < settings.ROUGH * np.linalg.norm(
             target.gradient(theta)
         )

@@ -1,9 +1,9 @@
-"""Local searches over smooth constraints, by SLSQP in coordinates that make the problem round.
+"""Local searches over smooth constraints, in coordinates that make the problem round.
 
-SLSQP starts from an identity Hessian and stops on an absolute change, so on a thin or tilted set it stops
-early and reports success. Each search here therefore takes a `metric`, a matrix M for which ``|M @ step|``
-is about 1 for a natural step, and works in coordinates where that is the ordinary length. Each `region` must
-have a finite box.
+A quasi-Newton solver starts from a round Hessian and stops on an absolute change, so on a thin or tilted set
+it stops early and reports success. Each search here therefore takes a `metric`, a matrix M for which ``|M @
+step|`` is about 1 for a natural step, and works in coordinates where that is the ordinary length. Each
+`region` must have a finite box. `settle` goes first, and SLSQP takes whatever that gives up on.
 """
 
 from collections.abc import Callable, Iterator, Sequence

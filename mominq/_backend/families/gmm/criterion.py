@@ -186,7 +186,7 @@ class GmmObjective(Objective):
         return Minimum(theta, value, converged=False)
 
     def _quasi_newton(self, reached: Minimum) -> Minimum:
-        """Go on by SLSQP, which learns the curvature that Gauss-Newton steps leave out."""
+        """Go on by quasi-Newton steps, which learn the curvature that Gauss-Newton steps leave out."""
         space, theta = self.space, reached.theta
         around = near(space, theta)
         region = around.boxed()

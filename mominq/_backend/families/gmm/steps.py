@@ -148,7 +148,7 @@ class Steps:
         return room, np.hstack([np.zeros((len(offsets), len(self._F))), -offsets[:, self._is_equality]])
 
     def _polished(self, draw: Array, step: Array) -> Array:
-        """Improve an allowed step by SLSQP, which also follows the turning of the constraints."""
+        """Improve an allowed step by a local search, which also follows the turning of the constraints."""
         theta, curved, limits = self._theta, self._curved, self._set.limits(np.zeros(1))[0]
         norm = min(self._gmm.criterion.norm, settings.NEARLY_LARGEST)
 
