@@ -126,6 +126,8 @@ SLACK_ENOUGH = -5.0
 POOR_FIT = 1.0
 #: Points at which the moments are screened for valleys. Each costs one evaluation, and no descent.
 SOBOL_POINTS = 512
+#: Up to this many parameters the corners are screened too: a piece there has the least of its valley inside.
+MOST_CORNERED = 4
 #: Every search starts from each valley, so their number is capped; more tightly above four parameters.
 MOST_MODES, MOST_MODES_IF_LARGE = 24, 10
 #: Axes along which an outline, or far points, are sought. Each takes two searches.
@@ -175,6 +177,8 @@ HOPELESS_DESCENT = 3.0
 LEVEL_STEP = 4e-3
 #: Outside the first search box t is near its limit at infinity and nearly flat, so an end needs a finer step.
 FAR_LEVEL_STEP = 2e-5
+#: If the best fit is less than this under its critical value, the step shrinks in proportion.
+USUAL_ROOM = 0.5
 #: A first level lies at least this far above its start, so that the climb has room to move.
 ABOVE_START = 0.1
 #: A gain is pursued if it is this share of the distance from the best fit, or the second of a standard error.
@@ -187,6 +191,8 @@ SAME_PLACE = 0.2
 ARRIVED = 3.0
 #: If a move leaves this share of the bracket on the level, the next one bisects it.
 SLOW_BRACKET = 0.7
+#: Until some point has passed, c is followed down this often first, as a leap down may lose the piece.
+MOST_RETREATS = 3
 #: Enough levels for a bisection to either step.
 MOST_LEVELS = 24
 #: Each step aside that pays is followed by another. Their gains shrink fast.

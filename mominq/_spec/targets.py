@@ -1,5 +1,6 @@
 """From the targets and points that users write to the backend's, in standard coordinates."""
 
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -68,7 +69,7 @@ def resolve_params(params: Any, context: Context) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _UserTarget:
+class TargetFunction:
     """A user's function as a function of theta. A class, so that it pickles whenever theirs does."""
 
     function: Callable[[Array], Any]
@@ -92,6 +93,31 @@ class _UserTarget:
             )
         return float(value.item())
 
+    def only_parameter(self, thetas: Array) -> int | None:
+        """Return the position of the one parameter that the function reads at these points, if there is one.
+
+        No trial values could show that another has no effect, so the function is watched instead.
+        """
+        read: set[int] = set()
+        try:
+            with np.errstate(all="ignore"):
+                values = [self.function(_Watched(each, read)) for each in self.coordinates.to_params(thetas)]  # type: ignore[arg-type]
+            is_faithful = np.allclose(np.ravel(values), [self(theta) for theta in thetas], rtol=1e-9, atol=0)
+        except Exception:  # it wants a whole array, and so may read any of it
+            return None
+        return read.pop() if is_faithful and len(read) == 1 else None
+
+
+class _Watched:
+    """Stands in for the parameters, gives them out one at a time, and notes which."""
+
+    def __init__(self, params: Array, read: set[int]) -> None:
+        self._params, self._read = params, read
+
+    def __getitem__(self, position: int) -> float:
+        self._read.add(range(len(self._params))[operator.index(position)])
+        return self._params[position]
+
 
 def _read(target: Any, context: Context) -> _Labelled:
     if isinstance(target, str):
@@ -104,7 +130,7 @@ def _read(target: Any, context: Context) -> _Labelled:
         return [("target", target)]
     if callable(target):
         label = function_name(target, "function")
-        function = _UserTarget(target, context.coordinates, label)
+        function = TargetFunction(target, context.coordinates, label)
         return [(label, SmoothTarget(function, context.lower, context.upper))]
     if isinstance(target, Mapping):
         values = as_numbers(list(target.values()))

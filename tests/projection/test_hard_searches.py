@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import mominq as mq
 from mominq.exceptions import InputError
+from tests.benchmarks.harness import quietly
 from tests.benchmarks.small_problems import missed_points, small_problem
 
 from .designs import exactly_standard
@@ -175,3 +176,53 @@ def test_a_convex_target_reaches_the_highest_corner_of_a_polytope():
         upper = res.estimate_bounds(lambda p: p[0] ** 2 + p[1] ** 2).upper.iloc[0]
         reached.append(upper / np.sum(corners[:, :2] ** 2, axis=1).max())
     assert_allclose(reached, 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("target", "expected"),
+    [
+        (lambda p: p[0] + max(p[1] - 600, 0), [500, 1000]),
+        (lambda p: p[0] if p[0] < 850 else p[0] + (p[0] - 850) * p[1] / 700, [500, 950]),
+        (max, [500, 900]),
+        (lambda p: np.asarray(p).min(), [300, 700]),
+    ],
+)
+def test_a_function_that_reads_a_second_parameter_only_far_from_the_estimate(target, expected):
+    noise = np.random.default_rng(0).normal(0, 200, (500, 2))
+    lowest = np.array([500, 300]) + noise - noise.mean(axis=0)
+    model = mq.MomentInequalityModel(
+        lambda p, d: np.c_[d - p, p - d - 400], lowest, param_bounds=[(0, 1000)] * 2
+    )
+    assert_allclose(model.fit().estimate_bounds(target).iloc[0], expected, atol=0.5)
+
+
+def test_the_noise_of_an_inner_solver_does_not_shorten_an_interval():
+    rng = np.random.default_rng(0)
+    x = rng.integers(3, size=600)
+    lo, cells = np.floor(np.exp(0.2 + 0.4 * x) + rng.normal(size=600)), np.eye(3)[x]
+
+    def interval(noise):
+        def moments(p, _):
+            fit = np.exp(p[0] + p[1] * x) + noise * np.sin(1e9 * p[0] + 1.7e9 * p[1] + x)
+            return np.c_[cells * (lo - fit)[:, None], cells * (fit - lo - 1)[:, None]]
+
+        model = mq.MomentInequalityModel(moments, x, param_bounds=[(-3, 3)] * 2)
+        return model.fit(n_boot=499).conf_int_projection("theta0").iloc[0]
+
+    exact = interval(0.0)
+    assert_allclose(interval(1e-6), exact, atol=0.01 * np.ptp(exact))
+
+
+@pytest.mark.parametrize("seed", [1059, 1096, 1126, 1281])
+def test_a_piece_in_a_corner_or_on_a_face_and_a_set_that_barely_exists(seed):
+    problem = small_problem(seed)
+    res = problem.model.fit(n_boot=499)
+    interval = quietly(res.conf_int_projection, problem.target, **problem.options).iloc[0]
+    assert not missed_points(problem, res, interval)
+
+
+def test_a_valley_is_climbed_although_an_earlier_climb_passed_through_its_peak():
+    problem = small_problem(1184)
+    res, floor = problem.model.fit(n_boot=499), np.array([-2.39, -2.58])
+    assert problem.studentized(floor[None])[0] < res.critical_level(floor, problem.target)
+    assert quietly(res.conf_int_projection, problem.target).lower.iloc[0] < floor[0]

@@ -119,11 +119,11 @@ def touched_rows(targets: Sequence[Target], space: ParameterSpace, coordinates: 
     rows += [target.weights[None] for target in targets if isinstance(target, LinearTarget)]
     functions: list[Callable[[Array], Any]] = [t.value for t in targets if isinstance(t, SmoothTarget)]
     for function in (*functions, *(constraint.value for constraint in space.constraints.smooth)):
-        rows.append(coordinates.matrix[read_by(function, space, coordinates)])
+        rows.append(coordinates.matrix[_read_by(function, space, coordinates)])
     return np.vstack(rows)
 
 
-def read_by(function: Callable[[Array], Any], space: ParameterSpace, coordinates: Coordinates) -> Array:
+def _read_by(function: Callable[[Array], Any], space: ParameterSpace, coordinates: Coordinates) -> Array:
     """Mark the parameters that change a user's function when they are moved alone, at any of many points."""
 
     def value(theta: Array) -> Array:

@@ -1,6 +1,7 @@
 """Moments given row by row, as any function of data and parameters."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from .. import settings
 from ..arrays import Array, blocks
 from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem, Step
 from .bootstrap import Bootstrap
-from .differences import checked_differences
+from .differences import checked_differences, finite_differences
 from .sampling import Sampling, varies
 from .space import ParameterSpace
 
 _N_PROBES = 5
+# One-sided differences of a smooth function err by a hundredth of this share.
+_NOISY = 1e-4
 
 
 class GeneralProblem(MomentProblem):
@@ -44,7 +47,7 @@ class GeneralProblem(MomentProblem):
             exact = ExactMoments(layout, ~kept, lambda theta: sampling.mean(rows(theta)))
             space = space.restricted(exact.constraints(len(space.lower)))
         super().__init__(layout.keeping(kept), space, sampling.size, bootstrap, starts=starts, exact=exact)
-        self._rows = rows
+        self._rows, self._trial_points = rows, probes[[0, -1]]
         self._jacobian, self.is_dear = jacobian, step is None and jacobian is None
         self._sampling = sampling
         self._kept = slice(None) if exact is None else np.flatnonzero(kept)
@@ -80,11 +83,8 @@ class GeneralProblem(MomentProblem):
         return studentized, process
 
     def _derivatives(self, theta: Array) -> tuple[Array, Array]:
-        def both(at: Array) -> Array:
-            return np.array(self._reduce(self._kept_rows(at)))
-
         if self.has_steps:
-            return tuple(self._secants(both, theta))
+            return tuple(self._secants(self._both, theta))
         given = None if self._jacobian is None else self._jacobian(theta)[..., self._kept, :]
         mean, sd = self.moments(theta)
         if given is not None and given.ndim == 3:
@@ -93,8 +93,26 @@ class GeneralProblem(MomentProblem):
                 :, None
             ]
         box = (self.space.lower, self.space.upper)
-        found = checked_differences(both, theta, np.abs(mean) + sd, *box, np.array([mean, sd]))
+        value = None if self._is_noisy else np.array([mean, sd])
+        found = checked_differences(self._both, theta, np.abs(mean) + sd, *box, value)
         return found[0] if given is None else given, found[1]
+
+    @cached_property
+    def _is_noisy(self) -> bool:
+        """Whether short one-sided steps go wrong, as they do on the noise of a solver inside the function."""
+        box = (self.space.lower, self.space.upper)
+        for theta in self._trial_points:
+            value = self._both(theta)
+            central, one_sided = (finite_differences(self._both, theta, *box, at) for at in (None, value))
+            error, size = (
+                np.abs(each / value[1][:, None]).max(initial=0.0) for each in (one_sided - central, central)
+            )
+            if error > _NOISY * size:
+                return True
+        return False
+
+    def _both(self, theta: Array) -> Array:
+        return np.array(self._reduce(self._kept_rows(theta)))
 
     def _kept_rows(self, theta: Array) -> Array:
         return self._rows(theta)[:, self._kept]

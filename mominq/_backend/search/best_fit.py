@@ -10,7 +10,7 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget
-from .largest_moment import LargestMoment
+from .largest_moment import LargestMoment, Nearby
 from .level_set import peak
 from .minima import Minimum, count_pieces, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
@@ -75,13 +75,14 @@ def best_fit(problem: MomentProblem) -> Fit | None:
             is_crowded=is_crowded,
             is_complete=is_complete,
         )
-    # With estimated slopes, a point can fit better merely because the moments vary more there.
-    if (
-        not objective.is_convex
-        and minima[0].value >= settings.POOR_FIT
-        and problem.n_params <= settings.MOST_AXES
-    ):
-        minima = multistart(objective, scattered_starts(problem), minima)
+    # With estimated slopes, a point can fit better merely because the moments vary more there. In an open
+    # space such pieces reach to infinity, where each end looks for them. A box may cut them off anywhere.
+    is_boxed = problem.n_params <= settings.MOST_CORNERED and not problem.space.open_sides.any()
+    is_poor = minima[0].value >= settings.POOR_FIT and problem.n_params <= settings.MOST_AXES
+    if not objective.is_convex and (is_boxed or is_poor):
+        starts = scattered_starts(problem)
+        minima = multistart(objective, starts, minima) if is_poor else minima
+        minima = multistart(Nearby(problem), starts, minima) if is_boxed else minima
     return as_fit(problem, minima)
 
 

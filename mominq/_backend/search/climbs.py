@@ -192,9 +192,11 @@ class LevelFollowing(Tour):
         low, high = max(problem.violation(start) if from_mode else self._fit.violation, 0.0), np.inf
         passed: Checked | None = None
         last: Checked | None = None
-        earlier, theta = list(self._visited), start
+        # If a valley's floor is above the best point, no earlier climb has dealt with its piece.
+        is_new = from_mode and self._target.value(start) > self._height + self._resolution
+        earlier, theta = [] if is_new else list(self._visited), start
         step = self._level_step(start)
-        for _ in range(settings.MOST_LEVELS):
+        for number in range(settings.MOST_LEVELS):
             known = [
                 seen.peak
                 for seen in (() if pins else earlier)
@@ -233,7 +235,10 @@ class LevelFollowing(Tour):
             # Aim just under c, so that the next point is likely to pass.
             level = now.critical - (0.0 if constant else step / 2)
             # Where c falls as fast as the level rises, following it would go back and forth for ever.
-            if not low < level < high or high - low > settings.SLOW_BRACKET * width:
+            is_slow = high - low > settings.SLOW_BRACKET * width and (
+                passed or number >= settings.MOST_RETREATS
+            )
+            if not low < level < high or is_slow:
                 level = 0.0 if passed is None and low == 0 and level <= 0 else (low + min(high, low + 1)) / 2
         if from_mode and passed is None and (foot := self.check(start)).passes:
             # c falls on the way up this valley, but its lowest point is in the set.
@@ -243,7 +248,10 @@ class LevelFollowing(Tour):
 
     def _level_step(self, theta: Array) -> float:
         is_far = self._problem.space.widening_around(theta) > 1
-        return settings.FAR_LEVEL_STEP if is_far else settings.LEVEL_STEP
+        # Where the model barely fits, the whole set lies within a few usual steps.
+        room = (self.at_fit.critical - self._fit.violation) / settings.USUAL_ROOM
+        fine = settings.LEVEL_STEP * (min(room, 1.0) if room > 0 else 1.0)
+        return settings.FAR_LEVEL_STEP if is_far else max(fine, settings.FAR_LEVEL_STEP)
 
     def _is_same_place(self, found: Peak, other: Checked) -> bool:
         """Tell whether c need not even be computed, because a point this near has been checked."""

@@ -57,6 +57,13 @@ class LargestMoment(Objective):
         return found
 
 
+class Nearby(LargestMoment):
+    """Local steps even for affine moments, whose linear programs pass over every valley but the lowest."""
+
+    def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
+        return _by_descent(self.problem, start, [other for other in known if other.converged])
+
+
 def _at(problem: MomentProblem, theta: Array, converged: bool) -> Minimum:
     violation = problem.violation(theta)
     return Minimum(theta, 0.0 if 0 < violation < settings.LEVEL_TOLERANCE else violation, converged)

@@ -17,6 +17,7 @@ from ..solvers import smooth
 from . import stepwise
 from .poles import beside_poles
 from .polyhedra import is_polyhedral, lowest_point
+from .squares import standard_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,12 +226,15 @@ def _peak_in_box(
     if pole := at_pole(start, start):
         return pole
     moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
-    cost, theta = target.negated(), start
+    cost, theta, caution = target.negated(), start, 1.0
     best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
     for attempt in range(settings.MOST_CLIMBS):
         # A moment that is far from binding should not shorten the steps.
         nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
         metric = excess_jacobian(theta) * nearness[:, None]
+        if caution > 1:
+            width = region.upper - region.lower
+            metric = np.vstack([metric, caution * np.eye(len(width))[width > 0] / width[width > 0, None]])
         local = smooth.minimize(
             cost.value, cost.gradient, theta, region, metric=metric, extra=moments, is_dear=problem.is_dear
         )
@@ -255,11 +259,20 @@ def _peak_in_box(
             local.converged and local.distance < settings.TRUSTED_STEPS
         )
         settled = feasible and stopped and (not flattened or attempt > 1)
+        if settled and best is not None and value < best.value and _has_left(problem, target, best, value):
+            # A long step has left a higher piece of the set, so that is climbed in shorter ones.
+            theta, caution = best.theta, settings.FIRST_STEPS**2 * caution
+            continue
         if best is None or value >= best.value or settled:
             best = Peak(theta, value, settled)
         if settled:
             break
     return best
+
+
+def _has_left(problem: MomentProblem, target: Target, best: Peak, value: float) -> bool:
+    """Tell whether a value is lower than at a feasible point by more than any tolerance explains."""
+    return best.value - value > settings.ROUGH * standard_error(problem, target, best.theta)
 
 
 def _peak_by_steps(

@@ -1,6 +1,7 @@
 """Points from which to descend when nothing better is known."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,7 +18,10 @@ from .polyhedra import some_axes
 def screened(problem: MomentProblem) -> tuple[Array, Array]:
     """Return Sobol points of the search box in rows, and their largest studentized moments."""
     (lower, upper), d = problem.space.search_box(), problem.n_params
-    points = lower + qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6))) * (upper - lower)
+    cube = qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6)))
+    if d <= settings.MOST_CORNERED:
+        cube = np.vstack([cube, list(product([settings.ROUGH, 1 - settings.ROUGH], repeat=d))])
+    points = lower + cube * (upper - lower)
     return points, np.array([problem.violation(theta) for theta in points])
 
 

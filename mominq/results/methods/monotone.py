@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from mominq._backend import settings
-from mominq._backend.problems.controls import read_by
-from mominq._backend.problems.space import ParameterSpace
+from mominq._backend.arrays import Array
 from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._spec.targets import TargetFunction
 from mominq.results._source import Ends
 from mominq.results._store import Store
 
@@ -28,23 +28,32 @@ def through_coefficients(
     return [mapped.get(i) or ends for i, ends in enumerate(found)]
 
 
-def _coefficient_of(store: Store, target: Target) -> LinearTarget | None:
-    if isinstance(target, LinearTarget) or target.has_steps or store.kept is not None:
+def _position_read(target: Target, thetas: Array) -> int | None:
+    if (
+        isinstance(target, LinearTarget)
+        or target.has_steps
+        or not isinstance(target.function, TargetFunction)
+    ):
         return None
-    theta, coordinates = store.fitted.estimate[0], store.context.coordinates
-    space = ParameterSpace.of(len(theta), *store.fitted.model._limits, center=theta)
-    is_read = read_by(target.value, space, coordinates)
-    return coordinates.target(1.0 * is_read) if is_read.sum() == 1 and len(theta) > 1 else None
+    return target.function.only_parameter(thetas)
+
+
+def _coefficient_of(store: Store, target: Target) -> LinearTarget | None:
+    theta = store.fitted.estimate[0]
+    position = None if store.kept is not None else _position_read(target, theta[None])
+    return None if position is None else store.context.coordinates.target(np.eye(len(theta))[position])
 
 
 def _mapped(store: Store, target: Target, ends: Ends) -> Ends | None:
-    """Return the target's ends, if it is strictly monotone on the way between those of its coefficient."""
+    """Return the target's ends, if between those of its coefficient it reads no other and is monotone."""
     low, high = ends
     if low is None or high is None or low.theta is None or high.theta is None:
         return None
     if not np.isfinite([low.value, high.value]).all():
         return None
     path = np.clip(np.linspace(low.theta, high.theta, settings.MONOTONE_POINTS), *store.fitted.model._limits)
+    if _position_read(target, np.vstack([store.fitted.estimate[0], path])) is None:
+        return None
     values = np.array([target.value(theta) for theta in path])
     changes = np.diff(values) * np.sign(values[-1] - values[0])
     # Where the first or last change dwarfs its neighbour, an end may lie on a pole.
