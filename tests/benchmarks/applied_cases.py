@@ -325,12 +325,3 @@ APPLIED = {
         medical_spending,
     )
 } | {"flat_dose_test": partial(flat_dose_response, test=True)}
-SLOW_APPLIED = {
-    "chain_entry",
-    "flat_dose_response",
-    "gravity",
-    "judges",
-    "median_gap_with_selection",
-    "peak_age",
-    "willingness_to_pay",
-}

@@ -5,7 +5,7 @@ them at other settings. A sample *misses* if its 95% interval leaves out the tru
 says that the true model is rejected. A case holds if nothing raises and the misses are not significantly
 above 5%, at the 1% level. A *regular* case must also be useful: warnings in at most a tenth of the samples, a
 median length of at most 1.25 times the textbook's, and an infinite interval in at most 2% of the samples
-where that is finite. The slowest cases have 200 samples. The *applied* cases are in
+where that is finite. The two slowest cases have 200 samples. The *applied* cases are in
 `tests/benchmarks/applied_cases.py`; a language model wrote them without sight of the diagnostics.
 """
 
@@ -21,7 +21,7 @@ from scipy.stats import binom
 
 import mominq as mq
 
-from .applied_cases import APPLIED, SLOW_APPLIED
+from .applied_cases import APPLIED
 from .field_cases import HARD, REGULAR, SLOW
 from .harness import Figure
 
@@ -62,7 +62,7 @@ def judge(case, n_samples, regular, seed=0, n_jobs=1):
 
 
 def figure(name, full, n_jobs):
-    n_samples = (200 if name in SLOW | SLOW_APPLIED else 1000) // (1 if full else 50)
+    n_samples = (200 if name in SLOW else 1000) // (1 if full else 50)
     holds, words = judge(CASES[name], n_samples, name in REGULAR, n_jobs=n_jobs)
     kind = "regular" if name in REGULAR else "hard" if name in HARD else "applied"
     return Figure(f"`{name}`", words, kind, holds)
