@@ -47,7 +47,6 @@ def highs_sweep(gradient, lower, upper, draws):
     return values
 
 
-@cache
 def highs_sweep_seconds():
     """Processor time of one warm-started sweep of the airline case: the unit of several benchmarks."""
     case = airline_case()

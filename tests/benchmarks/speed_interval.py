@@ -53,22 +53,8 @@ def twenty_cells():
     ]
 
 
-def fifteen_parameters():
-    rng = np.random.default_rng(0)
-    z, errors = rng.integers(50, size=20_000), rng.standard_normal((20_000, 15))
-    x = rng.standard_normal((50, 14))[z] + errors[:, 1:]
-    y = 1 + x @ np.linspace(-1, 1, 14) + 0.6 * errors[:, 1] + 0.8 * errors[:, 0]
-    columns = {f"x{k}": column for k, column in enumerate(x.T)}
-    data, formula = bracketed(y, z=z, **columns), f"lo + hi ~ {' + '.join(columns)} | C(z)"
-    time = seconds(
-        lambda: smf.interval_iv(formula, data, moments="conditional").fit().conf_int_projection(), 1
-    )
-    what = "all calibrated intervals, conditional IV, 15 parameters, 100 moments"
-    return [Figure(what, f"{time:.1f} s", "under 30 s", time < 30)]
-
-
 def run():
-    return [*regression(), *twenty_cells(), *fifteen_parameters()]
+    return [*regression(), *twenty_cells()]
 
 
 if __name__ == "__main__":

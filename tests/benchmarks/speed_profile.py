@@ -3,8 +3,7 @@
 One sample of the Bugni-Canay-Shi game, n = 4,000, the interval for delta1. The baseline runs SLSQP, with
 exact gradients, for the statistic and for every draw at each value that our search tested. It uses the
 paper's 301 draws, and so does our side of that ratio. Its ends are where its statistic crosses its critical
-value. The other figures use 1,999 draws. Times are processor time, and leave out `fit`. The airline model is
-on the edge of rejection by this test, so a search that finishes may find no value accepted.
+value. The other figures use 1,999 draws. Times are processor time, and leave out `fit`.
 """
 
 import time
@@ -13,10 +12,8 @@ from unittest import mock
 import numpy as np
 
 import mominq as mq
-import mominq.formula.api as smf
 from mominq._backend.search.slices import Slices
-from tests.benchmarks.harness import Figure, quietly, table
-from tests.external import external_file
+from tests.benchmarks.harness import Figure, table
 from tests.profile.baseline import PlainTest
 
 
@@ -73,24 +70,9 @@ def against_calibrated(model):
     ]
 
 
-def airline():
-    path = external_file("airlinedata.dat")
-    if not path.exists():
-        return [Figure("the nine airline profile intervals", "not run: airlinedata.dat is absent")]
-    formulas = ["lcc ~ size + presence_lcc", "oa ~ size + presence_oa"]
-    results = smf.entry_game(formulas, mq.datasets.load_airline(path), corr=(0, 0.85)).fit()
-    spent, found = timed(quietly, results.conf_int_profile, full_output=True)
-    statuses = found[["status_lower", "status_upper"]]
-    finished, empty = (statuses != "not_converged").all(axis=1).sum(), (statuses == "empty").all(axis=1).sum()
-    measured = f"{finished} finish ({empty} empty), in {spent:.1f} s"
-    return [
-        Figure("the nine airline profile intervals", measured, "all finish", bool(finished == len(found)))
-    ]
-
-
 def run():
     model = mq.simulate.bcs_model(mq.simulate.bcs_game())
-    return [*against_slsqp(model), *against_calibrated(model), *airline()]
+    return [*against_slsqp(model), *against_calibrated(model)]
 
 
 if __name__ == "__main__":

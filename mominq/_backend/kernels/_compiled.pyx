@@ -4,7 +4,7 @@
 import numpy as np
 from scipy.special import erfcx
 
-from libc.math cimport INFINITY, NAN, exp, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
 include "loops.pxi"

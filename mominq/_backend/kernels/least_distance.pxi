@@ -258,7 +258,8 @@ def quadratic_step(
     with nogil:
         forward(factor, pull, n, n)
         for j in range(program.m):
-            program.offsets[j] = -sides[j] / program.lengths[j] - dot(program.rows + j * program.width, pull, n)
+            program.offsets[j] = -sides[j] / program.lengths[j]
+            program.offsets[j] -= dot(program.rows + j * program.width, pull, n)
         outcome = program.solve()
         for i in range(n):
             point[i] = program.x[i] - pull[i]

@@ -1,5 +1,6 @@
 # The innermost loops, in C so that they can be built for wide registers too. The processor picks a version
-# when the module loads. Every length `n` is a multiple of LANES, and rows are padded to it.
+# when the module loads. Unless a comment says "any", a length `n` is a multiple of LANES, and rows are
+# padded to it. The rounding in `decay` needs IEEE arithmetic, so these must never be built with fast-math.
 
 cdef extern from *:
     """
@@ -143,15 +144,16 @@ cdef extern from *:
         }
     }
 
-    /* Add each column's weighted sum and sum of squares, less its first entry and then less `rise`. */
-    WIDE void add_powers(double *__restrict sums, double *__restrict squares, const double *values,
-                         const double *rise, const double *weights, count_t count, count_t width) {
+    /* With d a column less its first entry, add up w d, w w d and w w d d in three rows. For any width. */
+    WIDE void add_powers(double *__restrict sums, const double *__restrict values, const double *weights,
+                         count_t count, count_t width) {
         for (count_t i = 0; i < count; i++) {
             const double *row = values + i * width, weight = weights ? weights[i] : 1.0;
             for (count_t j = 0; j < width; j++) {
-                const double term = weight * ((row[j] - values[j]) - rise[j]);
+                const double term = weight * (row[j] - values[j]);
                 sums[j] += term;
-                squares[j] += term * term;
+                sums[width + j] += weight * term;
+                sums[2 * width + j] += term * term;
             }
         }
     }
@@ -159,17 +161,19 @@ cdef extern from *:
     Py_ssize_t LANES, TERMS
     double MIDDLE
     void to_chances(double*, const double*, Py_ssize_t) noexcept nogil
-    double combine(double*, const double*, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
+    double combine(
+        double*, const double*, const double*, const double*, Py_ssize_t, Py_ssize_t
+    ) noexcept nogil
     void combine_some(
         double*, const double*, const double*, const Py_ssize_t*, Py_ssize_t, Py_ssize_t
     ) noexcept nogil
     bint gather(double*, const double*, const Py_ssize_t*, const double*, Py_ssize_t) noexcept nogil
     void add_outer(double*, double, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
     Py_ssize_t leading(const double*, double, const double*, Py_ssize_t) noexcept nogil
-    void add_exponentials(double*, double, double, const double*, double, const double*, Py_ssize_t) noexcept nogil
-    void add_powers(
-        double*, double*, const double*, const double*, const double*, Py_ssize_t, Py_ssize_t
+    void add_exponentials(
+        double*, double, double, const double*, double, const double*, Py_ssize_t
     ) noexcept nogil
+    void add_powers(double*, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
 
 from libc.stdlib cimport calloc, free
 

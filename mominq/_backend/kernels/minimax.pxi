@@ -46,7 +46,8 @@ cdef class Minimax(Simplex):
         const double[:, :] centre,
     ):
         """A point is feasible within `lower` and `upper`, with ``walls @ (y - centre) <= room``."""
-        cdef Py_ssize_t i, j, k = lower.shape[0], m = matrix.shape[0] - sides.shape[0], n_walls = walls.shape[0]
+        cdef Py_ssize_t i, j, k = lower.shape[0], n_walls = walls.shape[0]
+        cdef Py_ssize_t m = matrix.shape[0] - sides.shape[0]
         self.load(matrix)
         self.k, self.m, self.n_fixed, self.n_walls = k, m, sides.shape[0], n_walls
         self.length, self.wall_length, self.pair = padded(m), padded(n_walls), padded(2 * k)
@@ -75,8 +76,9 @@ cdef class Minimax(Simplex):
         cdef double trace = dot(self.gradient, self.gradient, k * self.length)
         cdef double* row
         for i in range(k):
+            row = self.gradient + i * self.length
             for j in range(i + 1):
-                gram[i * k + j] = dot(self.gradient + i * self.length, self.gradient + j * self.length, self.m)
+                gram[i * k + j] = dot(row, self.gradient + j * self.length, self.m)
             gram[i * k + i] += 1 + 1e-12 * trace
         cholesky(gram, k, k, 0.0)
         for j in range(self.m):
@@ -278,7 +280,7 @@ cdef inline void _offer(double* heap, Py_ssize_t count, double value) noexcept n
     heap[place] = value
 
 
-cdef inline void _sink(Py_ssize_t* heap, const double* keys, Py_ssize_t place, Py_ssize_t count) noexcept nogil:
+cdef inline void _sink(Py_ssize_t* heap, double* keys, Py_ssize_t place, Py_ssize_t count) noexcept nogil:
     """Move an entry down to its place in a heap whose largest key comes first."""
     cdef Py_ssize_t entry = heap[place], child = 2 * place + 1
     while child < count:

@@ -37,7 +37,11 @@ def quadrant_probabilities(
     cdef double* together = apart + m
     cdef double* integral = apart + 2 * m
     cdef double* margins = apart + 3 * m
-    cdef double grown, weight, h, k
+    cdef Py_ssize_t n_nodes = nodes.shape[0]
+    cdef double* shrunk = space.numbers(n_nodes)
+    cdef double* steep
+    cdef double* flat
+    cdef double square, weight, h, k
     probabilities = np.empty((corners.shape[0], m))
     cdef double[:, ::1] out = probabilities
     with nogil:
@@ -47,10 +51,14 @@ def quadrant_probabilities(
                 apart[j], together[j] = (h - k) * (h - k) / 8, (h + k) * (h + k) / 8
                 margins[j], margins[m + j], integral[j] = signs[0, j] * h, signs[1, j] * k, 0
             to_chances(margins, TAIL_POWERS, 2 * m)
-            for i in range(nodes.shape[0] if fisher[b] != 0 else 0):
-                grown = exp(fisher[b] * nodes[i])
-                weight, grown = 2 * fisher[b] * weights[i] / (grown + 1 / grown), grown * grown
-                add_exponentials(integral, weight, -1 - grown, apart, -1 - 1 / grown, together, m)
+            clear(shrunk, n_nodes)
+            add_exponentials(shrunk, 1.0, -fabs(fisher[b]), &nodes[0], 0.0, &nodes[0], n_nodes)
+            steep = apart if fisher[b] > 0 else together
+            flat = together if fisher[b] > 0 else apart
+            for i in range(n_nodes if fisher[b] != 0 else 0):
+                square = shrunk[i] * shrunk[i]
+                weight = 2 * fisher[b] * weights[i] * shrunk[i] / (1 + square)
+                add_exponentials(integral, weight, -1 - 1 / square, steep, -1 - square, flat, m)
             for j in range(m):
                 out[b, j] = margins[j] * margins[m + j] + signs[0, j] * signs[1, j] * integral[j]
     return probabilities

@@ -103,7 +103,7 @@ cdef class Simplex(Workspace):
 
 
 def lowest_vertex(const double[:, :] matrix, const double[:] sides):
-    """Solve ``matrix @ z <= sides``, whose last row alone holds t. Return z and the multipliers, unchecked."""
+    """Solve ``matrix @ z <= sides``, whose last row alone holds t. Return z and multipliers, unchecked."""
     cdef Simplex simplex = Simplex()
     cdef Py_ssize_t i, n_rows = matrix.shape[0], n = matrix.shape[1]
     z, multipliers = np.empty(n), np.zeros(n_rows)

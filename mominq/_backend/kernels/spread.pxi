@@ -1,23 +1,23 @@
-# Means and variances of independent rows, as in `problems/sampling.py`, with no copy of the rows.
+# Means and variances of independent rows, as in `problems/sampling.py`, in one pass and with no copy.
 
 
 def mean_and_variance(const double[:, ::1] values, const double[::1] weights):
-    """`weights` have the mean 1, or are None. The second pass measures from the first one's means."""
+    """`weights` have the mean 1, or are None. Measured from the first row, a constant column is exactly 0."""
     cdef Py_ssize_t j, n = values.shape[0], width = values.shape[1]
     cdef const double* shares = NULL
-    cdef int turn
+    cdef double rise, squared_weights = n
+    cdef Workspace space = Workspace()
+    cdef double* sums = space.numbers(3 * width)
+    found = np.empty((2, width))
+    cdef double[:, ::1] out = found
     if weights is not None:
         shares = &weights[0]
-    found = np.zeros((3, width))
-    cdef double[:, ::1] out = found
+        squared_weights = dot(shares, shares, n)
     with nogil:
-        # Measured from the first row, a constant column is exactly 0.
-        for turn in range(2):
-            clear(&out[1, 0], 2 * width)
-            add_powers(&out[2, 0], &out[1, 0], &values[0, 0], &out[0, 0], shares, n, width)
-            for j in range(width):
-                out[0, j] += out[2, j] / n
+        add_powers(sums, &values[0, 0], shares, n, width)
         for j in range(width):
-            out[0, j] += values[0, j]
-            out[1, j] /= n
+            rise = sums[j] / n
+            out[0, j] = values[0, j] + rise
+            out[1, j] = sums[2 * width + j] - rise * (2 * sums[width + j] - rise * squared_weights)
+            out[1, j] = max(out[1, j], 0.0) / n
     return found[0], found[1]
