@@ -38,9 +38,8 @@ def finite_differences(
             below[k] = point[k] - step[k] if lower is None else max(point[k] - step[k], lower[k])
             above[k] = point[k] + step[k] if upper is None else min(point[k] + step[k], upper[k])
         else:
-            above[k] += _ONE_SIDED * (
-                step[k] if upper is None or point[k] + step[k] <= upper[k] else -step[k]
-            )
+            has_room = upper is None or point[k] + step[k] <= upper[k]
+            above[k] += _ONE_SIDED * (step[k] if has_room else -step[k])
         change = np.asarray(function(above), dtype=float)
         change = change - (np.asarray(function(below), dtype=float) if value is None else value)
         columns.append(change / (above[k] - below[k]) if above[k] != below[k] else np.zeros_like(change))

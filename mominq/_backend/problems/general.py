@@ -89,9 +89,8 @@ class GeneralProblem(MomentProblem):
         mean, sd = self.moments(theta)
         if given is not None and given.ndim == 3:
             moved = self._sampling.scores(given.reshape(len(given), -1)).reshape(-1, *given.shape[1:])
-            return self._sampling.mean(given), np.einsum("gj,gjk->jk", self._scores(theta), moved) / sd[
-                :, None
-            ]
+            of_variance = np.einsum("gj,gjk->jk", self._scores(theta), moved)
+            return self._sampling.mean(given), of_variance / sd[:, None]
         box = (self.space.lower, self.space.upper)
         value = None if self._is_noisy else np.array([mean, sd])
         found = checked_differences(self._both, theta, np.abs(mean) + sd, *box, value)

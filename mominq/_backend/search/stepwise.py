@@ -9,7 +9,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from .. import settings
-from ..arrays import Array, SolverFailure, Undefined
+from ..arrays import Array, SolverFailure, Undefined, rounding_map
 from ..problems.base import MomentProblem
 from ..problems.separable import ModelMoments, SeparableProblem
 from ..problems.space import ParameterSpace
@@ -73,7 +73,7 @@ def poll(merit: Merit, theta: Array, metric: Array, region: ParameterSpace) -> A
 def natural_axes(metric: Array, region: ParameterSpace) -> Array:
     """Return steps, in columns, that keep the equalities. Each is a standard error, or a tenth of the box."""
     axes = region.free_axes() / 10
-    return axes @ np.linalg.inv(np.linalg.qr(np.vstack([metric @ axes, np.eye(axes.shape[1])]), mode="r"))
+    return axes @ rounding_map(metric @ axes)
 
 
 def tangent_problem(problem: MomentProblem, theta: Array, region: ParameterSpace) -> MomentProblem:
