@@ -1,5 +1,7 @@
 """Inputs whose scale or shape defeats a plain call of the solvers."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from mominq._backend.arrays import SolverFailure, in_cone
 from mominq._backend.search import best_fit
 from mominq.exceptions import BoundaryWarning, LimitError
 from tests.benchmarks import applied_cases
+from tests.benchmarks.applied_cases import gravity
 
 RNG = np.random.default_rng(0)
 LOW = RNG.standard_normal(500)
@@ -109,3 +112,11 @@ def test_a_linear_model_in_dollars_gives_the_answer_of_one_in_units(method):
         applied_cases.store_costs(np.random.default_rng(4), unit=unit, method=method)[0] for unit in (1e5, 1)
     )
     assert_allclose(dollars / 1e5, units, rtol=1e-3)
+
+
+def test_residuals_that_overflow_far_out_on_the_scan_give_a_warning_and_no_error():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        interval, truth, _ = gravity(np.random.default_rng((0, 247)))
+    assert interval.lower.iloc[0] < truth < interval.upper.iloc[0]
+    assert any(issubclass(each.category, mq.exceptions.ConvergenceWarning) for each in caught)

@@ -139,7 +139,12 @@ class _Line:
         """Give an end the status that its surroundings call for, and put it on the test's own scale."""
         past, power = found.beyond(end.value, sign), 1 + self._test.is_squared
         if past is not None:
-            self.require_defined(past)
+            if abs(past - self.plan.anchors[0]) < settings.FAR_STEPS * self.plan.scan.step:
+                self.require_defined(past)
+            elif self._slices.at(past).failure is not None:
+                # This far out an exponential overflows. That is no fault of the function's, and no rejection.
+                critical, strain = end.critical**power, end.strain**power
+                return replace(end, status="not_converged", critical=critical, strain=strain)
             end = self._rounded(end, past)
         is_exact = not np.isfinite(end.value) or self.trial(end.value).is_exact
         critical = end.critical**power if is_exact else self.exact(end.value)[1]
