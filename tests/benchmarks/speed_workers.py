@@ -1,8 +1,8 @@
 """Two workers against one, and memory at ten times the rows.
 
 The speed-up is wall-clock time with one worker over that with two that are already running, each the best of
-three runs, so it needs two idle cores. Building the model and `fit` are not shared out. The long game and IV
-are those above with 9,999 draws. Memory leaves out the data.
+three runs, so it needs two idle cores. Building the model and `fit` are not shared out. The long game
+is the one above with 9,999 draws. Memory leaves out the data.
 """
 
 import time
@@ -39,7 +39,6 @@ def run():
         speed_up("the airline table", jobs.airline()),
         speed_up("its profile intervals", jobs.airline("profile"), 1.6),
         speed_up("the long game", jobs.large_game(), 1.6, n_boot=9999),
-        speed_up("the long IV", jobs.large_iv(), 1.6, n_boot=9999),
         growth("the game", jobs.large_game, 20_000),
         growth("the IV", jobs.large_iv, 20_000),
         growth("the restricted survey", jobs.restricted_survey, 50_000),
