@@ -184,8 +184,12 @@ class ConditionalFit(Fitted):
         if question.purpose == "inference" and question.targets and isinstance(moments, LinearResiduals):
             around = replace(self.space, center=self.modes[0].theta)
             touched = touched_rows(question.targets, around, self.model._context.coordinates)
-            starts = np.array([mode.theta for mode in self.modes])
-            if (found := moments.without_controls(touched, self.space, self.bootstrap, starts)) is not None:
+            starts, refit = (
+                np.array([mode.theta for mode in self.modes]),
+                self.refits_controls(question.targets),
+            )
+            found = moments.without_controls(touched, self.space, self.bootstrap, starts, refit)
+            if found is not None:
                 return self.reduced_view(*found, question)
         return super()._view(question)
 
@@ -332,16 +336,24 @@ class _GmmProfiler(Profiler):
         return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
 
     def along(self, target: Target) -> tuple[NullTest, Target, None]:
-        gmm, modes = self._estimate(self.fitted.tails([target]))
+        gmm, modes = self._estimate([target])
         return ShapeTest(gmm, self.fitted.space, modes, self.tuning, self.alpha), target, None
 
-    def _estimate(self, tails: Tails) -> tuple[Gmm, list[Minimum]]:
+    def _estimate(
+        self, targets: Sequence[Target], hypothesis: Constraints | None = None
+    ) -> tuple[Gmm, list[Minimum]]:
+        (gmm, modes, own), fitted = self._unadjusted(), self.fitted
+        tails, refit = fitted.tails(targets, hypothesis), fitted.refits_controls(targets, hypothesis)
+        return gmm.with_tails(tails * own, refit), modes
+
+    def _unadjusted(self) -> tuple[Gmm, list[Minimum], Tails]:
+        """Return the fit, its minima, and the law that its criterion has whatever the question."""
         gmm = self.fitted.gmm
         is_inverted = self.fitted.options.use_correction and not self.tuning.recenter
-        return gmm.with_tails(tails * gmm.hotelling if is_inverted else tails), self.fitted.modes
+        return gmm, self.fitted.modes, gmm.hotelling if is_inverted else Tails()
 
     def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
-        space, (gmm, minima) = self._null(hypothesis), self._estimate(self.fitted.tails((), hypothesis))
+        space, (gmm, minima) = self._null(hypothesis), self._estimate((), hypothesis)
         if hypothesis is not None:
             starts = [mode.theta for mode in minima]
             minima = gmm.minima(space, starts, enough=minima[0].value) or self.fitted.contradiction(R)
@@ -369,10 +381,9 @@ class _LeftOutProfiler(_GmmProfiler):
     def title(self) -> str:
         return f"{super().title}, on leave-one-out instruments"
 
-    def _estimate(self, tails: Tails) -> tuple[Gmm, list[Minimum]]:
-        gmm, modes = self.fitted.left_out
+    def _unadjusted(self) -> tuple[Gmm, list[Minimum], Tails]:
         # Pairs of rows add at most 1 / F to the variance that single rows show (Bekker, 1994).
-        return gmm.with_tails(tails * Tails(scale=float(np.sqrt(1 + 1 / self.fitted.gmm.first_stage)))), modes
+        return *self.fitted.left_out, Tails(scale=float(np.sqrt(1 + 1 / self.fitted.gmm.first_stage)))
 
 
 def _slack(argument: str, value: object, finite: bool) -> float | None:

@@ -111,8 +111,9 @@ class IntervalFit(Fitted):
         needs = Needs(targets, constraints, every=purpose == "fit")
         if purpose != "whole" and (controls := self._controls(needs)) is not None:
             moments, directions = self.model._moments, self.model._directions
+            refit = self.refits_controls(targets, hypothesis)
             problem, reduction = solving(
-                lambda: concentrated(moments, directions, controls, needs, self.bootstrap)
+                lambda: concentrated(moments, directions, controls, needs, self.bootstrap, refit)
             )
             return self.reduced_view(
                 problem.restricted(reduction.constraints(self.restrictions)), reduction, question

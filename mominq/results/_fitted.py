@@ -152,6 +152,17 @@ class Fitted:
             units = units._replace(skew=0.0)
         return units.tails(allowed_for, self.tolerated_size) if self.options.use_correction else Tails()
 
+    def refits_controls(self, targets: Sequence[Target], hypothesis: Constraints | None = None) -> bool:
+        """Tell whether to take the noise with the exogenous regressors at their best fit, and not at theta.
+
+        Student's law is that of fitted residuals. At theta, the t ratio of a dummy for N units never exceeds
+        about √N, so with few units no value would be rejected.
+        """
+        is_asked = len(targets) > 0 or hypothesis is not None
+        return (
+            is_asked and bool(self.tails(targets, hypothesis)) and self.units_of(targets, hypothesis).is_seen
+        )
+
     def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
         """Say if the instruments are too weak or too many for the usual intervals of this method."""
         return ""

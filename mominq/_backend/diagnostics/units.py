@@ -28,6 +28,8 @@ TOLERATED_SIZE = 0.07
 # With fewer degrees of freedom, or less of the variance to be seen, Student's t needs normal errors of one
 # variance, and so is no remedy.
 _FEWEST_DOF, _LEAST_SHOWN = 5.0, 0.4
+# Residuals that show less, as those of a lone row or cluster do, say nothing of its error.
+_LEAST_SEEN = 0.25
 # Residuals that are this improbably small are those of units that all happen to have one outcome.
 _IMPROBABLE = 1e-3
 # A larger allowance for skewness rests on a tail that the sample has barely seen.
@@ -85,6 +87,10 @@ class Units(NamedTuple):
     @property
     def is_too_few(self) -> bool:
         return self.dof < _FEWEST_DOF or self.shown < _LEAST_SHOWN
+
+    @property
+    def is_seen(self) -> bool:
+        return self.shown >= _LEAST_SEEN
 
     @property
     def is_too_skewed(self) -> bool:

@@ -27,11 +27,13 @@ class Controls:
     """Orthonormal bases, in columns, for orthonormal regressors x and instruments z.
 
     The controls are ``x @ dropped``. What is left net of them is ``x @ kept`` and ``z @ instruments``.
+    The first `n_exogenous` columns of both are the exogenous regressors that stay.
     """
 
     dropped: Array
     kept: Array
     instruments: Array
+    n_exogenous: int
 
     @classmethod
     def of(cls, first_stage: Array, touched: Array) -> "Controls | None":
@@ -50,7 +52,7 @@ class Controls:
         endogenous, excluded = (
             _canonical(linalg.null_space(basis.T)) for basis in (exogenous, first_stage @ exogenous)
         )
-        return cls(dropped, np.hstack([stays, endogenous]), np.hstack([first_stage @ stays, excluded]))
+        return cls(dropped, np.hstack([stays, endogenous]), np.hstack([first_stage @ stays, excluded]), rank)
 
     def reduction(self, frame: Coordinates, outcome_fit: Array) -> "Reduction":
         """Relate theta to the coefficients on ``x @ kept``. Those on x are `outcome_fit` by least squares."""

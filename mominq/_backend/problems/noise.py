@@ -86,6 +86,13 @@ class FactorNoise(AffineNoise):
         """Return the noise of the moments that a mask keeps."""
         return FactorNoise(self._loadings[:, kept], self._columns)
 
+    def held(self, values: Array) -> "FactorNoise":
+        """Return the noise with the first entries of v held, for each moment at its own row of `values`."""
+        is_held = self._columns < values.shape[1]
+        loadings = self._loadings[:, :, ~is_held]
+        loadings[:, :, -1] += (self._loadings[:, :, is_held] * values[:, self._columns[is_held]]).sum(axis=2)
+        return FactorNoise(loadings, self._columns[~is_held])
+
     def factor(self, v: Array) -> Array:
         r, n_moments, m = self._loadings.shape
         return (self._loadings.reshape(r * n_moments, m) @ v[self._columns]).reshape(r, n_moments)

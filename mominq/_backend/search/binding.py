@@ -167,7 +167,7 @@ class _Choice:
 
     def proposals(self, models: Sequence[Array] = ()) -> Iterator[Proposal]:
         rule, tangent, effort = self._rule, self._tangent, self._effort
-        options = self._single_pins()
+        options = singles = self._single_pins()
         pins, is_many = [option.pins for option in options], len(options) >= effort.many
         for there in map(rule.slack, models if pins else ()):
             inherited = _joined(*(pin for pin in pins if all(there[j] <= cap for j, cap in pin.items())))
@@ -181,9 +181,12 @@ class _Choice:
             weighed = self._weighed(options[: width * len(rule.rungs)])
             yield from self.passing(weighed)
             if not (following and weighed and weighed[0].shortfall < effort.reach):
-                return
+                break
             best = weighed[0].pins
             options = self._added(best, [pin for pin in pins if _joined(best, pin) != best])
+        if singles and not is_many:
+            # Pins may pay only together, as the faces do that hold a chain of tied cells.
+            yield from self.passing(self._weighed([self._bundle(singles, effort.bundles[0])]))
 
     def _single_pins(self) -> list[Proposal]:
         """Return the pins that could be part of a set that passes, and lower the bound to what all give."""

@@ -40,7 +40,7 @@ class Gmm:
 
     def __init__(self, moments: ResidualMoments, norm: float, bootstrap: Bootstrap) -> None:
         self.moments, self.bootstrap = moments, bootstrap
-        self.root_n = moments.sampling.size.root_n
+        self.root_n, self._refits = moments.sampling.size.root_n, False
         n_moments = len(moments.owners)
         first = self._first_step()
         residuals = moments.residuals(first[0].theta)
@@ -169,10 +169,12 @@ class Gmm:
             for i, column in enumerate(np.transpose(parts))
         ]
 
-    def with_tails(self, tails: Tails) -> "Gmm":
+    def with_tails(self, tails: Tails, refit: bool = False) -> "Gmm":
+        """Give the draws this law. With `refit`, they use the residuals of `moments.refitted`."""
         if not tails:
             return self
         other = copy.copy(self)
+        other._refits = refit
         other.bootstrap = replace(self.bootstrap, tails=tails)
         for drawn in ("draws", "estimate_draws", "unrestricted_draws"):
             vars(other).pop(drawn, None)
@@ -272,6 +274,7 @@ class Gmm:
 
     def _covariance(self, thetas: Sequence[Array]) -> Array:
         weight = np.kron(np.eye(len(thetas)), self._weight)
+        thetas = [*map(self.moments.refitted, thetas)] if self._refits else thetas
         return weight @ self.moments.covariance(*map(self.moments.residuals, thetas)) @ weight.T
 
 

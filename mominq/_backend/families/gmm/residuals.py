@@ -80,6 +80,10 @@ class ResidualMoments(ABC):
         """Return smoother moments, the smoothest first, that lead a search past local minima."""
         return ()
 
+    def refitted(self, theta: Array) -> Array:
+        """Return theta with any exogenous regressors' coefficients where they fit best."""
+        return theta
+
     def leverage(self, z: Array, residuals: Array, slope: Array) -> tuple[Leverage, Array]:
         """Return the working model of one residual, and the map to its directions from those of z."""
         # An indicator's variance is all but known, so its skewness cannot shrink the standard error.
@@ -146,10 +150,23 @@ class LinearResiduals(RegressionResiduals):
     def _level(self) -> Array:
         return self.average(self._outcome[:, None])
 
+    @cached_property
+    def _canonical_pairs(self) -> tuple[Array, Array, Array]:
+        """Combinations of the instruments and of the regressors, in columns, and which pairs are the same."""
+        left, correlations, right = np.linalg.svd(-self._slope @ self._axes, full_matrices=False)
+        return left, self._axes @ right.T, correlations >= settings.EXOGENOUS
+
+    def refitted(self, theta: Array) -> Array:
+        left, right, is_exogenous = self._canonical_pairs
+        return theta + right[:, is_exogenous] @ (self.mean(theta) @ left[:, is_exogenous])
+
     def without_controls(
-        self, touched: Array, space: ParameterSpace, bootstrap: Bootstrap, starts: Array
+        self, touched: Array, space: ParameterSpace, bootstrap: Bootstrap, starts: Array, refit: bool
     ) -> tuple[AffineProblem, Reduction] | None:
-        """Return the problem net of the controls that the rows `touched` leave alone, if there are any."""
+        """Return the problem net of the controls that the rows `touched` leave alone, if there are any.
+
+        With `refit`, the noise is that at the best fit of the exogenous regressors that stay.
+        """
         # A parameter with no regressor keeps an axis of its own.
         frame = Coordinates(self._axes + np.diag(~self._regressors.any(axis=0)), np.zeros(len(self._axes)))
         controls = Controls.of(-self._slope @ frame.matrix, touched @ frame.matrix)
@@ -163,8 +180,9 @@ class LinearResiduals(RegressionResiduals):
             np.array([*map(reduction.reduce, starts)]),
             reduction.constraints(space.as_constraints()),
         )
+        reduced = ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0])
         problem = net.problem(
-            ParameterSpace.of(starts.shape[1], constraints=known, center=starts[0]), bootstrap, starts
+            reduced, bootstrap, starts, (fit @ controls.kept)[: refit * controls.n_exogenous]
         )
         left = variance_left(x @ (frame.matrix @ controls.dropped), z, sampling)
         return problem.with_variances_over(left), replace(reduction, left=left)
@@ -175,10 +193,9 @@ class LinearResiduals(RegressionResiduals):
         It is fitted net of the exogenous regressors, as in Ackerberg and Devereux (2009).
         """
         sampling, z = self.sampling, self.instruments[0]
-        left, correlations, right = np.linalg.svd(-self._slope @ self._axes, full_matrices=False)
-        is_exogenous = correlations >= settings.EXOGENOUS
+        left, right, is_exogenous = self._canonical_pairs
         exogenous, excluded = z @ left[:, is_exogenous], z @ linalg.null_space(left[:, is_exogenous].T)
-        x = self._regressors @ (self._axes @ right[~is_exogenous].T)
+        x = self._regressors @ right[:, ~is_exogenous]
         x -= exogenous @ sampling.cross(exogenous, x)
         fits = excluded @ sampling.cross(excluded, x)
         for h in excluded.T:
@@ -197,7 +214,10 @@ class LinearResiduals(RegressionResiduals):
     def jacobian(self, theta: Array) -> Array:
         return self._slope
 
-    def problem(self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array) -> AffineProblem:
+    def problem(
+        self, space: ParameterSpace, bootstrap: Bootstrap, starts: Array, held: Array | tuple[()] = ()
+    ) -> AffineProblem:
+        """In the noise, the first parameters are `held` at these values."""
         n_moments, d = self._slope.shape
         used = np.flatnonzero(self._regressors.any(axis=0))
 
@@ -206,6 +226,7 @@ class LinearResiduals(RegressionResiduals):
             return self.instruments[0][index, :, None] * columns[:, None, :]
 
         noise = FactorNoise.of_rows(coefficients, n_moments, np.append(used, d), self.sampling)[1]
+        noise = noise.held(np.array([held])) if len(held) else noise
         layout, size = Layout(n_moments, n_moments), self.sampling.size
         return AffineProblem.with_exact_moments(
             self._slope, -self._level, noise, layout, space, size, bootstrap, starts=starts

@@ -12,14 +12,23 @@ from .moments import IntervalMoments
 
 
 def concentrated(
-    moments: IntervalMoments, directions: Directions, controls: Controls, needs: Needs, bootstrap: Bootstrap
+    moments: IntervalMoments,
+    directions: Directions,
+    controls: Controls,
+    needs: Needs,
+    bootstrap: Bootstrap,
+    refit: bool,
 ) -> tuple[AffineProblem, Reduction]:
-    """Return the problem in the other coefficients, with no constraint imposed, and the map back to theta."""
+    """Return the problem in the other coefficients, with no constraint imposed, and the map back to theta.
+
+    With `refit`, the noise is that at the best fit of the exogenous regressors that stay.
+    """
     sample, reduction = (
         moments.sample.without(controls),
         controls.reduction(moments.frame, moments.sample.outcome_fit),
     )
-    net, space = moments.on(sample), ParameterSpace.of(sample.n_params, center=sample.center)
+    net = moments.on(sample, refit * controls.n_exogenous)
+    space = ParameterSpace.of(sample.n_params, center=sample.center)
     build = partial(net.problem, space=space, bootstrap=bootstrap)
     needs = replace(
         needs,

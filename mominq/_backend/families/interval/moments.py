@@ -58,6 +58,9 @@ class IntervalMoments:
         Maps phi to the caller's coordinates theta, which differ when the user gives the scale.
     allow
         Is told the size of a large array before it is made, and may refuse.
+    n_held
+        The noise of each moment is taken with this many first coefficients, which must be exogenous, where
+        they fit that moment's outcome best. They do so wherever it binds.
     """
 
     def __init__(
@@ -67,15 +70,16 @@ class IntervalMoments:
         find_cells: Callable[[], Partition | None],
         frame: Coordinates,
         allow: Callable[[float], None],
+        n_held: int = 0,
     ) -> None:
         self.sample, self.partitions, self.frame = sample, partitions, frame
-        self._find_cells, self._allow = find_cells, allow
+        self._find_cells, self._allow, self._n_held = find_cells, allow, n_held
         self._n_parts = sum(map(len, partitions))
 
-    def on(self, sample: IntervalSample) -> "IntervalMoments":
+    def on(self, sample: IntervalSample, n_held: int = 0) -> "IntervalMoments":
         """Return the unconditional moments of another sample, in its own coordinates."""
         return IntervalMoments(
-            sample, (), lambda: None, Coordinates.scaled(np.ones(sample.n_params)), self._allow
+            sample, (), lambda: None, Coordinates.scaled(np.ones(sample.n_params)), self._allow, n_held
         )
 
     def sides(self, directions: Array) -> Sides:
@@ -110,6 +114,7 @@ class IntervalMoments:
         elif self._cells is None and n_statistics <= min(_MOST_STATISTICS, sample.sampling.nobs):
             means, loadings = self._from_statistics(directions, sides)
             noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(sample.n_params + 1))
+            noise = noise.held(self._best_fits(directions, sides)) if self._n_held else noise
         else:
             means, noise = self._from_table(directions, sides)
         if sample.outcome.is_point and sample.unused.size and len(directions) and not exact:
@@ -167,6 +172,13 @@ class IntervalMoments:
 
         mean, covariance = sample.sampling.block_moments(statistics, n_basis * d + len(combinations))
         return coefficients(mean[None])[0], coefficients(symmetric_root(covariance))
+
+    def _best_fits(self, directions: Array, sides: Sides) -> Array:
+        """Return, for each moment, the held coefficients of the outcome that makes it largest."""
+        sample, every = self.sample, slice(None)
+        swings = sample.swings(directions)(every, sample.instruments(directions, every))
+        shifts = sample.sampling.cross(swings, sample.x[:, : self._n_held])
+        return sample.outcome_fit[: self._n_held] + sides.sign[:, None] * shifts[sides.column]
 
     def _from_table(self, directions: Array, sides: Sides) -> tuple[Array, TableNoise]:
         table, totals, examples = self._table
