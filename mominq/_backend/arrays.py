@@ -120,3 +120,10 @@ def in_cone(rows: Array, vector: Array, tolerance: float) -> bool:
     # The distance is worked out afresh, as the one that SciPy 1.15 reports can be a false zero.
     nearest = nonnegative_fit(rows.T, vector) @ rows if len(rows) else 0.0
     return bool(np.linalg.norm(nearest - vector) <= tolerance)
+
+
+class Reached(Exception):
+    """A search has come upon `what` ends it, from inside a function that a solver called."""
+
+    def __init__(self, what: Any = None) -> None:
+        self.what = what

@@ -197,6 +197,13 @@ MOST_RETREATS = 3
 MOST_LEVELS = 24
 #: Each step aside that pays is followed by another. Their gains shrink fast.
 MOST_STEPS_ASIDE = 6
+#: Valleys past an end that are searched for slivers, if their floor falls short by less than the second.
+MOST_SLIVERS, SLIVER_REACH = 4, 0.5
+#: Each is followed along every axis to these heights above its floor. A critical value that is higher there
+#: by the second is a lead.
+SLIVER_RISES, SLIVER_LEAD = (0.08, 0.16, 0.28), 0.02
+#: Leads that are followed in a valley, and the points that are tried from each, for each parameter.
+MOST_LEADS, SLIVER_TRIES = 3, 15
 #: E-A-M's tolerance, as a share of the target's range over a level set that holds the confidence set.
 EAM_TOLERANCE = 2e-3
 

@@ -10,7 +10,8 @@ from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.targets import SmoothTarget, Target
-from .best_fit import Fit
+from .best_fit import Fit, trace_outline
+from .beyond import slivers
 from .binding import Pins, floors_of, past_end
 from .level_set import NO_FLOORS, Floors, Peak
 from .rules import Rule
@@ -83,6 +84,8 @@ class LevelFollowing(Tour):
             if not any(self._is_alike(summit, other) for other in distinct):
                 distinct.append(summit)
                 self.step_aside(summit)
+        if len(fit.modes) > 1:
+            self._look_beyond()
 
     def resume(self, inside: Checked) -> None:
         """Climb from a point that another search found to pass."""
@@ -121,6 +124,21 @@ class LevelFollowing(Tour):
             if reached is not None and reached is self.best and reached.height > before:
                 return reached
         return None
+
+    def _look_beyond(self) -> None:
+        """Climb from any sliver past the end. A search without slopes finds one only among few parameters."""
+        problem, fit, target = self._problem, self._fit, self._target
+        if problem.n_params > settings.MOST_CORNERED or problem.has_steps or target.has_steps:
+            return
+        with suppress(SolverFailure):
+            for _ in range(settings.MOST_STEPS_ASIDE):
+                if not np.isfinite(before := self._height):
+                    return
+                starts = [*fit.modes[fit.violations < self._ceiling], *trace_outline(problem, fit)]
+                for theta in slivers(self._rule, target, before + 2 * self._resolution, starts):
+                    self.resume(self.check(theta))
+                if self._height <= before:
+                    return
 
     def _climb_from(self, start: Array, level: float, place: Place) -> None:
         if place == "far" and self.rays.through(start):

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, Reached
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..solvers import smooth
 from . import stepwise
 from .level_set import arrival, tangent_rows
-from .minima import Merged, Minimum, Objective
+from .minima import Minimum, Objective
 from .polyhedra import enter, is_convex, is_polyhedral, lowest_point
 
 
@@ -100,7 +100,7 @@ def _by_descent(problem: MomentProblem, start: Array, known: Sequence[Minimum]) 
     def moments(at: Array) -> Array:
         t = problem.inequalities(at)
         if (found := arrival(problem, at, ends)) is not None and known[found].value <= t.max():
-            raise Merged
+            raise Reached
         return t
 
     space, theta = problem.space, enter(problem.space, start)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, Reached
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..problems.constraints import SmoothConstraint
@@ -61,8 +61,8 @@ def peak(
         return _peak_by_tangents(problem, target, level, start, floors)
     try:
         return _peak_in_widening_boxes(problem, target, level, start, floors, known)
-    except _Arrived as arrived:
-        return arrived.args[0]
+    except Reached as reached:
+        return reached.what
 
 
 def arrival(problem: MomentProblem, theta: Array, ends: Array) -> int | None:
@@ -75,10 +75,6 @@ def arrival(problem: MomentProblem, theta: Array, ends: Array) -> int | None:
         return None
     apart = problem.inequalities(ends[nearest]) - problem.inequalities(theta)
     return nearest if np.abs(apart).max(initial=0.0) < settings.SAME_PLACE else None
-
-
-class _Arrived(Exception):
-    """A climb has come next to a known peak, which is the argument."""
 
 
 def tangent_rows(problem: AffineProblem, level: float, theta: Array) -> tuple[Array, Array]:
@@ -139,10 +135,10 @@ def _peak_in_widening_boxes(
     """Widen our box for as long as the peak touches it and the target follows."""
     found, gains = None, [0.0]
     path: list[Array] = []
-    climb = _peak_by_steps if problem.has_steps or target.has_steps else partial(_peak_in_box, known=known)
+    climb = _peak_by_steps if problem.has_steps or target.has_steps else partial(local_peak, known=known)
     for widening in _widenings(problem, level, problem.space.widening_around(start), path):
         region = problem.space.boxed(widening)
-        further = climb(problem, target, level, start if found is None else found.theta, floors, region)
+        further = climb(problem, target, level, start if found is None else found.theta, region, floors)
         if further is None:
             return None if found is None else replace(found, converged=False)
         if found is not None and further.value - found.value <= settings.STALLED * max(gains):
@@ -186,13 +182,13 @@ def _is_closing_in(problem: MomentProblem, level: float, points: list[Array]) ->
     return bool(np.any(is_slack & (later > 2 * np.abs(earlier)) & (later > -settings.NO_SLOPE * values[-1])))
 
 
-def _peak_in_box(
+def local_peak(
     problem: MomentProblem,
     target: Target,
     level: float,
     start: Array,
-    floors: Floors,
     region: ParameterSpace,
+    floors: Floors = NO_FLOORS,
     known: Sequence[Peak] = (),
 ) -> Peak | None:
     """Search locally, and again from the solution until it stays put: the metric is only right nearby."""
@@ -201,7 +197,7 @@ def _peak_in_box(
     def excess(theta: Array) -> Array:
         t = problem.inequalities(theta)
         if (found := arrival(problem, theta, ends)) is not None:
-            raise _Arrived(known[found])
+            raise Reached(known[found])
         above = np.concatenate([t - level, floors.limit - t[floors.index]]) if is_held else t - level
         return above / settings.NATURAL_STEP
 
@@ -276,7 +272,7 @@ def _has_left(problem: MomentProblem, target: Target, best: Peak, value: float) 
 
 
 def _peak_by_steps(
-    problem: MomentProblem, target: Target, level: float, start: Array, floors: Floors, region: ParameterSpace
+    problem: MomentProblem, target: Target, level: float, start: Array, region: ParameterSpace, floors: Floors
 ) -> Peak | None:
     """Steer by secants with a price on violation, and then poll among the points that meet the level."""
     if (first := smooth.project(start, region)) is None:
@@ -296,7 +292,7 @@ def _peak_by_steps(
     def steering(theta: Array) -> tuple[Array | None, Array]:
         smoother = stepwise.tangent_problem(problem, theta, region) if problem.has_steps else problem
         aim = LinearTarget(target.gradient(theta)) if target.has_steps else target
-        found = _peak_in_box(smoother, aim, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, floors, region)
+        found = local_peak(smoother, aim, max(level - settings.LEVEL_TOLERANCE, 0.0), theta, region, floors)
         return None if found is None else found.theta, smoother.inequality_jacobian(theta)
 
     theta, metric, settled = stepwise.steer(priced, steering, first, region)

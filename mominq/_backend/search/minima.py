@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, SolverFailure, Undefined
+from ..arrays import Array, Reached, SolverFailure, Undefined
 from ..problems.space import ParameterSpace
 
 
@@ -21,10 +21,6 @@ class Minimum:
     value: float
     converged: bool = True
     metric: Array | None = None
-
-
-class Merged(Exception):
-    """A descent has reached a minimum that is already known."""
 
 
 class Objective(ABC):
@@ -93,7 +89,7 @@ def descents(
             break
         try:
             found = objective.descend(start, minima)
-        except Merged:
+        except Reached:
             continue
         except (Undefined, SolverFailure) as error:
             failure = failure or error

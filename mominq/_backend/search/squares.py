@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, Reached
 from ..problems.base import Layout, MomentProblem
 from ..problems.targets import Target
 from ..solvers import smooth
 from . import stepwise
-from .minima import Merged, Minimum, Objective
+from .minima import Minimum, Objective
 from .polyhedra import enter, is_convex
 
 
@@ -70,7 +70,7 @@ class Squares(Objective):
         def objective(at: Array) -> float:
             value = self.value(at)
             if any(_leads_to(minimum, at, value) for minimum in known):
-                raise Merged
+                raise Reached
             return value
 
         value, widening, settled = objective(theta), space.widening_around(theta), False

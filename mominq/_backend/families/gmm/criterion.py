@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from ... import settings
-from ...arrays import Array, SolverFailure, Undefined
+from ...arrays import Array, Reached, SolverFailure, Undefined
 from ...problems.space import ParameterSpace, rounding_scale
 from ...problems.tangents import Tangents
 from ...search import stepwise
-from ...search.minima import Merged, Minimum, Objective, multistart
+from ...search.minima import Minimum, Objective, multistart
 from ...search.polyhedra import enter
 from ...solvers import smooth
 from ...solvers.least_norm import LeastNorm, direct_step, norm_and_gradient, one_step, p_norm
@@ -70,14 +70,14 @@ class GmmObjective(Objective):
         def is_done(theta: Array, value: float, gain: float) -> bool:
             lower = (m for m in known if m.converged and m.value <= value - gain + settings.NEGLIGIBLE)
             if any(np.abs(other.theta - theta).max() <= nearby for other in lower):
-                raise Merged
+                raise Reached
             behind = value - known[0].value if known else 0.0
             if (
                 behind > settings.SLIGHT_MISS
                 and 0 <= settings.TOO_SLOW * gain < behind
                 and self._least < np.inf
             ):
-                raise Merged
+                raise Reached
             excess = settings.GMM_PRECISION * (value - self._least)
             return gain <= max(settings.GMM_STALLED * max(1.0, value), excess)
 
@@ -85,7 +85,7 @@ class GmmObjective(Objective):
         if found is None or found.converged:
             return found
         if any(found.value > other.value + settings.HOPELESS_DESCENT for other in known):
-            raise Merged
+            raise Reached
         further = self._quasi_newton(found)
         # Its metric is only right nearby, so a long way that did not settle is taken up again.
         is_far = further.value < found.value - settings.HOPELESS_DESCENT

@@ -1,0 +1,74 @@
+"""A last look past an end, for slivers of the set, where the critical value only just covers the statistic.
+
+Climbs follow the statistic, and meet such a place only by chance: it may lie some way along a valley that
+fails at its lowest point. So each valley past the end is searched for the least shortfall itself.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+from scipy import optimize
+
+from .. import settings
+from ..arrays import Array, Reached, SolverFailure, Undefined, rounding_map
+from ..problems.base import MomentProblem
+from ..problems.targets import LinearTarget, Target, at_least
+from ..solvers import smooth
+from .largest_moment import Nearby
+from .level_set import local_peak
+from .minima import Minimum, multistart
+from .rules import Rule
+
+
+def slivers(rule: Rule, target: Target, goal: float, starts: Sequence[Array]) -> Iterator[Array]:
+    """Yield points that pass and at which the target reaches the goal, from the valleys of these starts."""
+    beyond = rule.problem.restricted(at_least(target, goal, rule.problem.n_params))
+    floors = [each for each in multistart(Nearby(beyond), starts) if each.value < rule.ceiling()]
+    for floor in floors[: settings.MOST_SLIVERS]:
+        try:
+            with suppress(Undefined, SolverFailure):
+                _search_valley(rule, beyond, floor)
+        except Reached as reached:
+            yield reached.what
+
+
+def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:
+    """Raise `Reached` with the first point that passes."""
+    region = beyond.space.boxed_around(floor.theta)
+
+    def shortfall(point: Array) -> float:
+        if (theta := smooth.project(point, region)) is None:
+            return np.inf
+        statistic = rule.statistic(theta)
+        if statistic > rule.ceiling():
+            return statistic
+        if statistic <= (critical := rule.critical(theta)):
+            raise Reached(theta)
+        return statistic - critical
+
+    if (least := shortfall(floor.theta)) > settings.SLIVER_REACH:
+        return
+    axes = region.linearized(floor.theta).free_axes() / settings.FIRST_STEPS
+    tried = [(least, floor.theta)]
+    for axis in (*axes.T, *-axes.T):
+        theta = floor.theta
+        for rise in settings.SLIVER_RISES:
+            if (
+                found := local_peak(beyond, LinearTarget(axis), floor.value + rise, theta, region)
+            ) is not None:
+                theta = found.theta
+                # A point is a new lead only if the critical value has risen on the way there.
+                if (missed := shortfall(theta)) < least + beyond.violation(
+                    theta
+                ) - floor.value - settings.SLIVER_LEAD:
+                    tried.append((missed, theta))
+    for _, start in sorted(tried, key=lambda pair: pair[0])[: settings.MOST_LEADS * bool(axes.size)]:
+        steps = axes @ rounding_map(beyond.inequality_jacobian(start) @ axes / settings.SLIVER_RISES[0])
+        # The critical value jumps, so this search takes no slopes.
+        optimize.minimize(
+            lambda at, start=start, steps=steps: shortfall(start + steps @ at),
+            np.zeros(size := axes.shape[1]),
+            method="Nelder-Mead",
+            options={"initial_simplex": np.eye(size + 1, size, -1), "maxfev": settings.SLIVER_TRIES * size},
+        )
