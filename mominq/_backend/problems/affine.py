@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from ..arrays import Array
-from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem
+from .base import SD_FLOOR, ExactMoments, Layout, MomentProblem, Shared
 from .bootstrap import Bootstrap
 from .constraints import Constraints
 from .noise import AffineNoise, FactorNoise
@@ -72,7 +72,7 @@ class AffineProblem(MomentProblem):
         """Return the problem whose studentized moments are those of variances divided by `share`."""
         problem = copy.copy(self)
         problem.slope, problem.offset = np.sqrt(share) * self.slope, np.sqrt(share) * self.offset
-        problem._shared = {}
+        problem._shared = Shared()
         return problem
 
     def moments(self, theta: Array) -> tuple[Array, Array]:

@@ -4,8 +4,9 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple, TypeVar
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -94,6 +95,21 @@ class ExactMoments:
         return Constraints.of(n_params, smooth=tuple(part(m, e) for e, m in masks.items() if m.any()))
 
 
+class Shared(dict[str, Any]):
+    """What the copies of a problem have worked out. It does not travel, but a worker's jobs share one too."""
+
+    def __init__(self, name: UUID | None = None) -> None:
+        self._name = name or uuid4()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared_as, (self._name,)
+
+
+@lru_cache(maxsize=1)
+def _shared_as(name: UUID) -> Shared:
+    return Shared(name)
+
+
 class MomentProblem(ABC):
     """``E[m_j(theta)] <= 0`` for the inequalities and ``== 0`` for the equalities, in standard coordinates.
 
@@ -132,7 +148,7 @@ class MomentProblem(ABC):
         self.starts = np.empty((0, self.n_params)) if starts is None else np.atleast_2d(starts)
         self.exact = exact
         # Shared with the copies that `restricted` makes, so that nothing is drawn twice.
-        self._shared: dict[str, Any] = {}
+        self._shared = Shared()
 
     @abstractmethod
     def moments(self, theta: Array) -> tuple[Array, Array]:
@@ -238,7 +254,7 @@ class MomentProblem(ABC):
     def with_tails(self: _Problem, tails: Tails) -> _Problem:
         """Return the same moments, whose draws follow another law."""
         problem = copy.copy(self)
-        problem.bootstrap, problem._shared = replace(self.bootstrap, tails=tails), {}
+        problem.bootstrap, problem._shared = replace(self.bootstrap, tails=tails), Shared()
         return problem
 
     def _secants(self, moments: Callable[[Array], Array], theta: Array) -> Array:
@@ -249,14 +265,6 @@ class MomentProblem(ABC):
 
         first, box = settings.CHORD_ERRORS / self.size.root_n, (self.space.lower, self.space.upper)
         return self._last("secants", theta, lambda at: secants(moments, at, in_errors, first, *box))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_shared": {}}
-
-    def __copy__(self: _Problem) -> _Problem:
-        problem = object.__new__(type(self))
-        problem.__dict__.update(self.__dict__)
-        return problem
 
     @property
     def _draws_are_joint(self) -> bool:

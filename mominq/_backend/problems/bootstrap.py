@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -61,9 +62,9 @@ class Bootstrap:
     tails: Tails = Tails()
     _kept: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
-    def __reduce__(self) -> tuple[type, tuple[int, int, Tails]]:
-        # Workers redraw faster than they receive.
-        return Bootstrap, (self.n_draws, self.seed, self.tails)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers redraw faster than they receive, and do so once for all their jobs.
+        return _latest, (self.n_draws, self.seed, self.tails)
 
     def generator(self, *stream: int) -> np.random.Generator:
         """Return a fresh generator for one purpose, independent of those for others."""
@@ -105,6 +106,11 @@ class Bootstrap:
             if number < _BLOCKS_KEPT:
                 self._kept[number] = block
         return block[:, :width]
+
+
+@lru_cache(maxsize=2)
+def _latest(n_draws: int, seed: int, tails: Tails) -> Bootstrap:
+    return Bootstrap(n_draws, seed, tails)
 
 
 @lru_cache(maxsize=4)
