@@ -27,7 +27,8 @@ from mominq._backend.search.view import Question, View
 from mominq._checks import check_choice, check_limit, check_nonnegative, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
 from mominq.results._doubts import too_weak, warn_of_few_units
-from mominq.results._fitted import Fitted, NoStandardErrors, Profiler
+from mominq.results._fitted import Fitted, NoStandardErrors
+from mominq.results._profiler import Profiler
 from mominq.results._source import Description, Ends, Method, Source
 from mominq.results._work import request, solving, target_key
 

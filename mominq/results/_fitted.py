@@ -1,7 +1,7 @@
 """A model under the options of ``fit``: how it answers each kind of question."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
@@ -18,22 +18,20 @@ from mominq._backend.diagnostics.units import (
     carried_by,
     fewest,
 )
-from mominq._backend.inference.minimum_resampling import MinimumResampling
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import Reduction
 from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.best_fit import Fit, best_fit
-from mominq._backend.search.ends import End, Pieces
-from mominq._backend.search.invert import invert
-from mominq._backend.search.null_tests import NullTest
+from mominq._backend.search.ends import End
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
 from mominq._backend.solvers.least_distance import least_distance
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._profiler import Profiler
 from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
@@ -247,7 +245,7 @@ class Fitted:
             'Use method="projection".'
         )
 
-    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> "Profiler":
+    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
         """Return the test that is inverted for a profile, or that tests the model's fit."""
         if options:
             raise NotAvailableError(
@@ -296,70 +294,3 @@ class Fitted:
         size = self.options.n_boot * view.problem.layout.n_split
         check_limit("numbers in one array", size, "Lower n_boot, or use fewer moments.")
         return replace(view, problem=view.problem.with_tails(view.tails)) if view.tails else view
-
-
-def _test_job(view: View, alpha: float) -> tuple[Any, ...]:
-    *numbers, point = MinimumResampling(view.problem, view.fit, alpha).outcome()
-    return *numbers, view.lifted(point)
-
-
-def pieces_job(test: NullTest, target: Target, view: View | None, **options: Any) -> Pieces:
-    """Invert a test, whose points are those of the view if there is one."""
-    pieces = invert(test, target, **options).pieces
-    return pieces if view is None else tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
-
-
-@dataclass(eq=False)
-class Profiler:
-    """The profiled test of Bugni, Canay and Shi, on the model's view of each question."""
-
-    fitted: Fitted
-    alpha: float
-    #: What, besides alpha, tells its finished work apart.
-    tuning: Any = None
-    _tests: dict[MomentProblem, MinimumResampling] = field(default_factory=dict)
-    prefix = ""
-    #: The statistic is in standard errors to this power.
-    power = 2
-
-    @property
-    def title(self) -> str:
-        return "Minimum-resampling test (Bugni, Canay and Shi, 2017)"
-
-    @property
-    def null_of_fit(self) -> str:
-        return "the identified set is not empty"
-
-    def along(self, target: Target) -> tuple[NullTest, Target, View | None]:
-        """Return the test to invert for a target, the target in its coordinates, and any view."""
-        view = self.fitted.drawn(self.fitted.view(Question((target,))))
-        if view.problem not in self._tests:
-            self._tests = {view.problem: MinimumResampling(view.problem, view.fit, self.alpha)}
-            # Found here, they serve every target's job.
-            _ = self._tests[view.problem].valleys
-        return self._tests[view.problem], view.targets[0], view
-
-    def outcome(self, hypothesis: Constraints | None, R: Any = None) -> tuple[Any, ...]:
-        """Test the hypothesis that the user wrote as R, or with none the model's fit."""
-        subject = "specification" if hypothesis is None else constraints_key(hypothesis)
-        key = request(f"{self.prefix}test", subject, self.tuning, alpha=self.alpha)
-        return self.fitted.work.run([key], lambda _: self.test_job(hypothesis, R), "Test")[0]
-
-    def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
-        """Return a job that gives the statistic, p-value, critical value, any details, and the minimizer."""
-        view = self.fitted.view(Question((), hypothesis, "fit" if hypothesis is None else "inference"))
-        if view.hypothesis is not None:
-            problem = view.problem.restricted(view.hypothesis)
-            view = replace(view, problem=problem, fit=self.fitted.fit_of(problem, R))
-        return partial(_test_job, self.fitted.drawn(view), self.alpha)
-
-    def notes(
-        self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
-    ) -> list[str]:
-        notes = [f"The restrictions given to fit are maintained: {maintained}."] if maintained else []
-        if hypothesis is not None and rejects and (relaxation := self.fitted.relaxation) > 0:
-            notes.append(
-                f"Even without the null, the best point violates a moment by {relaxation:.2f} standard "
-                "errors. test_specification() tells whether the model itself is at fault."
-            )
-        return notes

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, ndtri
 
 from .. import settings
-from ..arrays import Array, Columns, upper_quantile, upper_rank
+from ..arrays import Array, Columns, rounding_map, upper_quantile, upper_rank
 from ..diagnostics.regularity import are_collinear, bending
 from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget, Target
@@ -125,9 +125,8 @@ class CalibratedRule(Rule):
         if not curved:
             return 0.0
         # Where no moment holds it, λ is typically a third of the way across its box.
-        moves = np.vstack([gradient, 3 / self.rho * np.eye(len(theta))])
-        free = split_directions(space.constraints.F)[1]
-        axes = free @ np.linalg.inv(np.linalg.qr(moves @ free, mode="r")) / self.problem.size.root_n
+        free = self.rho / 3 * split_directions(space.constraints.F)[1]
+        axes = free @ rounding_map(gradient @ free) / self.problem.size.root_n
         return max(
             0.0, max(bending(t, theta, axes, space.lower, space.upper) for t in curved) - _HARMLESS_BEND
         )

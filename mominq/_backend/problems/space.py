@@ -137,6 +137,11 @@ class ParameterSpace:
         """Return, in columns, the moves that keep the equalities, each about as long as the finite box."""
         return self._free_axes
 
+    def leash(self, n_steps: float) -> Array:
+        """Return rows for a metric in which it takes this many steps to cross the box."""
+        width = self.upper - self.lower
+        return n_steps * np.eye(len(width))[width > 0] / width[width > 0, None]
+
     @cached_property
     def _free_axes(self) -> Array:
         width = self.upper - self.lower

@@ -34,16 +34,23 @@ class Proposal:
     height: float
     theta: Array
     critical: float = np.nan
+    #: The most that any pins could make of the critical value around here, if that was worked out.
+    bound: float | None = None
 
     @property
     def shortfall(self) -> float:
         return self.height - self.critical
 
 
-def past_end(rule: Rule, theta: Array, slope: Array, gain: float) -> Iterator[Proposal]:
-    """Propose pins under which a target with this slope at theta may rise by `gain` and still pass."""
+def past_end(
+    rule: Rule, theta: Array, slope: Array, gain: float, bound: float | None = None
+) -> Iterator[Proposal]:
+    """Propose pins under which a target with this slope at theta may rise by `gain` and still pass.
+
+    `bound` is that of the proposal that led to theta. It takes the dearest critical value of all.
+    """
     tangent = _Tangent(rule, rule.problem, theta, (slope, gain))
-    choice = _Choice(rule, tangent, settings.AT_AN_END)
+    choice = _Choice(rule, tangent, settings.AT_AN_END, bound)
     if gain <= 0:
         # Theta is high enough but failed. Where the target is flat, a point just as high may fit better.
         lowest = _Tangent(rule, rule.problem, theta, (slope, 0.0)).solve({})[0]
@@ -158,11 +165,14 @@ class _Tangent:
 class _Choice:
     """A greedy search over sets of pins."""
 
-    def __init__(self, rule: Rule, tangent: _Tangent, effort: settings.Effort) -> None:
+    def __init__(
+        self, rule: Rule, tangent: _Tangent, effort: settings.Effort, bound: float | None = None
+    ) -> None:
         self._rule, self._tangent, self._effort = rule, tangent, effort
         self._tried: set[frozenset[tuple[int, float]]] = set()
         #: No set with a statistic this high can pass.
-        self._bound = rule.in_errors(rule.ceiling()) + effort.doubt
+        self._bound = rule.in_errors(rule.ceiling()) + effort.doubt if bound is None else bound
+        self._is_tight = bound is not None
         self._counted: Pins = {}
 
     def proposals(self, models: Sequence[Array] = ()) -> Iterator[Proposal]:
@@ -194,8 +204,9 @@ class _Choice:
         movable, doubt = self._tangent.movable() if base.height < self._bound else [], self._effort.doubt
         self._counted = {j: 0.0 for j in movable if slack[j] <= 0}
         options = self._added({}, [{j: cap} for j in movable for cap in self._rule.rungs if slack[j] > cap])
-        count = np.inf
+        count = 0.0 if self._is_tight else np.inf
         while 1 < len(options) <= count / 2:
+            self._is_tight = True
             every = replace(base, pins=_joined(*(option.pins for option in options)))
             self._bound = self._critical(every, options[0].height - doubt) + doubt
             count, options = len(options), [option for option in options if option.height < self._bound]
@@ -234,6 +245,7 @@ class _Choice:
         return replace(
             proposal,
             critical=self._critical(proposal, proposal.height - self._effort.reach - settings.FEASIBLE),
+            bound=self._bound if self._is_tight else None,
         )
 
     def passing(self, weighed: list[Proposal]) -> list[Proposal]:

@@ -108,21 +108,26 @@ class LevelFollowing(Tour):
                     summit.critical - settings.LEVEL_STEP / 2,
                     dict.fromkeys(summit.counted, 0.0),
                 )
+            bound = None
             for _ in range(settings.MOST_STEPS_ASIDE):
-                if self._height == np.inf or summit.peak.escapes or (higher := self._beside(summit)) is None:
+                if (
+                    self._height == np.inf
+                    or summit.peak.escapes
+                    or not (higher := self._beside(summit, bound))
+                ):
                     return
-                summit = higher
+                summit, bound = higher
 
-    def _beside(self, summit: Checked) -> Checked | None:
-        """Return a new best point that some pins lead to from the summit, if there is one."""
+    def _beside(self, summit: Checked, bound: float | None) -> tuple[Checked, float | None] | None:
+        """Return any new best point that some pins lead to from the summit, and their proposal's bound."""
         theta, goal = summit.peak.theta, self._height + self._resolution
         slope, before = self._target.gradient(theta), goal - self._resolution / 2
         # With no point in hand, any that passes will do.
         rise = (slope, goal - summit.peak.value) if goal > -np.inf else (0 * slope, 0.0)
-        for proposal in past_end(self._rule, theta, *rise):
+        for proposal in past_end(self._rule, theta, *rise, bound):
             reached = self._climb(proposal.theta, proposal.critical - settings.LEVEL_STEP / 2, proposal.pins)
             if reached is not None and reached is self.best and reached.height > before:
-                return reached
+                return reached, proposal.bound
         return None
 
     def _look_beyond(self) -> None:

@@ -229,8 +229,7 @@ def local_peak(
         nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
         metric = excess_jacobian(theta) * nearness[:, None]
         if caution > 1:
-            width = region.upper - region.lower
-            metric = np.vstack([metric, caution * np.eye(len(width))[width > 0] / width[width > 0, None]])
+            metric = np.vstack([metric, region.leash(caution)])
         local = smooth.minimize(
             cost.value, cost.gradient, theta, region, metric=metric, extra=moments, is_dear=problem.is_dear
         )

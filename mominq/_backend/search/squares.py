@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, Reached
+from ..arrays import Array, Reached, rounding_map
 from ..problems.base import Layout, MomentProblem
 from ..problems.targets import Target
 from ..solvers import smooth
@@ -38,8 +38,7 @@ def standard_error(problem: MomentProblem, target: Target, theta: Array) -> floa
     basis = problem.space.boxed_around(theta).free_axes()
     moved, slope = natural_metric(problem, theta) @ basis, target.gradient(theta) @ basis
     # Where no moment holds the target back, a tenth of the box does.
-    triangle = np.linalg.qr(np.vstack([moved, 10 * np.eye(len(slope))]), mode="r")
-    return float(np.linalg.norm(np.linalg.solve(np.transpose(triangle), slope)))
+    return float(np.linalg.norm(slope @ rounding_map(moved / 10))) / 10
 
 
 class Squares(Objective):
@@ -81,8 +80,7 @@ class Squares(Objective):
             # The metric is only right nearby, so a long descent is run again from where it stopped.
             size, region = max(1.0, np.sqrt(value) / 10), space.boxed(widening)
             # At the bottom of a curved valley the metric is flat, and would send the first step out of it.
-            leash = np.diag(settings.FIRST_STEPS / np.maximum(region.upper - region.lower, settings.TINY))
-            held = np.vstack([metric / size, leash[region.upper > region.lower]])
+            held = np.vstack([metric / size, region.leash(settings.FIRST_STEPS)])
             bend = np.sqrt(2) * metric[problem.studentized(theta) + shift > problem.layout.least]
             local = smooth.minimize(
                 objective, self.gradient, theta, region, metric=held, unit=2 * size**2, bend=bend

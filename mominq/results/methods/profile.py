@@ -16,7 +16,7 @@ from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
-from mominq.results._fitted import Profiler, pieces_job
+from mominq.results._profiler import Profiler, pieces_job
 from mominq.results._source import Ends
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest

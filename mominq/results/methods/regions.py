@@ -20,7 +20,7 @@ from mominq._backend.search.some_point import SomePoint
 from mominq._backend.search.view import View
 from mominq._checks import check_alpha, check_choice, check_count, check_limit
 from mominq.exceptions import InputError, NotAvailableError
-from mominq.results._fitted import pieces_job
+from mominq.results._profiler import pieces_job
 from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._store import Store
 from mominq.results._work import Request, request, solving, target_key
