@@ -1,7 +1,8 @@
 """Two workers against one, and memory at ten times the rows.
 
-The speed-up is wall-clock time with one worker over that with two that are already running, each the best of
-three runs, so it needs two idle cores. Building the model and `fit` are not shared out. The long game
+The speed-up is wall-clock time with one worker over that with two that are already running: the median of
+seven pairs of runs. It needs two idle cores. Starting the workers takes as long as importing statsmodels.
+Building the model and `fit` are not shared out. The long game
 is the one above with 9,999 draws. Memory leaves out the data.
 """
 
@@ -17,8 +18,8 @@ def speed_up(what, job, aim=None, **options):
         found = quietly(job, n_jobs=n_jobs, progress=False, **options)
         return time.perf_counter() - start, found
 
-    runs = [[wall(n_jobs) for n_jobs in (1, 2)] for _ in range(3)]
-    one, two = (min(run[side][0] for run in runs) for side in (0, 1))
+    runs = [[wall(n_jobs) for n_jobs in (1, 2)] for _ in range(7)]
+    (one, _), (two, _) = sorted(runs, key=lambda run: run[0][0] / run[1][0])[len(runs) // 2]
     is_same = all(found.equals(runs[0][0][1]) for run in runs for _, found in run)
     measured = (
         f"{one / two:.2f} times ({two:.1f} s against {one:.1f} s), {'identical' if is_same else 'DIFFERENT'}"

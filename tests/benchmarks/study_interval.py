@@ -123,7 +123,7 @@ def run(full, n_jobs=1):
         covers("an irrelevant continuous instrument", partial(normal, strength=0, width=0.01, k=1), 0.5, 150),
         covers('small cells, moments="auto"', partial(small_cells, moments="auto"), 0.5, 1000),
         covers('small cells, moments="conditional"', partial(small_cells, moments="conditional"), 0.5, 36),
-        covers("tied cells, a one-sided interval under restrictions", tied_cells, 0.0, 300),
+        covers("tied cells, a one-sided interval under restrictions", tied_cells, 0.0, 2000),
         covers("50 clusters, projection with groups", partial(clustered, use_groups=True), 0.5, 1000),
     ]
     row, n_reps = study(partial(clustered, use_groups=False), 0.5, 36)

@@ -3,7 +3,7 @@
 Seeded problems with two parameters: polygons with known and with estimated slopes, and three families of
 curved moments whose sets are non-convex or in pieces. Each interval is compared with a 601 by 601 grid, whose
 studentized moments come from formulas outside the package. An interval is short if a grid point beyond an
-end, by more than 1% of the length, passes the exact check.
+end, by more than 1% of the length, passes the exact check. The search was not tuned on these seeds.
 """
 
 import sys
@@ -15,6 +15,9 @@ from mominq.exceptions import ConvergenceWarning
 
 from .harness import Figure, table
 from .small_problems import missed_points, small_problem
+
+# The search was tuned on lower seeds. Move this on whenever it is tuned on these.
+FIRST_SEED = 10_000
 
 
 def outcome(seed):
@@ -29,8 +32,8 @@ def outcome(seed):
 
 
 def run(full, n_jobs=1):
-    count = 200 if full else 20
-    outcomes = Parallel(n_jobs)(delayed(outcome)(seed) for seed in range(count))
+    count = 1000 if full else 20
+    outcomes = Parallel(n_jobs)(delayed(outcome)(FIRST_SEED + i) for i in range(count))
     silent = sum(short and not warned for warned, short in outcomes)
     return [
         Figure("Intervals that are short without a warning", f"{silent} of {count}", "none", silent == 0),

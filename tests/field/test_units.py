@@ -143,3 +143,48 @@ def test_many_tied_cells_of_a_skewed_outcome_warn():
 def test_poisson_moments_count_the_large_rows_as_heavy():
     with pytest.warns(FewObservationsWarning):
         applied_cases.gravity(np.random.default_rng(0))
+
+
+def with_rare_control(ones, width=0.0):
+    rng = np.random.default_rng(0)
+    rare, (z, v, e) = 1.0 * (np.arange(4000) < ones), rng.standard_normal((3, 4000))
+    z, v = z * (1 - rare), v * (1 - rare)  # so that the slope's bounds do not widen the dummy's
+    data = pd.DataFrame({"z": z, "x": z + v, "y": z + 1.5 * v + e, "rare": rare})
+    return data.assign(lo=data.y - width, hi=data.y + width)
+
+
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.FewObservationsWarning")
+@pytest.mark.parametrize("ones", [3, 7])
+@pytest.mark.parametrize(
+    ("build", "width", "method"),
+    [
+        (smf.conditional_moment, 0, "conf_int_profile"),
+        (smf.conditional_moment, 0, "conf_int_projection"),
+        (smf.interval_iv, 0, "conf_int_projection"),
+        (smf.interval_iv, 0, "conf_int_profile"),
+        (smf.interval_iv, 5, "conf_int_projection"),
+    ],
+)
+def test_a_rare_control_in_iv_gets_students_interval(build, width, method, ones):
+    data = with_rare_control(ones, width)
+    errors = data.y[:ones]
+    res = build(f"{'lo + hi' if width else 'y'} ~ rare | x | z", data).fit(n_boot=9999)
+    ends = getattr(res, method)("rare").iloc[0] - (errors.mean() - data.y[ones:].mean() + data.x.mean())
+    # Wide bounds are each one-sided. Draws so long reach the rho-box, where the slope's moment counts too.
+    tail = 0.05 if width else 0.025
+    least, most = stats.t.isf([tail, tail / 2 if "projection" in method else tail], ones - 1)
+    ratios = (ends.abs() - 2 * width) / errors.sem()
+    assert ratios.between(0.95 * least, 1.05 * most).all()
+
+
+def test_a_rare_controls_test_agrees_with_its_interval():
+    res = smf.conditional_moment("y ~ rare | x | z", with_rare_control(7)).fit()
+    assert res.test_shape(f"rare = {res.conf_int_profile('rare').upper.iloc[0]}").pvalue == pytest.approx(
+        0.05, abs=0.003
+    )
+
+
+def test_a_control_for_one_row_has_no_finite_interval():
+    res = smf.conditional_moment("y ~ rare | x | z", with_rare_control(1)).fit()
+    with pytest.warns(FewObservationsWarning):
+        assert np.isinf(res.conf_int_profile("rare").to_numpy()).all()

@@ -143,3 +143,18 @@ def test_the_specification_test_uses_every_instrument(left):
     assert valid.test_specification().pvalue > 0.05
     assert invalid.relaxation == 0
     assert invalid.test_specification().pvalue < 0.01
+
+
+@pytest.mark.parametrize(
+    "shortfalls",
+    [[2.3, -0.1, 0.1, 0.8, -0.8, -0.4], [-0.5, 0.0, 0.9, 2.4, 1.0, -0.3], [-1.1, -2.0, 1.0, 2.3, 0.0, -1.7]],
+    ids=["one cell far ahead", "free cells above it", "those far apart"],
+)
+def test_the_end_under_six_tied_cells_has_the_level_of_their_maximum(shortfalls):
+    noise = np.random.default_rng(0).standard_normal((6, 400))
+    noise = (noise - noise.mean(axis=1, keepdims=True)) / noise.std(axis=1, keepdims=True)
+    y = (20 * noise - np.array(shortfalls)[:, None]).ravel()  # each cell's mean has a standard error of 1
+    data = {"lo": y - 80, "hi": y, "g": np.repeat(np.arange(6), 400)}
+    res = smf.interval_ols("lo + hi ~ C(g)", data).fit(restrictions=mq.increasing("g"))
+    upper = res.conf_int_projection("Intercept", alternative="smaller").upper.iloc[0]
+    assert upper + max(shortfalls) == pytest.approx(norm.ppf(0.95 ** (1 / 6)), abs=0.06)

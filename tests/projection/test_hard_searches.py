@@ -213,16 +213,9 @@ def test_the_noise_of_an_inner_solver_does_not_shorten_an_interval():
     assert_allclose(interval(1e-6), exact, atol=0.01 * np.ptp(exact))
 
 
-@pytest.mark.parametrize("seed", [1059, 1096, 1126, 1281])
-def test_a_piece_in_a_corner_or_on_a_face_and_a_set_that_barely_exists(seed):
+@pytest.mark.parametrize("seed", [1059, 1073, 1096, 1101, 1126, 1184, 1281, 1411, 1774, 2593, 2934])
+def test_pieces_in_corners_on_faces_and_along_valleys_that_fail_at_their_floor(seed):
     problem = small_problem(seed)
     res = problem.model.fit(n_boot=499)
     interval = quietly(res.conf_int_projection, problem.target, **problem.options).iloc[0]
     assert not missed_points(problem, res, interval)
-
-
-def test_a_valley_is_climbed_although_an_earlier_climb_passed_through_its_peak():
-    problem = small_problem(1184)
-    res, floor = problem.model.fit(n_boot=499), np.array([-2.39, -2.58])
-    assert problem.studentized(floor[None])[0] < res.critical_level(floor, problem.target)
-    assert quietly(res.conf_int_projection, problem.target).lower.iloc[0] < floor[0]
