@@ -85,6 +85,24 @@ def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: floa
     ]
 
 
+def frail_restriction(units: Units, is_clustered: bool) -> str:
+    return (
+        f"A restriction that binds, or nearly does, rests on few {'clusters' if is_clustered else 'rows'}: "
+        f"in effect {units.number:.3g}, whose residuals have {units.reported:.0%} of the variance that the "
+        "others would suggest. Their noise can then shorten every interval, or reject a true model. Drop "
+        "that restriction, or pool the group with similar ones."
+    )
+
+
+def constant_moments(names: list[str]) -> str:
+    return (
+        f"Some moments have no variance in the sample, and are imposed exactly: {listed(names)}. Others rest "
+        "on few or skewed rows, so these may be cells in which a rare outcome merely did not occur, and "
+        "intervals may be far too short. Pool such cells. If a limit is truly known, give it as a "
+        "restriction."
+    )
+
+
 def too_weak(weak: dict[str, Strength], what: str, remedy: str) -> str:
     """Say that the instruments are too weak or too many for these targets, if there are any."""
     if not weak:

@@ -15,6 +15,7 @@ from mominq._backend.diagnostics.units import (
     Leverage,
     Units,
     at_worst,
+    behind_violation,
     carried_by,
     fewest,
 )
@@ -27,16 +28,18 @@ from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
-from mominq._backend.solvers.least_distance import least_distance
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
+from mominq.results._doubts import constant_moments, frail_restriction
 from mominq.results._profiler import Profiler
 from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
 # A hypothesis with more rows than this is a shape.
 _FEW_ROWS = 2
+# Within this many standard errors, a restriction that is slack at the estimate may bind at an end.
+_NEARLY_BINDING = 0.5
 
 
 class NoStandardErrors(NotAvailableError, AttributeError):
@@ -85,7 +88,29 @@ class Fitted:
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        return self.model._doubts
+        """What may spoil every interval and test."""
+        found = [*self.model._doubts]
+        if self._frail_restriction is not None:
+            found.append(frail_restriction(self._frail_restriction, self.model._sampling.groups is not None))
+        if self._supports is not None and self.problem.exact is not None and at_worst(self._supports).tails():
+            found.append(constant_moments([*np.array(self.model._moment_names())[self.problem.exact.mask]]))
+        return tuple(found)
+
+    @cached_property
+    def _restriction_units(self) -> list[tuple[Units, bool]]:
+        """The units behind the nearest restrictions, and whether each all but binds at the estimate."""
+        if not self.restrictions:
+            return []
+        known = self.restrictions.linearized(theta := self.estimate[0])
+        # The rows have length one, so this is about the slack in standard errors.
+        slack = np.append(0 * known.f, self.model._sampling.size.root_n * (known.g - known.G @ theta))
+        nearest = np.argsort(slack, kind="stable")[: len(theta)]
+        counted = self._count_rows(np.vstack([known.F, known.G])[nearest]) if len(nearest) else []
+        return list(zip(counted, slack[nearest] < _NEARLY_BINDING, strict=True))
+
+    @property
+    def _frail_restriction(self) -> Units | None:
+        return next((each for each, binds in self._restriction_units if binds and each.seems_exact), None)
 
     @cached_property
     def description(self) -> Description:
@@ -127,13 +152,9 @@ class Fitted:
             known = hypothesis.linearized(theta := self.estimate[0])
             rows = np.vstack([known.F, known.G])
             if len(rows) > _FEW_ROWS and len(known.F) < len(theta):
-                back = solving(
-                    partial(
-                        least_distance, known.G, known.g - known.G @ theta, known.F, known.f - known.F @ theta
-                    )
-                )
-                rows = rows[:0] if back is None or not back.x.any() else back.x[None]
-            found = fewest(self._count_rows(rows) or [found])
+                found = fewest(solving(partial(behind_violation, known, theta, self._count_rows)) or [found])
+            else:
+                found = fewest(self._count_rows(rows) or [found])
             if len(known.g):
                 found = found._replace(n_bounds=max(found.n_bounds, min(len(known.g), len(theta))))
         if key is not None:
@@ -154,12 +175,14 @@ class Fitted:
         """Tell whether to take the noise with the exogenous regressors at their best fit, and not at theta.
 
         Student's law is that of fitted residuals. At theta, the t ratio of a dummy for N units never exceeds
-        about √N, so with few units no value would be rejected.
+        about √N, so with few units no value would be rejected. The same holds for a dummy that is restricted.
         """
         is_asked = len(targets) > 0 or hypothesis is not None
-        return (
-            is_asked and bool(self.tails(targets, hypothesis)) and self.units_of(targets, hypothesis).is_seen
-        )
+        if not (is_asked and self.options.use_correction) or self._frail_restriction is not None:
+            return False
+        if self.tails(targets, hypothesis):
+            return self.units_of(targets, hypothesis).is_seen
+        return any(each.is_too_few for each, _ in self._restriction_units)
 
     def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
         """Say if the instruments are too weak or too many for the usual intervals of this method."""
@@ -200,13 +223,14 @@ class Fitted:
 
     @cached_property
     def _supports(self) -> Array | None:
-        theta, exact, space = self.estimate[0], self.problem.exact, self.problem.space
-        counts = self.model._supports(theta)
-        if counts is not None and not counts[0].all():
+        if (counts := self.model._supports(theta := self.estimate[0])) is None:
+            return None
+        exact, space = self.problem.exact, self.problem.space
+        if not counts[0].all():
             # A moment can lose its variance at one point, as a mean over cells does where they all agree.
             beside = np.clip(theta + settings.STAYS_PUT * probe(len(theta)), space.lower, space.upper)
             counts = np.where(counts[0] > 0, counts, np.asarray(self.model._supports(beside)))
-        return counts if counts is None or exact is None else counts[:, ~exact.mask]
+        return counts if exact is None else counts[:, ~exact.mask]
 
     @cached_property
     def _design_units(self) -> Units:

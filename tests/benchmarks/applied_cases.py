@@ -324,4 +324,7 @@ APPLIED = {
         pretrends,
         medical_spending,
     )
-} | {"flat_dose_test": partial(flat_dose_response, test=True)}
+} | {
+    "flat_dose_test": partial(flat_dose_response, test=True),
+    "manski_cells_of_one_outcome": partial(manski_cells, n_cells=6, rate=0.95),
+}

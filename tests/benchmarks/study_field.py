@@ -81,7 +81,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     for asked in given.names or CASES:
         name, *settings = asked.split(":")
-        options = {key: ast.literal_eval(value) for key, value in (each.split("=") for each in settings)}
+        options = {key: ast.literal_eval(value) for key, value in (each.split("=", 1) for each in settings)}
         case = partial(CASES[name], **options)
         holds, words = judge(case, given.samples, name in REGULAR, given.seed, given.jobs)
         print(f"{asked:45} {'holds' if holds else 'FAILS'}  {words}", flush=True)

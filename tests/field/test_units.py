@@ -10,7 +10,7 @@ from scipy import stats
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq.exceptions import FewClustersWarning, FewObservationsWarning
+from mominq.exceptions import FewClustersWarning, FewObservationsWarning, RegularityWarning
 from tests.benchmarks import applied_cases, field_cases
 
 
@@ -188,3 +188,40 @@ def test_a_control_for_one_row_has_no_finite_interval():
     res = smf.conditional_moment("y ~ rare | x | z", with_rare_control(1)).fit()
     with pytest.warns(FewObservationsWarning):
         assert np.isinf(res.conf_int_profile("rare").to_numpy()).all()
+
+
+@pytest.mark.parametrize("relation", ["=", "<="])
+def test_a_joint_test_is_not_decided_by_two_rows_that_happen_to_agree(relation):
+    noise = np.random.default_rng(0).standard_normal((5, 100))
+    y = np.append(noise - 0.9 * noise.mean(axis=1, keepdims=True) + [[0], *[[0.15]] * 4], [0.5, 0.6])
+    cells = pd.get_dummies(np.arange(502) // 100, dtype=float).add_prefix("d").iloc[:, 1:]
+    res = smf.conditional_moment(f"y ~ {' + '.join(cells)}", cells.assign(y=y)).fit()
+    # Their t ratio is about 5, with one degree of freedom, and no other exceeds 1.5.
+    with pytest.warns(FewObservationsWarning, match="the null rests on few rows"):
+        assert res.test_shape([f"{name} {relation} 0" for name in cells]).pvalue > 2 * stats.t.sf(11, 1)
+
+
+@pytest.mark.parametrize("build", [smf.interval_ols, smf.conditional_moment])
+def test_a_restriction_on_one_row_warns_only_where_it_binds(build):
+    data = with_rare_control(1)
+    data.loc[0, "y"] = data.y[1:].mean() - 1.75 * data.x[1:].mean() - 0.005
+    with pytest.warns(RegularityWarning, match="A restriction that binds, or nearly does, rests on few rows"):
+        build("y ~ rare + x", data).fit(restrictions="rare >= 0").conf_int_projection("x")
+    assert np.isfinite(
+        build("y ~ rare + x", data).fit(restrictions="rare >= -9").conf_int_projection("x")
+    ).all(axis=None)
+
+
+def test_a_cell_in_which_a_rare_outcome_never_occurred_is_not_taken_for_known():
+    cell = np.arange(240) // 40
+    employed = 1.0 * (np.arange(240) % 40 >= np.array([0, 1, 2, 2, 3, 4])[cell])
+    lower = applied_cases._cell_means(employed, cell)
+    with pytest.warns(RegularityWarning, match=r"no variance in the sample.*: lower\[\w+\]\."):
+        mq.IntersectionBounds(lower).fit().conf_int()
+
+
+@pytest.mark.parametrize("build", [smf.interval_iv, smf.conditional_moment])
+def test_a_slack_restriction_on_a_rare_control_leaves_the_slope_alone(build):
+    model = build("y ~ rare | x | z", with_rare_control(3))
+    free, restricted = (model.fit(restrictions=R).conf_int_projection("x") for R in (None, "rare >= -9"))
+    assert_allclose(restricted, free, atol=0.05 * np.ptp(free.to_numpy()))

@@ -219,3 +219,15 @@ def test_pieces_in_corners_on_faces_and_along_valleys_that_fail_at_their_floor(s
     res = problem.model.fit(n_boot=499)
     interval = quietly(res.conf_int_projection, problem.target, **problem.options).iloc[0]
     assert not missed_points(problem, res, interval)
+
+
+def test_a_target_need_not_be_defined_between_the_valleys():
+    def moments(params, data):
+        a, b = params
+        return data + np.array([a**2 - 1.1, 0.9 - a**2, b - a - 0.2, a - b - 0.2])
+
+    data = np.random.default_rng(0).standard_normal((200, 4))
+    res = mq.MomentInequalityModel(moments, data, param_bounds=[(-3, 3)] * 2).fit(n_boot=299)
+    with np.errstate(invalid="ignore"):
+        logged = res.conf_int_projection(lambda params: np.log(params[0] * params[1]))
+    assert_allclose(np.exp(logged), res.conf_int_projection(lambda params: params[0] * params[1]), rtol=0.02)

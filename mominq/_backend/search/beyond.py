@@ -20,14 +20,19 @@ from .level_set import local_peak
 from .minima import Minimum, multistart
 from .rules import Rule
 
+# This search only proposes, and goes where a user's function need not be defined.
+_FAILURES = (Undefined, SolverFailure, ValueError, ArithmeticError)
+
 
 def slivers(rule: Rule, target: Target, goal: float, starts: Sequence[Array]) -> Iterator[Array]:
     """Yield points that pass and at which the target reaches the goal, from the valleys of these starts."""
     beyond = rule.problem.restricted(at_least(target, goal, rule.problem.n_params))
-    floors = [each for each in multistart(Nearby(beyond), starts) if each.value < rule.ceiling()]
+    floors: list[Minimum] = []
+    with suppress(*_FAILURES):
+        floors = [each for each in multistart(Nearby(beyond), starts) if each.value < rule.ceiling()]
     for floor in floors[: settings.MOST_SLIVERS]:
         try:
-            with suppress(Undefined, SolverFailure):
+            with suppress(*_FAILURES):
                 _search_valley(rule, beyond, floor)
         except Reached as reached:
             yield reached.what
