@@ -429,8 +429,8 @@ MOST_CUTS, SHALLOW = 40, 2e-5
 MOST_SPLITS = 200
 #: Shifted samples on which rival cuts are sought, until the second number in a row find nothing new.
 MOST_RIVALS, PATIENCE = 40, 12
-#: At an end, the cuts found so far are also pushed back by twice a shift's size, so fewer tries are enough.
-HANDICAP, HANDICAP_RIDGE, PATIENCE_AT_AN_END = 6.0, 0.1, 4
+#: At an end, the cuts found so far are then pushed back by twice a shift's size. A rival shows at once.
+HANDICAP, HANDICAP_RIDGE, PATIENCE_WITH_HANDICAP = 6.0, 0.1, 2
 #: The shifts are this many times the sampling error, so that they undo the sample's own.
 RIVAL_SPREAD = 3.0
 #: Directions with a larger cosine have nearly the same error.

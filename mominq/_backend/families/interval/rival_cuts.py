@@ -28,17 +28,24 @@ def rivals(
         return []
     root = _noise_root(sample, chosen.direction)
     draws = np.random.default_rng(0).standard_normal((settings.MOST_RIVALS // 2, len(root)))
-    # A cut that shows a gap cannot be pushed back, which would only close the gap.
-    is_end = chosen.point is not None
-    found, idle, patience = [chosen], 0, settings.PATIENCE_AT_AN_END if is_end else settings.PATIENCE
-    for noise in settings.RIVAL_SPREAD * np.stack([draws, -draws], axis=1).reshape(settings.MOST_RIVALS, -1):
-        shift = (noise + _handicap(found, root) if is_end else noise) @ root
-        # A gap that the shift opened is no evidence.
-        cut = replace(program(exact_set.shifted(shift)), gap=0.0)
-        if cut.direction.any() and all(_differ(cut, other) for other in found) and is_usable(cut):
-            found, idle = [*found, cut], 0
-        elif (idle := idle + 1) == patience:
-            break
+    shifts = settings.RIVAL_SPREAD * np.stack([draws, -draws], axis=1).reshape(settings.MOST_RIVALS, -1)
+    found = [chosen]
+
+    def gather(patience: int, is_handicapped: bool) -> None:
+        idle = 0
+        for shift in shifts:
+            shifted = exact_set.shifted((shift + _handicap(found, root) if is_handicapped else shift) @ root)
+            # A gap that the shift opened is no evidence.
+            cut = replace(program(shifted), gap=0.0)
+            if cut.direction.any() and all(_differ(cut, other) for other in found) and is_usable(cut):
+                found.append(cut)
+                idle = 0
+            elif (idle := idle + 1) == patience:
+                return
+
+    gather(settings.PATIENCE, is_handicapped=False)
+    if chosen.point is not None:  # Pushing back a cut that shows a gap would only close the gap.
+        gather(settings.PATIENCE_WITH_HANDICAP, is_handicapped=True)
     return found[1:]
 
 
