@@ -48,13 +48,13 @@ class ExactSet:
         #: The `_swing` and the first split for the latest target, which the shifted copies share.
         self._swings: dict[bytes, Array | None] = {}
         self._first_sums: dict[bytes, Array] = {}
-        self._reduced_form = sample.reduced_form
+        self._reduced_form, self._is_shifted = sample.reduced_form, False
         self._loose = sample.unused if every else sample.unused[:, :0]
 
     def shifted(self, change: Array) -> "ExactSet":
-        """Return the set of a sample whose means of ``z y`` differ by this much."""
+        """Return the set of a sample whose means of ``z y`` differ by this much. Its ends are rough."""
         other = copy.copy(self)
-        other._reduced_form = self._reduced_form + change
+        other._reduced_form, other._is_shifted = self._reduced_form + change, True
         return other
 
     def meet(self, constraints: Constraints) -> Cut:
@@ -98,7 +98,7 @@ class ExactSet:
     def _refine(self, cost: Array, constraints: Constraints, sums: Array) -> tuple[Cut, Array]:
         """Minimize a cost on phi and on the excess over the constraints, which is 0 unless it has a cost."""
         d, used, loose = self._sample.n_params, self._sample.used, self._loose
-        is_elastic, sums = cost[-1] > 0, _renumbered(sums)
+        is_elastic, sums, direction = cost[-1] > 0, _renumbered(sums), np.zeros(len(used))
         for _ in range(settings.MOST_SPLITS):
             solution = self._solve(cost, constraints, sums)
             if solution.status != "optimal":
@@ -106,8 +106,9 @@ class ExactSet:
             if is_elastic and solution.value <= settings.FEASIBLE:
                 return Cut(solution.x[:d], np.zeros(len(used))), sums
             bases = np.hstack([used, loose, -loose])
-            direction = bases @ solution.multipliers[: bases.shape[1]]
-            finer = self._split(sums, direction)
+            before, direction = direction, bases @ solution.multipliers[: bases.shape[1]]
+            is_near = np.linalg.norm(direction - before) < settings.ROUGH * np.linalg.norm(direction)
+            finer = sums if self._is_shifted and is_near and not is_elastic else self._split(sums, direction)
             if finer.max(initial=0) == sums.max(initial=0):
                 chosen = np.abs(solution.multipliers[used.shape[1] :]) > settings.FEASIBLE
                 if is_elastic:
