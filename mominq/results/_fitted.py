@@ -10,12 +10,12 @@ import pandas as pd
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array, probe
+from mominq._backend.diagnostics.joint import behind_violation
 from mominq._backend.diagnostics.units import (
     CORRECTED_SIZE,
     Leverage,
     Units,
     at_worst,
-    behind_violation,
     carried_by,
     fewest,
 )

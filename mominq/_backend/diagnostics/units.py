@@ -6,7 +6,7 @@ residuals, which are near zero exactly when it matters. They give Satterthwaite'
 design also gives the part of the variance that residuals can show (Bell and McCaffrey, 2002).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +14,10 @@ import numpy as np
 from scipy import special
 
 from .. import settings
-from ..arrays import Array, blocks, upper_quantile
+from ..arrays import Array, blocks
 from ..problems.base import MomentProblem
 from ..problems.bootstrap import Tails
-from ..problems.constraints import Constraints
 from ..problems.sampling import Sampling
-from ..solvers.least_distance import least_distance
 from .skew import UNDERSTATED, needed_stretch, skewed_size, skewness, weighted_skewness
 
 #: The size of a 5% test from which it is corrected. Fifty equal clusters, the usual rule, stay just under it.
@@ -42,9 +40,6 @@ _WIDEST = Tails(1.0, 10.0)
 _MOST_CLUSTERS = 2000
 # So many units need no closer look.
 _PLENTY = 200
-# With fewer degrees of freedom, chance alone often halves an estimated variance.
-_CHANCY_DOF = 10.0
-_SUMMED_DRAWS = 10_000
 
 
 class Units(NamedTuple):
@@ -320,39 +315,3 @@ def carried_by(problem: MomentProblem, supported: Array, theta: Array, slope: Ar
 
 def fewest(units: Sequence[Units]) -> Units:
     return max(units, key=lambda each: each.size)
-
-
-def behind_violation(known: Constraints, theta: Array, count: Callable[[Array], list[Units]]) -> list[Units]:
-    """Return the units behind a joint test of the linear constraints that theta breaks; the fewest decide.
-
-    A test divides by estimated variances. So one row that reports little of its own may decide it alone, and
-    the errors in many rows' variances add up.
-    """
-    back = least_distance(known.G, known.g - known.G @ theta, known.F, known.f - known.F @ theta)
-    if back is None or not back.x.any():
-        return []
-    forces = np.append(back.multipliers, back.equality_multipliers)
-    rows, forces = np.vstack([known.G, known.F])[forces != 0], forces[forces != 0]
-    singles = count(rows)
-    direction = (
-        forces / [min(each.reported, 1.0) if each.dof < _CHANCY_DOF else 1.0 for each in singles] @ rows
-    )
-    along = count(direction[None] / np.linalg.norm(direction))[0]
-    number, shown = _summed(singles)
-    return [along, along._replace(number=number, shown=shown)]
-
-
-def _summed(singles: Sequence[Units]) -> tuple[float, float]:
-    """Return the `number` and `shown` whose law gives a sum of these squared t ratios its 5% critical value.
-
-    The degrees of freedom are Welch's (1951). His scale is too small for cells under ten, so it is simulated.
-    """
-    # A row with fewer degrees of freedom matters only when it decides the test alone.
-    dof, shown = np.array(sorted((min(max(u.dof, 3.0), _PLENTY**2), max(u.shown, 0.75)) for u in singles)).T
-    k, rng = len(dof), np.random.default_rng(0)
-    joint = k * (k + 2) / (3 * np.sum(1 / dof))
-    squares = rng.standard_normal((_SUMMED_DRAWS, k)) ** 2
-    own = squares * dof / rng.chisquare(dof, squares.shape) @ (1 / shown)
-    shared = squares.sum(axis=1) * joint / rng.chisquare(joint, _SUMMED_DRAWS)
-    share = min(upper_quantile(shared, 0.05) / upper_quantile(own, 0.05), 1 - 1 / joint)
-    return joint / share, share

@@ -59,15 +59,13 @@ def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:
     for axis in (*axes.T, *-axes.T):
         theta = floor.theta
         for rise in settings.SLIVER_RISES:
-            if (
-                found := local_peak(beyond, LinearTarget(axis), floor.value + rise, theta, region)
-            ) is not None:
-                theta = found.theta
-                # A point is a new lead only if the critical value has risen on the way there.
-                if (missed := shortfall(theta)) < least + beyond.violation(
-                    theta
-                ) - floor.value - settings.SLIVER_LEAD:
-                    tried.append((missed, theta))
+            found = local_peak(beyond, LinearTarget(axis), floor.value + rise, theta, region)
+            if found is None:
+                continue
+            theta, missed = found.theta, shortfall(found.theta)
+            # A point is a new lead only if the critical value has risen on the way there.
+            if beyond.violation(theta) - missed > floor.value - least + settings.SLIVER_LEAD:
+                tried.append((missed, theta))
     for _, start in sorted(tried, key=lambda pair: pair[0])[: settings.MOST_LEADS * bool(axes.size)]:
         steps = axes @ rounding_map(beyond.inequality_jacobian(start) @ axes / settings.SLIVER_RISES[0])
         # The critical value jumps, so this search takes no slopes.
