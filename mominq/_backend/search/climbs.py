@@ -101,20 +101,18 @@ class LevelFollowing(Tour):
         """Look beside a summit for places where a higher c pays for the detour."""
         # This only proposes, so a solver that fails here costs a chance and not the answer.
         with suppress(SolverFailure):
-            if summit.critical > summit.violation + 2 * settings.LEVEL_STEP and self._height < np.inf:
-                # The climb ended where c drops. With the selection held, no forecast is needed to go on.
-                self._climb(
-                    summit.peak.theta,
-                    summit.critical - settings.LEVEL_STEP / 2,
-                    dict.fromkeys(summit.counted, 0.0),
-                )
             bound = None
             for _ in range(settings.MOST_STEPS_ASIDE):
-                if (
-                    self._height == np.inf
-                    or summit.peak.escapes
-                    or not (higher := self._beside(summit, bound))
-                ):
+                if summit.critical > summit.violation + 2 * settings.LEVEL_STEP and self._height < np.inf:
+                    # The climb ended where c drops, or on its pins. With the selection held, it can go on.
+                    level, held = (
+                        summit.critical - settings.LEVEL_STEP / 2,
+                        dict.fromkeys(summit.counted, 0.0),
+                    )
+                    self._climb(summit.peak.theta, level, held)
+                if self._height == np.inf or summit.peak.escapes:
+                    return
+                if (higher := self._beside(summit, bound)) is None:
                     return
                 summit, bound = higher
 
