@@ -246,8 +246,6 @@ AT_AN_END = Effort((6, 2), 12, (4,), (0.2,), 0.0, 0.02)
 AT_A_VALUE = Effort((8, 4, 4, 3, 3, 2), 3, (8, 4, 4, 3, 3, 2), (0.1, 0.4, 0.8), 0.02, float("inf"))
 #: Lines through an end along which neither target nor statistic changes, and whose two ends are tried.
 MOST_FLAT_LINES = 2
-#: With few parameters, such a line is tried at these shares of its length, as c may peak on the way.
-FLAT_SHARES = (1.0, 0.85, 0.6, 0.3)
 #: Proposals that are solved exactly at one value. They come best first.
 MOST_EXACT_SOLVES = 4
 #: The count of binding moments starts from this many corners, and stops after this many pins fail in a row.

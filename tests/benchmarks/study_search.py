@@ -34,10 +34,18 @@ def outcome(seed):
 def run(full, n_jobs=1):
     count = 1000 if full else 20
     outcomes = Parallel(n_jobs)(delayed(outcome)(FIRST_SEED + i) for i in range(count))
-    silent = sum(short and not warned for warned, short in outcomes)
+    silent = [FIRST_SEED + i for i, (warned, short) in enumerate(outcomes) if short and not warned]
+    which = f" (seeds {', '.join(map(str, silent))})" * bool(silent)
     return [
-        Figure("Intervals that are short without a warning", f"{silent} of {count}", "none", silent == 0),
-        Figure("Searches that warn of not converging", f"{sum(warned for warned, _ in outcomes)} of {count}"),
+        Figure(
+            "Intervals that are short without a warning",
+            f"{len(silent)} of {count:,}{which}",
+            "none",
+            not silent,
+        ),
+        Figure(
+            "Searches that warn of not converging", f"{sum(warned for warned, _ in outcomes)} of {count:,}"
+        ),
     ]
 
 

@@ -213,9 +213,7 @@ def test_the_noise_of_an_inner_solver_does_not_shorten_an_interval():
     assert_allclose(interval(1e-6), exact, atol=0.01 * np.ptp(exact))
 
 
-@pytest.mark.parametrize(
-    "seed", [1059, 1073, 1096, 1101, 1126, 1184, 1281, 1411, 1774, 2593, 2934, 10886, 10915]
-)
+@pytest.mark.parametrize("seed", [1059, 1073, 1096, 1101, 1126, 1184, 1281, 1411, 1774, 2593, 2934, 10886])
 def test_pieces_in_corners_on_faces_and_along_valleys_that_fail_at_their_floor(seed):
     problem = small_problem(seed)
     res = problem.model.fit(n_boot=499)

@@ -57,7 +57,7 @@ def past_end(
         yield from choice.passing([choice.valued(lowest)] if lowest.height < np.inf else [])
     yield from choice.proposals()
     # The critical value also varies along directions that neither the target nor the statistic sees.
-    yield from choice.passing([choice.valued(point) for point in tangent.along_flats()])
+    yield from choice.passing([choice.valued(corner) for corner in tangent.corners()])
 
 
 def on_null(rule: Rule, null: MomentProblem, theta: Array, models: Sequence[Array]) -> Iterator[Trial]:
@@ -141,9 +141,8 @@ class _Tangent:
             return Proposal(pins, np.inf, self.theta), self.slack
         return self._proposal(pins, found.x), self.slack - self._gauges @ found.x
 
-    def along_flats(self) -> Iterator[Proposal]:
-        """Yield points of some lines along which the least statistic stays as it is: at least their ends."""
-        shares = settings.FLAT_SHARES if len(self.theta) <= settings.MOST_CORNERED else (1.0,)
+    def corners(self) -> Iterator[Proposal]:
+        """Yield the ends of some lines along which the least statistic stays as it is."""
         if (found := least_distance(self._rows, self._sides)) is None:
             return
         steps = self._rows[:, self._n_z :]
@@ -156,8 +155,7 @@ class _Tangent:
                 rise, room = steps @ line, np.maximum(self._sides - self._rows @ found.x, 0.0)
                 blocks = rise > settings.NO_ANGLE * np.abs(rise).max()
                 if blocks.any() and (length := (room[blocks] / rise[blocks]).min()) > 0:
-                    for share in shares:
-                        yield self._proposal({}, found.x + np.pad(share * length * line, (self._n_z, 0)))
+                    yield self._proposal({}, found.x + np.pad(length * line, (self._n_z, 0)))
 
     def _proposal(self, pins: Pins, x: Array) -> Proposal:
         point = np.clip(self.theta + self._axes @ x[self._n_z :], self._region.lower, self._region.upper)
