@@ -1,6 +1,7 @@
 """Array types, and numerical helpers that several layers share."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,8 +68,14 @@ def rounding_map(matrix: Array) -> Array:
     """Return the triangular T for which ``|matrix @ T @ u|² + |T @ u|²`` is ``|u|²``."""
     k = matrix.shape[1]
     # NumPy's own wrappers take several times as long as these small factorizations.
-    triangle = lapack.dgeqrf(np.concatenate([matrix, np.eye(k)]))[0][:k]
-    return lapack.dtrtri(np.triu(triangle))[0] if k else np.eye(0)
+    identity, upper = _identity_and_upper(k)
+    triangle = lapack.dgeqrf(np.concatenate([matrix, identity]))[0][:k]
+    return lapack.dtrtri(triangle * upper)[0] if k else np.eye(0)
+
+
+@lru_cache(maxsize=8)
+def _identity_and_upper(size: int) -> tuple[Array, Array]:
+    return np.eye(size), np.tri(size).T
 
 
 def leading_axes(covariance: Array) -> Array:

@@ -13,9 +13,9 @@ from mominq.formula._frames import as_frame, listed
 from mominq.models._entry_equilibria import (
     CONTESTED,
     OUTCOMES,
-    Equilibria,
     Payoffs,
     chance_of_two,
+    equilibria,
     largest_chance,
     smallest_chance,
 )
@@ -28,7 +28,7 @@ class _Probability:
     """One sum of a market's chances, as a function of theta."""
 
     def __init__(self, market: Payoffs, loadings: Array, constant: float) -> None:
-        self.equilibria = Equilibria(market, loadings[None], np.array([constant]))
+        self.equilibria = equilibria(market, loadings[None], np.array([constant]))
 
     def __call__(self, theta: Array) -> float:
         return float(self.equilibria.value(theta)[0])

@@ -16,8 +16,8 @@ from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
 from mominq.models._entry_equilibria import (
     CONTESTED,
-    Equilibria,
     Payoffs,
+    equilibria,
     largest_chance,
     smallest_chance,
 )
@@ -102,7 +102,7 @@ class GameMoments:
             theta = solve @ (weight * wanted).ravel()
             if payoffs.corr[1]:
                 theta[-1] = space.lower[-1] + place * (space.upper[-1] - space.lower[-1])
-            starts.append(np.clip(theta, space.lower, space.upper))
+            starts.append(space.clip(theta))
         return np.array(starts)
 
     def _model(self, payoffs: Payoffs) -> ModelMoments:
@@ -120,10 +120,8 @@ class GameMoments:
             ((factor[:, None] * loadings).ravel(), (rows.ravel(), columns.ravel())),
             (len(factor), self.frequencies.size),
         )
-        equilibria = Equilibria(payoffs, matrix, factor * constant)
-        return ModelMoments(
-            equilibria.value, equilibria.jacobian, equilibria.batch, equilibria.batch_jacobian
-        )
+        sums = equilibria(payoffs, matrix, factor * constant)
+        return ModelMoments(sums.value, sums.jacobian, sums.batch, sums.batch_jacobian)
 
 
 def signed_space(space: ParameterSpace, payoffs: Payoffs, sign: float) -> ParameterSpace:

@@ -1,5 +1,6 @@
 """Each compiled kernel against its NumPy twin. Kernels may decline a program, but only a few."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,8 +12,12 @@ from scipy.special import ndtr
 
 from mominq._backend import kernels
 from mominq._backend.arrays import Columns, SolverFailure
-from mominq._backend.families.games.normal import Quadrants
+from mominq._backend.families.games.sums import QuadrantSums
+from mominq._backend.problems.base import Layout
 from mominq._backend.problems.sampling import Sampling
+from mominq._backend.problems.space import ParameterSpace
+from mominq._backend.search.squares import criterion
+from mominq._backend.solvers import smooth
 from mominq._backend.solvers.highs import LinearProgram
 from mominq._backend.solvers.least_distance import least_distance, least_distances
 from mominq._backend.solvers.minimax import Hint, MinimaxProgram
@@ -41,7 +46,8 @@ def test_a_quantile_of_minimax_programs(rng, kind, floor, share):
     expected = max(floor, np.sort(twin(program.values, draws))[rank])
     found = program.quantile(draws, rank, floor=floor)
     assert found.value == pytest.approx(expected, abs=1e-6)
-    wild = Hint(np.where(rng.random((len(arrays[1]), len(draws))) < 0.1, np.nan, 50.0))
+    region = program._region
+    wild = Hint(region, np.where(rng.random((len(region.lower), len(draws))) < 0.1, np.nan, 50.0))
     for hint in (found.hint, wild):
         assert program.quantile(draws, rank, floor=floor, hint=hint).value == pytest.approx(
             expected, abs=1e-6
@@ -171,15 +177,56 @@ def test_one_sided_least_squares(rng, is_shared, heaviest):
 
 
 @given(generators, st.sampled_from([1.0, 5.0, 1e4]))
-def test_quadrants_and_their_derivatives(rng, size):
-    m = rng.integers(1, 20)
-    quadrants = Quadrants(rng.choice([-1.0, 1.0], (2, m)))
-    corners = np.round(size * rng.normal(size=(6, 2, m)), rng.choice([0, 8]))
-    corr = np.array([0.0, 1 - 1e-9, -1 + 1e-9, *rng.uniform(-1, 1, 3)])
-    for method in (quadrants.probabilities_in_rows, quadrants.derivatives):
-        assert_allclose(method(corners, corr), twin(method, corners, corr), rtol=1e-6, atol=1e-11)
-    one = corners[3], corr[3]
-    assert_allclose(quadrants.probabilities(*one), twin(quadrants.probabilities, *one), rtol=0, atol=1e-13)
+def test_sums_of_quadrants_and_their_jacobians(rng, size):
+    m, d, count = rng.integers(1, 20), rng.integers(2, 12), rng.integers(1, 30)
+    index = np.round(size * rng.normal(size=(2, m, d)) / d, rng.choice([0, 8]))
+    loadings = rng.normal(size=(count, m)) * (rng.random((count, m)) < rng.choice([0.0, 0.2, 1.0]))
+    sums = QuadrantSums(rng.choice([-1.0, 1.0], (2, m)), index, (0.0, 1.0), loadings, rng.normal(size=count))
+    thetas = np.column_stack([np.round(rng.normal(size=(6, d - 1))), [0, 1, -2, *rng.uniform(-1, 1, 3)]])
+    for method, at in ((sums.batch, thetas), (sums.value, thetas[3])):
+        assert_allclose(method(at), twin(method, at), rtol=0, atol=1e-10)
+    for method, at in ((sums.batch_jacobian, thetas), (sums.jacobian, thetas[3])):
+        assert_allclose(method(at), twin(method, at), rtol=1e-6, atol=1e-9 * size)
+    assert_array_equal(pickle.loads(pickle.dumps(sums)).batch(thetas), sums.batch(thetas))
+
+
+@given(generators)
+def test_sums_of_squared_violations(rng):
+    values = rng.normal(size=(rng.integers(1, 9), count := rng.integers(1, 30))).T.copy().T
+    values[0, rng.integers(count)] = rng.choice([np.nan, np.inf, -np.inf])
+    layout = Layout(count, rng.integers(count + 1))
+    assert_allclose(criterion(values, layout), twin(criterion, values, layout), rtol=1e-13)
+
+
+@given(generators, st.booleans(), st.booleans())
+def test_a_local_search_among_balls_that_may_repeat_or_touch(rng, is_dear, is_on_a_plane):
+    d = rng.integers(2, 8)
+    centres = rng.normal(size=(rng.integers(1, 6), d))
+    centres = np.vstack([centres, centres[:1]])
+    radii = np.sum(centres**2, axis=1) + rng.choice([1e-3, 1.0], len(centres))
+    balls = (lambda x: np.sum((x - centres) ** 2, axis=1) - radii), (lambda x: 2 * (x - centres))
+    cost, normal, start = rng.normal(size=(3, d))
+    plane = smooth.Rows(normal[None].dot, lambda _: normal[None], np.array([0.5]), is_equality=True)
+    region = ParameterSpace.of(d, reach=rng.choice([0.5, 10.0])).boxed()
+    extra = [smooth.Rows(*balls, weight=0.25), *[plane] * is_on_a_plane]
+
+    def lowest():
+        options = {"metric": np.eye(d), "extra": extra, "is_dear": is_dear}
+        deepest = smooth.minimize_largest(*balls, start, region, floor=-0.5, is_dear=is_dear).x
+        x = smooth.minimize(cost.dot, lambda _: cost, start, region, **options).x
+        return cost @ x, max(balls[0](x).max(), 0.0), max(balls[0](deepest).max(), -0.5)
+
+    assert_allclose(lowest(), twin(lowest), atol=2e-4)
+
+
+@pytest.mark.parametrize("outside", [np.nan, np.inf])
+def test_a_local_search_steps_back_from_values_that_are_not_finite(outside, monkeypatch):
+    monkeypatch.setattr(smooth, "_by_slsqp", None)
+    edge = smooth.Rows(lambda x: np.where(x < 3, x**2, outside), lambda x: 2 * x[None], offset=4.0)
+    region = ParameterSpace.of(1).boxed()
+    search = lambda x: -x[0], lambda _: -np.ones(1), np.zeros(1), region
+    for found in (smooth.minimize(*search, extra=[edge]), twin(smooth.minimize, *search, extra=[edge])):
+        assert found.x == pytest.approx([2.0])
 
 
 def test_normal_chances_keep_their_digits_in_the_tail():

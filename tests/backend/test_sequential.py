@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mominq._backend.problems.constraints import SmoothConstraint
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.solvers import smooth
@@ -24,8 +23,12 @@ def test_the_far_end_of_a_thin_tilted_ellipsoid(is_dear, is_equality):
     rng = np.random.default_rng(0)
     for d in (2, 4, 8):
         root, cost = rng.normal(size=(d, d)) * np.logspace(0, 3, d)[:, None], rng.normal(size=d)
-        edge = SmoothConstraint(
-            lambda x, M=root: (np.sum((M @ x) ** 2) - 1) / 2, lambda x, M=root: M @ x @ M, is_equality
+        edge = smooth.Rows(
+            lambda x, M=root: np.sum((M @ x) ** 2, keepdims=True),
+            lambda x, M=root: 2 * (M @ x @ M)[None],
+            weight=0.5,
+            offset=1.0,
+            is_equality=is_equality,
         )
         start, region = np.linalg.solve(root, np.eye(d)[0]), ParameterSpace.of(d, reach=100.0).boxed()
         found = smooth.minimize(

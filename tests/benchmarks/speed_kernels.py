@@ -8,10 +8,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from mominq._backend import kernels
-from mominq._backend.families.games.normal import Quadrants
+from mominq._backend.families.games.sums import QuadrantSums
+from mominq._backend.problems.base import Layout
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.search.polyhedra import lowest_point
+from mominq._backend.search.squares import criterion
+from mominq._backend.solvers import smooth
 from mominq._backend.solvers.least_distance import least_distance, least_distances
 from mominq._backend.solvers.minimax import MinimaxProgram
 from mominq._backend.solvers.one_sided import one_sided_least_squares
@@ -29,7 +32,13 @@ def calls():
     unit = G[:, :5] / np.linalg.norm(G[:, :5], axis=1, keepdims=True)
     sides = 0.1 * g + normal((100, 5)) @ unit.T
     squares = normal((50, 8)), np.arange(50) < 16, normal((100, 50)), np.full((100, 8), 1e-3)
-    quadrants, corners, corr = Quadrants(np.sign(normal((2, 32)))), normal((100, 2, 32)), np.full(100, 0.7)
+    sums = QuadrantSums(np.sign(normal((2, 32))), normal((2, 32, 9)), (0.7, 0.0), np.eye(32), np.zeros(32))
+    thetas, draws, layout = normal((100, 9)) / 3, normal((1999, 32)), Layout(32, 16)
+    rows, box = G[:60, :9].copy(), ParameterSpace.of(9).boxed()
+    wavy = smooth.Rows(
+        lambda x: np.sin(rows.dot(x)), lambda x: np.cos(rows.dot(x))[:, None] * rows, offset=0.7
+    )
+    climb = cost[:9].dot, lambda _: cost[:9], np.zeros(9), box
     values, gaps, sampling = normal((10_000, 16)), 5 * normal(1655), Sampling(10_000)
     program = case["gradient"], case["lower"], case["upper"]
     return {
@@ -39,8 +48,11 @@ def calls():
         "a hundred of them, 100 by 5": lambda: least_distances(unit, sides, 10.0),
         "a local step, 60 by 9": lambda: quadratic_step(0.05 * np.eye(9), cost[:9], G[:60, :9], g[:60], 0),
         "a hundred one-sided least squares, 50 by 8": lambda: one_sided_least_squares(*squares),
-        "32 bivariate normal quadrants at 100 points": lambda: quadrants.probabilities_in_rows(corners, corr),
-        "their derivatives": lambda: quadrants.derivatives(corners, corr),
+        "1,999 sums of 32 squared violations": lambda: criterion(draws, layout),
+        "a whole local search, 60 by 9": lambda: smooth.minimize(*climb, metric=rows, extra=[wavy]),
+        "sums of 32 bivariate normal quadrants at one point": lambda: sums.value(thetas[0]),
+        "at 100 points": lambda: sums.batch(thetas),
+        "their Jacobians at one point": lambda: sums.jacobian(thetas[0]),
         "1,655 normal probabilities": lambda: (kernels.compiled.normal_chances if kernels.compiled else ndtr)(
             gaps
         ),

@@ -90,7 +90,7 @@ class CalibratedRule(Rule):
 
     def slack(self, theta: Array) -> Array:
         moments = selection_slack(self.problem, theta, self.kappa, self.tuning.gms)
-        return np.append(moments, self._sides - self._faces @ theta - settings.TOUCHING)
+        return np.concatenate([moments, self._sides - self._faces.dot(theta) - settings.TOUCHING])
 
     def critical(self, theta: Array, slack: Array | None = None, floor: float = 0.0) -> float:
         """Return c(theta), equation (2.10): the quantile of the least c at which a draw's (2.8) is met."""
@@ -163,25 +163,26 @@ class CalibratedRule(Rule):
         self._drawn_at = theta
         return theta
 
-    def _program(
-        self, theta: Array, gradient: Array, normals: Array, on_faces: Sequence[int]
-    ) -> MinimaxProgram:
+    def _program(self, theta: Array, gradient: Array, normals: Array, on_faces: list[int]) -> MinimaxProgram:
         """State (2.8), with λ in the rho-box and the parameter space, and leaving the targets alone."""
         space, root_n = self.problem.space, self.problem.size.root_n
         known = space.constraints.linearized(theta)
-        touched = space.faces()[0][list(on_faces)] if len(on_faces) else known.G[:0]
-        rows = np.vstack([known.G, touched])
-        room = np.append(root_n * np.maximum(known.g - known.G @ theta, 0.0), np.zeros(len(touched)))
-        can_bind = room < self.rho * np.abs(rows).sum(axis=1)
-        rows, room, equal = rows[can_bind], room[can_bind], known.F
+        rows, room, equal = known.G, known.g, known.F
+        if len(room):
+            room = root_n * np.maximum(room - rows @ theta, 0.0)
+            can_bind = room < self.rho * np.abs(rows).sum(axis=1)
+            rows, room = rows[can_bind], room[can_bind]
+        if len(on_faces):
+            rows = np.concatenate([rows, space.faces()[0][on_faces]])
+            room = np.concatenate([room, np.zeros(len(on_faces))])
         if self.tuning.one_sided:
             rows, room = np.vstack([rows, -normals]), np.append(room, np.zeros(len(normals)))
         else:
-            equal = np.vstack([equal, normals])
+            equal = np.concatenate([equal, normals])
         return MinimaxProgram(
             gradient,
-            np.clip(root_n * (space.lower - theta), -self.rho, 0.0),
-            np.clip(root_n * (space.upper - theta), 0.0, self.rho),
+            np.maximum(root_n * (space.lower - theta), -self.rho),
+            np.minimum(root_n * (space.upper - theta), self.rho),
             below=(rows, room) if len(room) else None,
             equal=equal if len(equal) else None,
         )

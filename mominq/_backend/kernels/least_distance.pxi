@@ -241,28 +241,41 @@ def quadratic_step(
     double least_pivot,
 ):
     """Minimize ``x @ hessian @ x / 2 + gradient @ x``. Return the outcome, x and the multipliers."""
+    x, multipliers = np.empty(gradient.shape[0]), np.empty(rows.shape[0])
+    return solve_quadratic(hessian, gradient, rows, sides, n_equal, least_pivot, x, multipliers), x, multipliers
+
+
+cdef int solve_quadratic(
+    const double[:, :] hessian,
+    const double[:] gradient,
+    const double[:, :] rows,
+    const double[:] sides,
+    Py_ssize_t n_equal,
+    double least_pivot,
+    double[::1] point,
+    double[::1] prices,
+) except -2:
     cdef Nearest program = Nearest()
     cdef Py_ssize_t i, j, n = gradient.shape[0]
     cdef double* factor = program.numbers(n * n + n)
     cdef double* pull = factor + n * n
     cdef int outcome
-    x, multipliers = np.empty(n), np.zeros(rows.shape[0])
-    cdef double[::1] point = x, prices = multipliers
     for i in range(n):
         pull[i] = gradient[i]
         for j in range(i + 1):
             factor[i * n + j] = hessian[i, j]
     if not cholesky(factor, n, n, least_pivot):
-        return UNSURE, x, multipliers
+        return UNSURE
     program.load(rows, n_equal, factor)
     with nogil:
         forward(factor, pull, n, n)
         for j in range(program.m):
             program.offsets[j] = -sides[j] / program.lengths[j]
             program.offsets[j] -= dot(program.rows + j * program.width, pull, n)
+            prices[j] = 0
         outcome = program.solve()
         for i in range(n):
             point[i] = program.x[i] - pull[i]
         backward(factor, &point[0], n, n)
         program.put_multipliers(prices)
-    return outcome, x, multipliers
+    return outcome

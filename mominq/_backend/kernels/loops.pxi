@@ -10,65 +10,68 @@ cdef extern from *:
     #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
     #define WIDE static __attribute__((optimize("no-loop-unroll-and-jam"), \\
                                        target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+    #define PACK 4
     #else
     #define WIDE static
+    #define PACK 2
     #endif
+
+    /* A pack is a register of numbers. Compilers keep arrays of lanes in memory, which takes twice as long. */
     #if defined(__GNUC__)
-    #define EACH_LANE _Pragma("GCC unroll 1") for (int l = 0; l < LANES; l++)
+    typedef double pack __attribute__((vector_size(8 * PACK), aligned(8), may_alias));
+    typedef long long mask __attribute__((vector_size(8 * PACK)));
+    #define WHERE(test, a, b) ((pack) (((mask) (test) & (mask) (a)) | (~(mask) (test) & (mask) (b))))
+    #define LANE(a, l) (a)[l]
     #define IN_FULL _Pragma("GCC unroll 32")
     #define INSIDE static inline __attribute__((always_inline))
     #else
-    #define EACH_LANE for (int l = 0; l < LANES; l++)
+    #undef PACK
+    #define PACK 1
+    typedef double pack;
+    #define WHERE(test, a, b) ((test) ? (a) : (b))
+    #define LANE(a, l) (a)
     #define IN_FULL
     #define INSIDE static __inline
     #endif
-    #define EACH_TERM for (count_t i = 0; i < count; i++)
+    #define AT(address) (*(pack *) (address))
+    #define ALL(number) ((pack) {0} + (number))
+    #define LARGER(a, b) WHERE((a) > (b), a, b)
+    #define EACH_PACK(count) IN_FULL for (int p = 0; p < (count); p++)
     typedef Py_ssize_t count_t;
 
-    #define LARGER(a, b) ((a) > (b) ? (a) : (b))
+    /* Each sum must wait for its last term, so several grow side by side. */
+    INSIDE void combine_packs(double *out, const double *base, const double *x, const double *rows,
+                              count_t count, count_t n, int n_packs, pack *top) {
+        pack sums[6];
+        EACH_PACK(n_packs) sums[p] = AT(base + p * PACK);
+        for (count_t i = 0; i < count; i++) EACH_PACK(n_packs) sums[p] += x[i] * AT(rows + i * n + p * PACK);
+        EACH_PACK(n_packs) AT(out + p * PACK) = sums[p], top[p % 2] = LARGER(sums[p], top[p % 2]);
+    }
 
-    /* out = base + x @ rows. Returns its largest entry, passing over any NaN. Each sum must wait for its
-       last term, so several grow side by side. */
+    /* out = base + x @ rows. Returns its largest entry, passing over any NaN. */
     WIDE double combine(double *out, const double *base, const double *x, const double *rows,
                         count_t count, count_t n) {
-        double top[LANES], a[LANES], b[LANES], c[LANES];
+        pack top[2] = {ALL(-INFINITY), ALL(-INFINITY)};
+        double most = -INFINITY;
         count_t j = 0;
-        EACH_LANE top[l] = -INFINITY;
-        for (; j + 3 * LANES <= n; j += 3 * LANES) {
-            EACH_LANE a[l] = base[j + l], b[l] = base[j + LANES + l], c[l] = base[j + 2 * LANES + l];
-            EACH_TERM {
-                const double *row = rows + i * n + j, factor = x[i];
-                EACH_LANE {
-                    a[l] += factor * row[l];
-                    b[l] += factor * row[LANES + l];
-                    c[l] += factor * row[2 * LANES + l];
-                }
-            }
-            EACH_LANE out[j + l] = a[l], out[j + LANES + l] = b[l], out[j + 2 * LANES + l] = c[l];
-            EACH_LANE top[l] = LARGER(a[l], LARGER(b[l], LARGER(c[l], top[l])));
-        }
-        for (; j < n; j += LANES) {
-            EACH_LANE a[l] = base[j + l];
-            EACH_TERM {
-                const double *row = rows + i * n + j, factor = x[i];
-                EACH_LANE a[l] += factor * row[l];
-            }
-            EACH_LANE top[l] = LARGER(a[l], top[l]), out[j + l] = a[l];
-        }
-        for (int l = 0; l < 4; l++) top[l] = LARGER(top[l], top[l + 4]);
-        return LARGER(LARGER(top[0], top[1]), LARGER(top[2], top[3]));
+        for (; n - j >= 6 * PACK && n - j != 8 * PACK; j += 6 * PACK)
+            combine_packs(out + j, base + j, x, rows + j, count, n, 6, top);
+        for (; n - j >= 4 * PACK; j += 4 * PACK) combine_packs(out + j, base + j, x, rows + j, count, n, 4, top);
+        if (j < n) combine_packs(out + j, base + j, x, rows + j, count, n, 2, top);
+        top[0] = LARGER(top[0], top[1]);
+        IN_FULL for (int l = 0; l < PACK; l++) most = LANE(top[0], l) > most ? LANE(top[0], l) : most;
+        return most;
     }
 
     /* out = x @ rows[chosen] */
     WIDE void combine_some(double *out, const double *x, const double *rows, const count_t *chosen,
                            count_t count, count_t n) {
         for (count_t j = 0; j < n; j += LANES) {
-            double sum[LANES] = {0};
-            for (count_t i = 0; i < count; i++) {
-                const double *row = rows + chosen[i] * n + j, factor = x[i];
-                EACH_LANE sum[l] += factor * row[l];
-            }
-            EACH_LANE out[j + l] = sum[l];
+            pack sums[LANES / PACK];
+            EACH_PACK(LANES / PACK) sums[p] = ALL(0.0);
+            for (count_t i = 0; i < count; i++)
+                EACH_PACK(LANES / PACK) sums[p] += x[i] * AT(rows + chosen[i] * n + j + p * PACK);
+            EACH_PACK(LANES / PACK) AT(out + j + p * PACK) = sums[p];
         }
     }
 
@@ -88,21 +91,41 @@ cdef extern from *:
                         count_t count, count_t n) {
         for (count_t i = 0; i < count; i++) {
             const double factor = scale * x[i];
-            for (count_t j = 0; j < n; j += LANES) EACH_LANE rows[i * n + j + l] += factor * y[j + l];
+            for (count_t j = 0; j < n; j += LANES)
+                EACH_PACK(LANES / PACK) AT(rows + i * n + j + p * PACK) += factor * AT(y + j + p * PACK);
         }
     }
 
     /* The position of the largest (values - least) * weights, or -1 if none is positive. */
     WIDE count_t leading(const double *values, double least, const double *weights, count_t n) {
-        double top[LANES] = {0}, place[LANES] = {0}, most = 0, here = 0;
-        count_t best = -1;
-        for (count_t j = 0; j < n; j += LANES, here += LANES) EACH_LANE {
-            const double score = (values[j + l] - least) * weights[j + l];
-            place[l] = score > top[l] ? here : place[l];
-            top[l] = score > top[l] ? score : top[l];
+        pack top[2] = {ALL(0.0), ALL(0.0)}, place[2] = {ALL(0.0), ALL(0.0)}, here = ALL(0.0);
+        double most = 0, best = -1;
+        for (count_t j = 0; j < n; j += 2 * PACK, here += 2 * PACK) EACH_PACK(2) {
+            const pack score = (AT(values + j + p * PACK) - least) * AT(weights + j + p * PACK);
+            place[p] = WHERE(score > top[p], here, place[p]);
+            top[p] = LARGER(score, top[p]);
         }
-        for (int l = 0; l < LANES; l++) if (top[l] > most) most = top[l], best = (count_t) place[l] + l;
-        return best;
+        place[0] = WHERE(top[1] > top[0], place[1] + PACK, place[0]);
+        top[0] = LARGER(top[1], top[0]);
+        IN_FULL for (int l = 0; l < PACK; l++) {
+            best = LANE(top[0], l) > most ? LANE(place[0], l) + l : best;
+            most = LANE(top[0], l) > most ? LANE(top[0], l) : most;
+        }
+        return (count_t) best;
+    }
+
+    /* The sum of the squares of max(values, least), for any n. A NaN among the values gives NaN. */
+    WIDE double sum_of_squares(const double *values, const double *least, count_t n) {
+        pack sums = ALL(0.0);
+        double total = 0;
+        count_t j = 0;
+        for (; j + PACK <= n; j += PACK) {
+            const pack raised = LARGER(AT(least + j), AT(values + j));
+            sums += raised * raised;
+        }
+        for (; j < n; j++) total += least[j] > values[j] ? least[j] * least[j] : values[j] * values[j];
+        IN_FULL for (int l = 0; l < PACK; l++) total += LANE(sums, l);
+        return total;
     }
 
     /* For powers up to 0, with a relative error under 1e-14. Unlike the library's, it runs in lanes. */
@@ -173,6 +196,7 @@ cdef extern from *:
     void add_exponentials(
         double*, double, double, const double*, double, const double*, Py_ssize_t
     ) noexcept nogil
+    double sum_of_squares(const double*, const double*, Py_ssize_t) noexcept nogil
     void add_powers(double*, const double*, const double*, Py_ssize_t, Py_ssize_t) noexcept nogil
 
 from libc.stdlib cimport calloc, free

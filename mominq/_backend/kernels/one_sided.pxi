@@ -1,4 +1,17 @@
-# The least squares of `solvers/one_sided.py`, one problem at a time.
+# The least squares of `solvers/one_sided.py`, one problem at a time, and the sums of `search/squares.py`.
+
+
+def squares_above(const double[:, ::1] values, const double[::1] least):
+    """Return each row's sum of squares, once its entries are raised to `least`."""
+    cdef Py_ssize_t b
+    if values.shape[1] != least.shape[0]:
+        raise ValueError("each column needs its least value")
+    sums = np.empty(values.shape[0])
+    cdef double[::1] out = sums
+    with nogil:
+        for b in range(values.shape[0]):
+            out[b] = sum_of_squares(&values[b, 0], &least[0], least.shape[0])
+    return sums
 
 
 def one_sided_least_squares(

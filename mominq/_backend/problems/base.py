@@ -216,7 +216,8 @@ class MomentProblem(ABC):
 
         What steps along the columns of `free` can absorb matters least, and so gets the worst of those.
         """
-        distinct, place = np.unique(chosen, return_inverse=True)
+        is_chosen = np.bincount(chosen) > 0
+        distinct, place = is_chosen.nonzero()[0], is_chosen.cumsum()[chosen] - 1
         if len(distinct) > _FEW_MOMENTS or self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
             if self._draws_are_joint:
                 return Columns(self.process(theta), chosen)

@@ -131,7 +131,7 @@ def _read_by(function: Callable[[Array], Any], space: ParameterSpace, coordinate
     def value(theta: Array) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return np.atleast_1d(function(np.clip(theta, space.lower, space.upper)))
+                return np.atleast_1d(function(space.clip(theta)))
         except Exception:  # it need not be defined there, and the search will report it if that matters
             return np.array([np.nan])
 
@@ -139,7 +139,7 @@ def _read_by(function: Callable[[Array], Any], space: ParameterSpace, coordinate
     alone = coordinates.to_theta(coordinates.shift + np.diag(np.linalg.norm(coordinates.matrix, axis=1)))
     is_read, n_tried = np.zeros(d, dtype=bool), 0
     for size in settings.PROBE_SIZES:
-        theta = np.clip(space.center + size * rng.standard_normal(d), space.lower, space.upper)
+        theta = space.clip(space.center + size * rng.standard_normal(d))
         if np.isfinite(here := value(theta)).all():
             n_tried += 1
             steps = size * rng.choice([-1, 1], (d, 1)) * alone

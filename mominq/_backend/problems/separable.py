@@ -54,9 +54,14 @@ class SeparableProblem(MomentProblem):
         self._data_mean = data_mean[kept]
         self._covariance = data_covariance[np.ix_(kept, kept)]
         self._sd = np.sqrt(np.diag(self._covariance))
+        self._t_per_unit = size.root_n / self._sd
+        self._t_of_data = self._t_per_unit * self._data_mean
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self._data_mean + self._last("model", theta, self._model.value)[self._kept], self._sd
+
+    def studentized(self, theta: Array) -> Array:
+        return self._t_of_data + self._t_per_unit * self._last("model", theta, self._model.value)[self._kept]
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:
         jacobian = self._jacobian(theta)
@@ -64,6 +69,9 @@ class SeparableProblem(MomentProblem):
 
     def gradient(self, theta: Array) -> Array:
         return self._jacobian(theta) / self._sd[:, None]
+
+    def inequality_jacobian(self, theta: Array) -> Array:
+        return self.layout.split(self._jacobian(theta) * self._t_per_unit[:, None], 0)
 
     def covariance(self, theta: Array) -> Array:
         return self._covariance
@@ -74,15 +82,18 @@ class SeparableProblem(MomentProblem):
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         batch = self._model.batch
         values = np.array([self._model.value(theta) for theta in thetas]) if batch is None else batch(thetas)
-        studentized = self.size.root_n * (self._data_mean + values[:, self._kept]) / self._sd
-        return studentized, self.process(thetas[0])[draws]
+        studentized = self._t_of_data + self._t_per_unit * values[:, self._kept]
+        return studentized, self.process(thetas[0]).take(draws, axis=0)
 
     def slopes_at(self, thetas: Array) -> Array | None:
         if self._model.batch_jacobian is None:
             return None
-        return self._model.batch_jacobian(thetas)[:, self._kept] * (self.size.root_n / self._sd)[:, None]
+        return self._model.batch_jacobian(thetas)[:, self._kept] * self._t_per_unit[:, None]
 
     def _jacobian(self, theta: Array) -> Array:
+        return self._last("jacobian", theta, self._differentiate)
+
+    def _differentiate(self, theta: Array) -> Array:
         if self.has_steps:
             return self._secants(lambda at: np.array(self.moments(at)), theta)[0]
         if self._model.jacobian is None:

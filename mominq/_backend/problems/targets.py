@@ -23,7 +23,7 @@ class LinearTarget:
     has_steps = False
 
     def value(self, theta: Array) -> float:
-        return float(self.weights @ theta + self.constant)
+        return float(self.weights.dot(theta) + self.constant)
 
     def gradient(self, theta: Array) -> Array:
         return self.weights

@@ -6,6 +6,7 @@ choice among subsets, made on the tangent of the moments: pins only raise the st
 together bound the critical value. The tangent only proposes; the caller solves and tests exactly.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -117,7 +118,7 @@ class _Tangent:
             walls, room = np.vstack([walls, -rise[0] @ axes]), np.append(room, -rise[1])
         self.theta, self.slack = theta, rule.slack(theta)
         self._axes, self._region, self._n_z = axes, region, root.shape[1]
-        self._gauges = np.pad(rule.gauge_jacobian(theta) @ axes, ((0, 0), (self._n_z, 0)))
+        self._gauges = np.hstack([np.zeros((len(self.slack), self._n_z)), rule.gauge_jacobian(theta) @ axes])
         self._rows = np.block([[-root, jacobian @ axes], [np.zeros((len(room), self._n_z)), walls]])
         self._sides = np.append(-problem.inequalities(theta), room)
 
@@ -130,13 +131,12 @@ class _Tangent:
 
     def solve(self, pins: Pins) -> tuple[Proposal, Array]:
         """Return the least statistic under the pins, infinite if they cannot be met, and the slack there."""
-        index, found = list(pins), None
-        room = np.array(list(pins.values())) - self.slack[index] - settings.PIN_MARGIN
+        index, found = np.fromiter(pins, int), None
+        room = np.fromiter(pins.values(), float) - self.slack[index] - settings.PIN_MARGIN
         # Pins that can only just be met may defeat the solver. No exact solve would hold them either.
         with suppress(SolverFailure):
-            found = least_distance(
-                np.vstack([self._rows, -self._gauges[index]]), np.append(self._sides, room)
-            )
+            rows = np.concatenate([self._rows, -self._gauges.take(index, axis=0)])
+            found = least_distance(rows, np.concatenate([self._sides, room]))
         if found is None:
             return Proposal(pins, np.inf, self.theta), self.slack
         return self._proposal(pins, found.x), self.slack - self._gauges @ found.x
@@ -149,17 +149,17 @@ class _Tangent:
         force = found.multipliers * np.linalg.norm(steps, axis=1)
         flat = linalg.null_space(steps[force > settings.NO_FORCE * force.max()], rcond=settings.NO_ANGLE)
         # The parameters that are freest to move name the lines.
-        moves = self._axes @ flat
+        moves, room = self._axes @ flat, np.maximum(self._sides - self._rows @ found.x, 0.0)
         for k in np.argsort(-np.linalg.norm(moves, axis=1))[: min(flat.shape[1], settings.MOST_FLAT_LINES)]:
             for line in (flat @ moves[k], -flat @ moves[k]):
-                rise, room = steps @ line, np.maximum(self._sides - self._rows @ found.x, 0.0)
+                rise = steps @ line
                 blocks = rise > settings.NO_ANGLE * np.abs(rise).max()
                 if blocks.any() and (length := (room[blocks] / rise[blocks]).min()) > 0:
-                    yield self._proposal({}, found.x + np.pad(length * line, (self._n_z, 0)))
+                    yield self._proposal({}, found.x + np.concatenate([np.zeros(self._n_z), length * line]))
 
     def _proposal(self, pins: Pins, x: Array) -> Proposal:
-        point = np.clip(self.theta + self._axes @ x[self._n_z :], self._region.lower, self._region.upper)
-        return Proposal(pins, float(np.linalg.norm(x[: self._n_z])), point)
+        point = self._region.clip(self.theta + self._axes @ x[self._n_z :])
+        return Proposal(pins, math.hypot(*x[: self._n_z].tolist()), point)
 
 
 class _Choice:

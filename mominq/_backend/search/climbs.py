@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Checked:
     critical: float
     counted: list[int]
 
-    @property
+    @cached_property
     def violation(self) -> float:
         return float(self.studentized.max(initial=-np.inf))
 
@@ -230,7 +231,7 @@ class LevelFollowing(Tour):
                     break
                 low, level = level, (level + high) / 2
                 continue
-            if any(self._is_same_place(found, other) for other in earlier):
+            if self._was_checked(found.theta, earlier):
                 return passed
             now, step = self._check(found), self._level_step(found.theta)
             self._visited.append(now)
@@ -274,13 +275,18 @@ class LevelFollowing(Tour):
         fine = settings.LEVEL_STEP * (min(room, 1.0) if room > 0 else 1.0)
         return settings.FAR_LEVEL_STEP if is_far else max(fine, settings.FAR_LEVEL_STEP)
 
-    def _is_same_place(self, found: Peak, other: Checked) -> bool:
+    def _was_checked(self, theta: Array, earlier: list[Checked]) -> bool:
         """Tell whether c need not even be computed, because a point this near has been checked."""
-        t, there = self._problem.inequalities(found.theta), other.studentized
-        moved = self._problem.size.root_n * np.abs(found.theta - other.peak.theta).max()
-        is_near = max(moved, np.abs(t - there).max(initial=0.0)) < settings.SAME_PLACE
-        is_level = abs(t.max(initial=0.0) - max(other.violation, 0.0)) < self._level_step(found.theta)
-        return is_near and is_level and other.peak.converged and self._counted(found.theta) == other.counted
+        t, step = self._problem.inequalities(theta), self._level_step(theta)
+        level, root_n = t.max(initial=0.0), self._problem.size.root_n
+        return any(
+            other.peak.converged
+            and abs(level - max(other.violation, 0.0)) < step
+            and root_n * np.abs(theta - other.peak.theta).max() < settings.SAME_PLACE
+            and np.abs(t - other.studentized).max(initial=0.0) < settings.SAME_PLACE
+            and self._counted(theta) == other.counted
+            for other in earlier
+        )
 
     def _is_alike(self, one: Checked, other: Checked) -> bool:
         """Tell whether two points differ only in ways that matter neither to the target nor to c."""

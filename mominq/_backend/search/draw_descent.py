@@ -72,7 +72,9 @@ class PenalizedDraws:
         for _ in range(settings.MOST_DRAW_STEPS):
             if not len(draws):
                 return
-            points, residuals, values = self._points[draws], self._residuals[draws], self.bounds[draws]
+            points, residuals, values = (
+                each.take(draws, axis=0) for each in (self._points, self._residuals, self.bounds)
+            )
             rows = self._jacobians(draws) if own_jacobians else tangent.rows
             steps = tangent.steps(points, residuals, rows, self._damping[draws])
             expected = violations(residuals + times(rows, steps), layout)
@@ -85,7 +87,8 @@ class PenalizedDraws:
                 return
             draws, known, steps, gain = draws[pays], known[pays], steps[pays], gain[pays]
             exact, moved = self._try(draws, points[pays] + steps @ tangent.axes.T)
-            error = np.linalg.norm(violations(exact, layout) - expected[pays], axis=1)
+            missed = violations(exact, layout) - expected[pays]
+            error = np.sqrt(np.einsum("ij,ij->i", missed, missed))
             self._is_bent[draws] |= (error > settings.BENT) & (not self._problem.has_steps)
             # Levenberg-Marquardt: make a step that failed cost as much as it promised, and others less.
             damping, cost = self._damping[draws], gain / (steps**2 @ tangent.box_share)
@@ -101,8 +104,9 @@ class PenalizedDraws:
         residuals = self._evaluate(points, draws)
         values = criterion(residuals, self._problem.layout)
         moved = inside & (values < self.bounds[draws])
+        chosen = moved.nonzero()[0]
         for kept, found in ((self._points, points), (self._residuals, residuals), (self.bounds, values)):
-            kept[draws[moved]] = found[moved]
+            kept[draws[chosen]] = found.take(chosen, axis=0)
         return residuals, moved
 
     def _evaluate(self, points: Array, draws: Array) -> Array:

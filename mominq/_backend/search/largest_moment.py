@@ -82,7 +82,7 @@ def _by_tangents(problem: AffineProblem, start: Array, level: float, of_use: flo
             continue
         if status != "optimal":
             return best
-        fit = _at(problem, np.clip(vertex[:-1], space.lower, space.upper), True)
+        fit = _at(problem, space.clip(vertex[:-1]), True)
         # Once the set is known not to be empty, a deeper point is of no use.
         enough = (
             settings.FEASIBLE * max(1.0, level) if fit.value > 0 else settings.ROUGH * max(1.0, -fit.value)

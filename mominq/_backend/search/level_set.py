@@ -10,7 +10,6 @@ from .. import settings
 from ..arrays import Array, Reached
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
-from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
@@ -69,9 +68,9 @@ def arrival(problem: MomentProblem, theta: Array, ends: Array) -> int | None:
     """Return the row of any of the `ends` of other searches at which one that is at theta would end too."""
     if not len(ends):
         return None
-    distances = np.abs(ends - theta).max(axis=1)
+    distances = np.maximum.reduce(np.abs(ends - theta), axis=1)
     nearest = int(distances.argmin())
-    if problem.size.root_n * distances[nearest] >= settings.ARRIVED:
+    if problem.size.root_n * distances.item(nearest) >= settings.ARRIVED:
         return None
     apart = problem.inequalities(ends[nearest]) - problem.inequalities(theta)
     return nearest if np.abs(apart).max(initial=0.0) < settings.SAME_PLACE else None
@@ -113,7 +112,7 @@ def _peak_by_tangents(
             return found
         tilt = problem.derivatives(theta)[1]
         moved = float(np.abs(G @ (vertex - theta)).max(initial=0.0))
-        theta, before = np.clip(vertex, space.lower, space.upper), found
+        theta, before = space.clip(vertex), found
         found = Peak(theta, target.value(theta), escapes=escapes)
         is_exact = (level == 0 and not len(floors.index)) or np.array_equal(
             tilt, problem.derivatives(theta)[1]
@@ -192,23 +191,30 @@ def local_peak(
     known: Sequence[Peak] = (),
 ) -> Peak | None:
     """Search locally, and again from the solution until it stays put: the metric is only right nearby."""
-    is_held, ends = len(floors.index) > 0, np.array([other.theta for other in known])
+    ends = np.array([other.theta for other in known])
 
-    def excess(theta: Array) -> Array:
-        t = problem.inequalities(theta)
+    def watched(theta: Array) -> Array:
         if (found := arrival(problem, theta, ends)) is not None:
             raise Reached(known[found])
-        above = np.concatenate([t - level, floors.limit - t[floors.index]]) if is_held else t - level
-        return above / settings.NATURAL_STEP
+        return problem.inequalities(theta)
 
-    def excess_jacobian(theta: Array) -> Array:
-        rows = problem.inequality_jacobian(theta)
-        return (np.concatenate([rows, -rows[floors.index]]) if is_held else rows) / settings.NATURAL_STEP
+    weight, moments = 1 / settings.NATURAL_STEP, []
+    if problem.layout.n_moments:
+        values = watched if len(known) else problem.inequalities
+        moments.append(smooth.Rows(values, problem.inequality_jacobian, weight, level))
+    if len(held := floors.index):
+        pinned = (
+            (lambda at: problem.inequalities(at)[held]),
+            (lambda at: problem.inequality_jacobian(at)[held]),
+        )
+        moments.append(smooth.Rows(*pinned, -weight, floors.limit))
+
+    def excess(theta: Array) -> Array:
+        t = watched(theta)
+        return np.concatenate([t - level, floors.limit - t[held]]) if len(held) else t - level
 
     def is_feasible(theta: Array) -> bool:
-        return settings.NATURAL_STEP * excess(theta).max(
-            initial=0.0
-        ) <= settings.LEVEL_TOLERANCE and problem.space.contains(theta)
+        return excess(theta).max(initial=0.0) <= settings.LEVEL_TOLERANCE and problem.space.contains(theta)
 
     def at_pole(before: Array, after: Array) -> Peak | None:
         pole = next(
@@ -221,13 +227,13 @@ def local_peak(
 
     if pole := at_pole(start, start):
         return pole
-    moments = [SmoothConstraint(excess, excess_jacobian)] if problem.layout.n_moments else []
     cost, theta, caution = target.negated(), start, 1.0
     best = Peak(start, target.value(start), converged=False) if is_feasible(start) else None
     for attempt in range(settings.MOST_CLIMBS):
         # A moment that is far from binding should not shorten the steps.
-        nearness = 1 / np.maximum(1.0, np.abs(excess(theta)))
-        metric = excess_jacobian(theta) * nearness[:, None]
+        slopes = problem.inequality_jacobian(theta)
+        slopes = np.concatenate([slopes, slopes[held]]) if len(held) else slopes
+        metric = slopes / np.maximum(settings.NATURAL_STEP, np.abs(excess(theta)))[:, None]
         if caution > 1:
             metric = np.vstack([metric, region.leash(caution)])
         local = smooth.minimize(

@@ -53,7 +53,7 @@ def _towards(space: ParameterSpace, theta: Array, step: Array) -> Array:
 
 
 def _in_box(space: ParameterSpace, points: Array) -> Array:
-    return np.clip(points, space.lower, space.upper)
+    return space.clip(points)
 
 
 def _is_inside(space: ParameterSpace, theta: Array) -> bool:

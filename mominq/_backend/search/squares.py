@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .. import settings
+from .. import kernels, settings
 from ..arrays import Array, Reached, rounding_map
 from ..problems.base import Layout, MomentProblem
 from ..problems.targets import Target
@@ -22,8 +22,10 @@ def violations(values: Array, layout: Layout) -> Array:
 
 def criterion(values: Array, layout: Layout) -> Array:
     """Return S, the sum of squared violations, along the last axis."""
+    if values.ndim == 2 and kernels.compiled:
+        return kernels.compiled.squares_above(np.ascontiguousarray(values, float), layout.least)
     excess = violations(values, layout)
-    return np.einsum("...j,...j->...", excess, excess)
+    return excess.dot(excess) if values.ndim == 1 else np.einsum("...j,...j->...", excess, excess)
 
 
 def natural_metric(problem: MomentProblem, theta: Array, shift: Array | float = 0.0) -> Array:
@@ -57,7 +59,7 @@ class Squares(Objective):
 
     def gradient(self, theta: Array) -> Array:
         excess = violations(self.problem.studentized(theta) + self._shift, self.problem.layout)
-        return 2 * self.problem.size.root_n * excess @ self.problem.gradient(theta)
+        return 2 * self.problem.size.root_n * excess.dot(self.problem.gradient(theta))
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         if self.problem.has_steps:

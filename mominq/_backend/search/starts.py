@@ -48,7 +48,7 @@ def opposite_pairs(center: Array, spread: Array, domain: ParameterSpace) -> Iter
     """Yield fixed pseudo-random starts, for objectives that are too dear to screen."""
     for normal in np.random.default_rng(0).standard_normal((settings.GMM_STARTS // 2, spread.shape[1])):
         for sign in (1, -1):
-            yield np.clip(center + sign * spread @ normal, domain.lower, domain.upper)
+            yield domain.clip(center + sign * spread @ normal)
 
 
 def far_points(space: ParameterSpace) -> Array:

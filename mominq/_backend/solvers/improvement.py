@@ -11,7 +11,6 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from ..arrays import Array
-from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from . import smooth
 from .kriging import Kriging
@@ -71,16 +70,16 @@ class Surrogate:
         cheap = self._cheap
         # The criterion is flat wherever nothing can be gained, so first go as far as luck allows.
         rows = [
-            SmoothConstraint(
+            smooth.Rows(
                 lambda x: self._excess(x, _MOST_LUCK - 1) / self._unit,
                 lambda x: self._excess_jacobian(x, _MOST_LUCK - 1) / self._unit,
             )
         ]
         if ceiling < np.inf:
             rows.append(
-                SmoothConstraint(
+                smooth.Rows(
                     lambda x: np.array([(cheap.objective(x) - ceiling) / (ceiling - best)]),
-                    lambda x: cheap.gradient(x) / (ceiling - best),
+                    lambda x: cheap.gradient(x)[None] / (ceiling - best),
                 )
             )
         hopeful = smooth.minimize(
@@ -124,7 +123,7 @@ class Surrogate:
             np.append(hopeful, self._luck(hopeful)),
             region.with_coordinate(-_MOST_LUCK, _MOST_LUCK),
             metric=metric,
-            extra=[SmoothConstraint(excess, jacobian)],
+            extra=[smooth.Rows(excess, jacobian)],
             unit=most,
         ).x[:-1]
 
@@ -177,7 +176,7 @@ def nearest_gain(
         start,
         cheap.region,
         metric=np.diag(1 / scale),
-        extra=[SmoothConstraint(excess, jacobian)],
+        extra=[smooth.Rows(excess, jacobian)],
         unit=1.0,
     ).x
     return x if excess(x).max() <= _LEAST_DEVIATION else None

@@ -32,8 +32,12 @@ _OVERSHOOT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Hint:
-    """The best point found for each draw, and the multipliers of the draws in `proved`, as columns."""
+    """The best point found for each draw, and the multipliers of the draws in `proved`, as columns.
 
+    The points are in the coordinates of `region`.
+    """
+
+    region: Polytope
     points: Array
     proved: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     weights: Array = field(default_factory=lambda: np.empty((0, 0)))
@@ -63,8 +67,8 @@ class MinimaxProgram:
         below: tuple[Array, Array] | None = None,
         equal: Array | None = None,
     ) -> None:
-        parts = (gradient, lower, upper, 0.0 if below is None else below[0], 0.0 if equal is None else equal)
-        if not all(np.isfinite(part).all() for part in parts):
+        parts = [gradient, lower, upper, () if below is None else below[0], () if equal is None else equal]
+        if not np.isfinite(np.concatenate(parts, axis=None)).all():
             raise SolverFailure("The gradient or the constraints of a calibration program are not finite.")
         self._region = Polytope(np.minimum(lower, 0.0), np.maximum(upper, 0.0), below, equal)
         self._gradient = gradient @ self._region.basis
@@ -91,7 +95,8 @@ class MinimaxProgram:
     ) -> Quantile:
         """Return ``max(floor, sorted(values)[rank])``, solving only the draws that could change it."""
         columns = draws if isinstance(draws, Columns) else Columns.of(draws)
-        if hint is not None and hint.points.shape != (len(self._region.basis), len(columns.matrix)):
+        sizes = len(self._region.basis), len(columns.matrix)
+        if hint is not None and (len(hint.region.basis), hint.points.shape[1]) != sizes:
             hint = None
         is_flat = not self._gradient.any()
         if kernels.compiled and not is_flat and (found := self._by_kernel(columns, rank, floor, hint)):
@@ -101,7 +106,7 @@ class MinimaxProgram:
             return Quantile(max(floor, order_statistic(draws.max(axis=1), rank)), hint)
         programs = _Programs(self, np.ascontiguousarray(draws.T), rank, floor, hint)
         value = quantile(programs, rank, floor)
-        return Quantile(value, Hint(self._region.basis @ programs.points, *programs.proofs()))
+        return Quantile(value, Hint(self._region, programs.points, *programs.proofs()))
 
     def _by_kernel(self, draws: Columns, rank: int, floor: float, hint: Hint | None) -> Quantile | None:
         region, changes = self._region, np.empty((2, len(draws.chosen)))
@@ -110,9 +115,9 @@ class MinimaxProgram:
             self._matrix, self._sides, region.lower, region.upper, region.rows, region.room, region.centre
         )
         kernel.use(np.ascontiguousarray(draws.matrix), draws.chosen.astype(np.intp, copy=False), changes)
-        points = kernel.guesses() if hint is None else region.coordinates_in_rows(hint.points.T)
+        points = kernel.guesses() if hint is None else region.taken_from(hint.region, hint.points).T.copy()
         value = kernel.quantile(points, rank, floor, CERTIFIED_GAP)
-        return None if np.isnan(value) else Quantile(value, Hint((points @ region.basis.T).T))
+        return None if np.isnan(value) else Quantile(value, Hint(region, points.T))
 
     @property
     def _width(self) -> int:
@@ -190,7 +195,7 @@ class _Programs(DrawPrograms):
             self.points[:, block] = y = program._descent.guess(draws[:, block])
             self.upper[block] = program._upper_bound(draws[:, block], y)
             if hint is not None:
-                y = region.pull_inside(region.coordinates(hint.points[:, block]))
+                y = region.pull_inside(region.taken_from(hint.region, hint.points[:, block]))
                 value = program._upper_bound(draws[:, block], y)
                 np.copyto(self.points[:, block], y, where=value < self.upper[block])
                 np.minimum(self.upper[block], value, out=self.upper[block])

@@ -1,6 +1,6 @@
 """The feasible set of a minimax program, in coordinates that leave no equality and a box of size one."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -33,24 +33,22 @@ class Polytope:
 
         dependent = reach > 0
         dependent[free] = False
-        G, g = (np.empty((0, d)), np.empty(0)) if below is None else below
-        G = np.reshape(G, (-1, d))
-        rows = np.concatenate([self.basis[dependent], -self.basis[dependent], G @ self.basis])
-        sides = np.concatenate([upper[dependent], -lower[dependent], g])
-        size = np.concatenate([reach[dependent], reach[dependent], np.abs(G) @ reach])
+        chosen = np.concatenate([dependent, dependent])
+        G, sides = _box_rows(d)[chosen], np.concatenate([upper, -lower])[chosen]
+        if below is not None:
+            G, sides = np.concatenate([G, np.reshape(below[0], (-1, d))]), np.concatenate([sides, below[1]])
+        rows, size = G.dot(self.basis), np.abs(G).dot(reach)
         # Keep a row only if some point of the box breaks it by more than rounding.
         most = np.maximum(rows * self.lower.T, rows * self.upper.T).sum(axis=1)
         cuts = most > sides + _ROUNDING * size
         length = np.sqrt((rows[cuts] ** 2).sum(axis=1, keepdims=True))
         self.rows, self.sides = rows[cuts] / length, np.maximum(sides[cuts, None], 0.0) / length
 
-    def coordinates(self, x: Array) -> Array:
-        """Return the y that shares its free coordinates with x."""
-        return x[self._free] / self._reach
-
-    def coordinates_in_rows(self, x: Array) -> Array:
-        """Do the same for points in rows."""
-        return x.dot(np.eye(x.shape[1])[:, self._free] / self._reach.T)
+    def taken_from(self, other: "Polytope", y: Array) -> Array:
+        """Return points like those of another polytope: the same array, if the same coordinates are free."""
+        if self._free.tolist() == other._free.tolist():
+            return y
+        return (y.T @ (other.basis[self._free] / self._reach).T).T
 
     def clip(self, y: Array) -> Array:
         """Return the nearest points of the box; NaN goes to a corner."""
@@ -72,9 +70,8 @@ class Polytope:
 
     def all_rows(self) -> tuple[Array, Array]:
         """Return the upper sides of the box, its lower sides and the other rows, as one system."""
-        identity = np.eye(len(self.lower))
         sides = np.concatenate([self.upper, -self.lower, self.sides])
-        return np.concatenate([identity, -identity, self.rows]), sides[:, 0]
+        return np.concatenate([_box_rows(len(self.lower)), self.rows]), sides[:, 0]
 
     @cached_property
     def room(self) -> Array:
@@ -94,6 +91,11 @@ class Polytope:
             found = least_distance(rows, sides - _NEAR / 10)
             return origin if found is None else found.x[:, None]
         return inward[:, None] * 0.5 / (rows[~near] @ inward / sides[~near]).max()
+
+
+@lru_cache(maxsize=8)
+def _box_rows(size: int) -> Array:
+    return np.concatenate([np.eye(size), -np.eye(size)])
 
 
 def _solve_equalities(equal: Array, reach: Array) -> tuple[Array, Array]:

@@ -4,11 +4,14 @@ This settles the usual search in a few steps, since it starts from about the rig
 precision that no interval shows. It gives up at the first sign of trouble, and SLSQP then takes over.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import kernels
 from ..arrays import Array
 from .quadratic import quadratic_step
 
@@ -26,28 +29,65 @@ _MOST_GUESSES, _MISSED = 12, 0.8
 _NOT_WORTH_IT = 1e-5
 
 
+class Rows(NamedTuple):
+    """``weight * (value(x) - offset) + tilt * u[-1]``. `jacobian` is that of `value`, in x."""
+
+    value: Callable[[Array], Any]
+    jacobian: Callable[[Array], Array]
+    weight: Array | float = 1.0
+    offset: float = 0.0
+    tilt: float = 0.0
+    is_equality: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
-    """``values(u)`` gives the objective and then the constraints, and ``slopes(u)`` their Jacobian.
+    """A search over u, for which x is ``origin + axes @ u``, clipped to ``[lower, upper]``.
 
-    The first `n_equal` constraints must be 0, and the others at most 0. So must ``walls @ u - room``, all
-    within `tolerance`. `curvature` is a guess at the Lagrangian's Hessian. Slopes that are dear are updated
-    between steps, by Broyden's rule, but only true ones end a search.
+    `rows` holds the objective, which is a number, then what must be 0, and then what must be at most 0. So
+    must ``walls @ u - room``, all within `tolerance`. `curvature` is a guess at the Lagrangian's Hessian.
+    Slopes that are dear are updated between steps, by Broyden's rule, but only true ones end a search.
     """
 
-    values: Callable[[Array], Array]
-    slopes: Callable[[Array], Array]
-    n_equal: int
+    rows: Sequence[Rows]
+    origin: Array
+    axes: Array
+    lower: Array
+    upper: Array
     walls: Array
     room: Array
     curvature: Array
     tolerance: float
     is_dear: bool = False
 
+    def point(self, u: Array) -> Array:
+        return np.minimum(np.maximum(self.origin + self.axes.dot(u), self.lower), self.upper)
+
+    def values(self, u: Array) -> Array:
+        x, last = self.point(u), u.item(-1)
+        cost, *rest = [(row.value(x) - row.offset) * row.weight + row.tilt * last for row in self.rows]
+        return np.concatenate([[cost], *rest])
+
+    def slopes(self, u: Array) -> Array:
+        x = self.point(u)
+        cost, *rest = parts = [(row.jacobian(x).dot(self.axes).T * row.weight).T for row in self.rows]
+        for row, part in zip(self.rows, parts, strict=True):
+            if row.tilt:
+                part[..., -1] += row.tilt
+        return np.concatenate([cost[None], *rest])
+
+    @cached_property
+    def n_equal(self) -> int:
+        return sum(len(row.value(self.origin)) for row in self.rows if row.is_equality)
+
 
 def settle(program: Program, u: Array) -> Array | None:
     """Return a point that meets the first-order conditions, or None if the steps from u do not reach one."""
-    search, settled = _Search(program, u), _NOT_WORTH_IT if program.is_dear else _SETTLED
+    settled = _NOT_WORTH_IT if program.is_dear else _SETTLED
+    if kernels.compiled:
+        tuning = _MOST_STEPS, _MOST_CUTS, _MEMORY, _SUFFICIENT_FALL, _DAMPING, _MOST_GUESSES, _MISSED
+        return kernels.compiled.Sequential(program, u, *tuning).settle(settled)
+    search = _Search(program, u)
     for _ in range(_MOST_STEPS):
         promise = search.plan()
         is_settled = promise is not None and promise <= settled and search.violation <= program.tolerance

@@ -9,16 +9,15 @@ step|`` is about 1 for a natural step, and works in coordinates where that is th
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from ..arrays import Array, rounding_map
-from ..problems.constraints import SmoothConstraint
 from ..problems.space import ParameterSpace
 from .least_distance import least_distance
-from .sequential import Program, settle
+from .sequential import Program, Rows, settle
 
 _TOLERANCE = 1e-9
 # A level of the moments need be met to fewer digits than a constraint of the space.
@@ -48,7 +47,7 @@ def minimize(
     region: ParameterSpace,
     *,
     metric: Array | None = None,
-    extra: Sequence[SmoothConstraint] = (),
+    extra: Sequence[Rows] = (),
     unit: float | None = None,
     bend: Array | None = None,
     is_dear: bool = False,
@@ -63,14 +62,12 @@ def minimize(
     size = unit or float(np.linalg.norm(gradient(chart.origin) @ chart.axes))
     if size == 0:
         size = max(abs(objective(chart.origin)), 1.0)
-    level, scaled_axes = objective(chart.origin), chart.axes / size
-    cost = _Rows(lambda x, _: [(objective(x) - level) / size], lambda x: gradient(x).dot(scaled_axes)[None])
-    rows = [chart.constraint(constraint) for constraint in extra]
+    cost = Rows(objective, gradient, 1 / size, objective(chart.origin))
     curvature = np.eye(chart.n_free) * (1.0 if unit and bend is None else _FLAT)
     if bend is not None:
         root = bend @ chart.axes
         curvature += root.T @ root / size
-    return chart.solve(cost, np.zeros(chart.n_free), rows, curvature, is_dear)
+    return chart.solve([cost, *extra], np.zeros(chart.n_free), curvature, is_dear)
 
 
 def minimize_largest(
@@ -84,16 +81,13 @@ def minimize_largest(
     is_dear: bool = False,
 ) -> Local:
     """Minimize the largest of several functions, down to `floor`. `unit` is a natural change in them."""
-    chart = _Chart(start, region, jacobian(np.clip(start, region.lower, region.upper)) / unit, n_extra=1)
-
-    last, scaled_axes = np.eye(chart.n_free)[-1:], chart.axes / unit
-    rows = [_Rows(lambda x, u: functions(x) / unit - u[-1], lambda x: jacobian(x) @ scaled_axes - last)]
+    chart = _Chart(start, region, jacobian(region.clip(start)) / unit, n_extra=1)
+    first, no_slope = np.zeros(chart.n_free), np.zeros(len(start))
+    first[-1] = max(float(functions(chart.origin).max()), floor) / unit
+    rows = [Rows(lambda _: 0.0, lambda _: no_slope, tilt=1.0), Rows(functions, jacobian, 1 / unit, tilt=-1.0)]
     if floor > -np.inf:
-        rows.append(_Rows(lambda _, u: floor / unit - u[-1:], lambda _: -last))
-    first = last[0] * max(float(functions(chart.origin).max()), floor) / unit
-    return chart.solve(
-        _Rows(lambda _, u: u[-1:], lambda _: last), first, rows, _FLAT * np.eye(len(first)), is_dear
-    )
+        rows.append(Rows(lambda _: np.array([floor / unit]), lambda _: no_slope[None], tilt=-1.0))
+    return chart.solve(rows, first, _FLAT * np.eye(len(first)), is_dear)
 
 
 def project(point: Array, region: ParameterSpace) -> Array | None:
@@ -101,7 +95,7 @@ def project(point: Array, region: ParameterSpace) -> Array | None:
 
     With linear constraints alone, None proves that the region is empty.
     """
-    x = np.clip(point, region.lower, region.upper)
+    x = region.clip(point)
     if region.constraints.violation(x) <= _TOLERANCE:
         return x
     origin = _nearest_on_rows(x, region)
@@ -135,15 +129,7 @@ def project(point: Array, region: ParameterSpace) -> Array | None:
 def _nearest_on_rows(x: Array, region: ParameterSpace) -> Array | None:
     rows = region.linear_rows()
     step = least_distance(rows.G, rows.g - rows.G @ x, rows.F, rows.f - rows.F @ x)
-    return None if step is None else np.clip(x + step.x, region.lower, region.upper)
-
-
-class _Rows(NamedTuple):
-    """Functions of x and u that must be at most 0, or else 0, and their Jacobian in u."""
-
-    values: Callable[[Array, Array], Any]
-    slopes: Callable[[Array], Array]
-    is_equality: bool = False
+    return None if step is None else region.clip(x + step.x)
 
 
 class _Chart:
@@ -155,68 +141,57 @@ class _Chart:
     def __init__(self, start: Array, region: ParameterSpace, metric: Array | None, n_extra: int = 0) -> None:
         self._region = region
         rows = region.linear_rows()
-        self.origin = np.clip(start, region.lower, region.upper)
+        self.origin = region.clip(start)
         axes = region.free_axes() / 2
         if len(rows.f):
             correction = np.linalg.lstsq(rows.F, rows.f - rows.F @ self.origin, rcond=1e-10)[0]
-            self.origin = np.clip(self.origin + correction, region.lower, region.upper)
+            self.origin = region.clip(self.origin + correction)
         if metric is not None and axes.shape[1]:
             # Where the metric is flat, the box sets the step.
             axes = axes @ rounding_map(metric @ axes)
         self._n_moving = axes.shape[1]
-        self.axes = np.hstack([axes, np.zeros((len(start), n_extra))])
+        self.axes = np.hstack([axes, np.zeros((len(start), n_extra))]) if n_extra else axes
         self.n_free = self.axes.shape[1]
         self._rows = rows
 
-    def point(self, u: Array) -> Array:
-        return np.minimum(np.maximum(self.origin + self.axes.dot(u), self._region.lower), self._region.upper)
-
-    def constraint(self, constraint: SmoothConstraint, size: Array | None = None) -> _Rows:
-        value, jacobian, axes = constraint.value, constraint.jacobian, self.axes
-        if size is None:
-            return _Rows(lambda x, _: value(x), lambda x: jacobian(x).dot(axes), constraint.is_equality)
-        return _Rows(
-            lambda x, _: value(x) / size, lambda x: jacobian(x) @ axes / size[:, None], constraint.is_equality
-        )
-
-    def solve(self, cost: _Rows, first: Array, rows: list[_Rows], curvature: Array, is_dear: bool) -> Local:
+    def solve(self, rows: list[Rows], first: Array, curvature: Array, is_dear: bool) -> Local:
+        """`rows` starts with the objective."""
         if not self._n_moving:
             return Local(self.origin, True, 0.0)
-        rows = sorted([*rows, *self._curved()], key=lambda row: not row.is_equality)
-        every, latest = [cost, *rows], [first, self.point(first)]
-
-        def point(u: Array) -> Array:
-            if u is not latest[0]:
-                latest[:] = u, self.point(u)
-            return latest[1]
-
+        region, constraints = (
+            self._region,
+            sorted([*rows[1:], *self._curved()], key=lambda r: not r.is_equality),
+        )
         program = Program(
-            lambda u: np.concatenate([row.values(point(u), u) for row in every]),
-            lambda u: np.concatenate([row.slopes(point(u)) for row in every]),
-            sum(len(row.values(point(first), first)) for row in rows if row.is_equality),
+            [rows[0], *constraints],
+            self.origin,
+            self.axes,
+            region.lower,
+            region.upper,
             *self._walls(),
             curvature,
-            _ON_LEVEL if self._region.constraints.is_linear else _TOLERANCE,
+            _ON_LEVEL if region.constraints.is_linear else _TOLERANCE,
             is_dear,
         )
         u, converged = settle(program, first), True
         if u is None:
             u, converged = _by_slsqp(program, first)
-        return Local(self.point(u), converged, float(np.linalg.norm(u[: self._n_moving])))
+        return Local(program.point(u), converged, float(np.linalg.norm(u[: self._n_moving])))
 
     def _walls(self) -> tuple[Array, Array]:
-        normals = self._rows.G @ self.axes
-        length = np.linalg.norm(normals, axis=1)
+        normals, room = self._rows.G.dot(self.axes), self._rows.g - self._rows.G.dot(self.origin)
+        length = np.sqrt(np.einsum("ij,ij->i", normals, normals))
         # A row that the equalities have fixed is left to the caller's check.
-        moves = length > 1e-10 * length.max()
-        room = self._rows.g - self._rows.G @ self.origin
-        return normals[moves] / length[moves, None], room[moves] / length[moves]
+        if not (moves := length > 1e-10 * length.max()).all():
+            normals, room, length = normals[moves], room[moves], length[moves]
+        return normals / length[:, None], room / length
 
-    def _curved(self) -> Iterator[_Rows]:
+    def _curved(self) -> Iterator[Rows]:
         for constraint in self._region.constraints.smooth:
             size = np.linalg.norm(constraint.jacobian(self.origin) @ self.axes, axis=1)
             size = np.maximum(size, 1e-3 * np.abs(constraint.value(self.origin)))
-            yield self.constraint(constraint, np.where(size > 1e-12, size, 1.0))
+            weight = 1 / np.where(size > 1e-12, size, 1.0)
+            yield Rows(constraint.value, constraint.jacobian, weight, is_equality=constraint.is_equality)
 
 
 def _by_slsqp(program: Program, first: Array) -> tuple[Array, bool]:

@@ -15,7 +15,6 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import ndtr
 
-from ... import kernels
 from ...arrays import Array
 
 _DIFFERENCE_AND_SUM = np.array([[1.0, -1.0], [1.0, 1.0]])
@@ -29,39 +28,29 @@ class Quadrants:
     """
 
     def __init__(self, signs: Array) -> None:
-        self._signs = np.ascontiguousarray(signs)
+        self.signs = np.ascontiguousarray(signs)
         self._parity = signs[0] * signs[1]
         self._other_signs = signs[::-1].copy()
         self._density_signs = signs / _ROOT_TWO_PI
 
     def probabilities(self, corners: Array, corr: float) -> Array:
         """Return the m probabilities."""
-        if kernels.compiled:
-            fisher = math.atanh(corr)
-            return kernels.compiled.quadrant_probabilities(
-                self._signs, corners[None], np.array([fisher]), *_legendre(_n_nodes(fisher))
-            )[0]
         exponents, weights = _rule_at(corr)
-        margins = ndtr(self._signs * corners)
+        margins = ndtr(self.signs * corners)
         squares = np.square(_DIFFERENCE_AND_SUM.dot(corners))
         return margins[0] * margins[1] + self._parity * weights.dot(np.exp(exponents.dot(squares)))
 
     def probabilities_in_rows(self, corners: Array, corr: Array) -> Array:
         """Return p by m probabilities, for p sets of corners, each with its own correlation."""
         fisher = np.arctanh(corr)
-        n_nodes = _n_nodes(float(np.abs(fisher).max()))
-        if kernels.compiled:
-            return kernels.compiled.quadrant_probabilities(self._signs, corners, fisher, *_legendre(n_nodes))
-        exponents, weights = _rule(fisher[:, None], n_nodes)
-        margins = ndtr(self._signs * corners)
+        exponents, weights = _rule(fisher[:, None], float(np.abs(fisher).max()))
+        margins = ndtr(self.signs * corners)
         heights = exponents @ np.square(_DIFFERENCE_AND_SUM @ corners)
         integral = (weights[:, None] @ np.exp(heights, out=heights))[:, 0]
         return margins[:, 0] * margins[:, 1] + self._parity * integral
 
     def derivatives(self, corners: Array, corr: Array) -> Array:
         """Return p by 3 by m derivatives: in each coordinate of the corners, and in the correlation."""
-        if kernels.compiled:
-            return kernels.compiled.quadrant_derivatives(self._signs, corners, corr)
         corr = corr[:, None, None]
         spread = np.sqrt((1 - corr) * (1 + corr))
         # Each other coordinate, standardized given that this variable is at its own.
@@ -73,20 +62,21 @@ class Quadrants:
         )
 
 
-def _n_nodes(fisher: float) -> int:
-    return 5 + math.ceil(6 * abs(fisher))
+def rule_for(fisher: float) -> Array:
+    """Return nodes on [0, 1] above their weights, enough for any ``atanh(r)`` up to this size."""
+    return _legendre(5 + math.ceil(6 * abs(fisher)))
 
 
 @cache
-def _legendre(n_nodes: int) -> tuple[Array, Array]:
-    """Nodes on [0, 1], and weights that include the integrand's 1 / 2π."""
+def _legendre(n_nodes: int) -> Array:
+    """The weights include the integrand's 1 / 2π."""
     nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
-    return (nodes + 1) / 2, weights / (4 * np.pi)
+    return np.array([(nodes + 1) / 2, weights / (4 * np.pi)])
 
 
-def _rule(fisher: Array | float, n_nodes: int) -> tuple[Array, Array]:
+def _rule(fisher: Array | float, largest: float) -> tuple[Array, Array]:
     """Return, at each node, the exponent's coefficients on (h - k)² and (h + k)², and the weight."""
-    nodes, weights = _legendre(n_nodes)
+    nodes, weights = rule_for(largest)
     w = fisher * nodes
     return -0.125 * (1 + np.exp(w[..., None] * _DIFFERENCE_AND_SUM[0] * 2)), fisher * weights / np.cosh(w)
 
@@ -95,4 +85,4 @@ def _rule(fisher: Array | float, n_nodes: int) -> tuple[Array, Array]:
 def _rule_at(corr: float) -> tuple[Array, Array]:
     """The correlation is often fixed, or at the end of its range, over many calls."""
     fisher = math.atanh(corr)
-    return _rule(fisher, _n_nodes(fisher))
+    return _rule(fisher, fisher)

@@ -20,7 +20,7 @@ from .residuals import ResidualMoments
 
 #: Tells from a point, the value there and the gain that a step promises, whether to stop.
 _IsDone = Callable[[Array, float, float], bool]
-_HALVINGS = 0.5 ** np.arange(settings.MOST_HALVINGS)
+_HALVINGS = [0.5**count for count in range(settings.MOST_HALVINGS)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,10 @@ class Criterion:
     norm: float = 2.0
 
     def residual(self, theta: Array) -> Array:
-        return self.weight @ self.moments.mean(theta)
+        return self.weight.dot(self.moments.mean(theta))
 
     def jacobian(self, theta: Array) -> Array:
-        return self.weight @ self.moments.jacobian(theta)
+        return self.weight.dot(self.moments.jacobian(theta))
 
     def value(self, theta: Array) -> float:
         return float(p_norm(self.residual(theta), self.norm))
@@ -138,7 +138,7 @@ class GmmObjective(Objective):
         step = one_step(
             slope, self._criterion.residual(theta), G, g - G @ theta, known.F, known.f - known.F @ theta
         )
-        return None if step is None else np.clip(theta + step, space.lower, space.upper)
+        return None if step is None else space.clip(theta + step)
 
     def _stepwise(self, start: Array) -> Minimum | None:
         criterion = self._criterion
@@ -165,7 +165,7 @@ class GmmObjective(Objective):
         slope, residual = self._criterion.jacobian(theta), self._criterion.residual(theta)
         rows = G, g - G @ theta, known.F, known.f - known.F @ theta
         if self._criterion.norm == 2 and (step := direct_step(slope, residual, *rows)) is not None:
-            theta = np.clip(theta + step, space.lower, space.upper)
+            theta = space.clip(theta + step)
             return Minimum(theta, self.value(theta))
         program, value = LeastNorm(slope, G, known.F, self._criterion.norm), np.inf
         for number in range(settings.MOST_NEWTON_STEPS):
@@ -176,7 +176,7 @@ class GmmObjective(Objective):
             )
             if step is None:
                 return None if number == 0 else Minimum(theta, value, converged=False)
-            theta = np.clip(theta + step, space.lower, space.upper)
+            theta = space.clip(theta + step)
             before, value = value, self.value(theta)
             # Each solve may cross a face by its tolerance, and so gain a little for ever.
             if not program.has_ridge or np.abs(step).max() <= settings.ON_CONSTRAINT:
@@ -249,13 +249,13 @@ def _gauss_newton(
             break
         value = float(p_norm(current, norm))
         gain = value - float(p_norm(current + slope @ step, norm))
-        gap = float(np.abs(curved.excess(at_theta)).max(initial=0.0))
-        if gap <= settings.FEASIBLE * rounding_scale(theta) and is_done(theta, value, gain):
+        gap = float(np.abs(curved.excess(at_theta)).max(initial=0.0)) if is_curved else 0.0
+        if (not gap or gap <= settings.FEASIBLE * rounding_scale(theta)) and is_done(theta, value, gain):
             return theta, True
         if gap > settings.FEASIBLE:
             penalty = max(penalty, -2 * gain / gap, settings.LEAST_PENALTY * float(np.linalg.norm(slope)))
         for share in _HALVINGS:
-            point = np.clip(theta + share * step, space.lower, space.upper)
+            point = space.clip(theta + share * step)
             with suppress(Undefined):
                 tried, values = residual(point), curved.values(point) if is_curved else at_theta
                 left = np.abs(curved.excess(values)).max(initial=0.0) if is_curved else 0.0

@@ -130,7 +130,7 @@ class Steps:
             length = np.linalg.norm(found @ self._metric.T, axis=1)
             share = np.minimum(1.0, self._set.radius / np.maximum(length, settings.TINY))
             found, aims = found * share[:, None], aims * share[:, None]
-            points = np.clip(self._theta + found, self._space.lower, self._space.upper)
+            points = self._space.clip(self._theta + found)
             values = np.array([curved.values(point) for point in points]).reshape(len(points), len(equal))
             missed = values - self._set.limits(length * share)
             done = (np.abs(curved.excess(missed)) <= self._tolerance).all(axis=1)
