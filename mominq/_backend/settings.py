@@ -101,6 +101,8 @@ POLE_ZOOMS, SMOOTH_SHRINKING = 11, 8.0
 POLE_BEND = 0.2
 #: Towards a pole, each equal step gains this much more than the last. For a logarithm it is 1.7.
 POLE_STEEPENING = 1.2
+#: A climb that ends where the target is this many times as steep as at its start is taken up again.
+STEEPER = 10.0
 #: A scan looks for a pole or a ray once it has accepted a value this many steps out; nearer is a waste.
 FAR_STEPS = 20.0
 #: Steps, each four times as long as the last, that take a ray of bounded moments a million errors out.
@@ -128,6 +130,8 @@ POOR_FIT = 1.0
 SOBOL_POINTS = 512
 #: Up to this many parameters the corners are screened too: a piece there has the least of its valley inside.
 MOST_CORNERED = 4
+#: So few parameters get this many times the points, if the moments are curved and quick.
+DENSER = 4
 #: Every search starts from each valley, so their number is capped; more tightly above four parameters.
 MOST_MODES, MOST_MODES_IF_LARGE = 24, 10
 #: Axes along which an outline, or far points, are sought. Each takes two searches.
@@ -204,6 +208,15 @@ MOST_SLIVERS, SLIVER_REACH = 4, 0.5
 SLIVER_RISES, SLIVER_LEAD = (0.08, 0.16, 0.28), 0.02
 #: Leads that are followed in a valley, and the points that are tried from each, for each parameter.
 MOST_LEADS, SLIVER_TRIES = 3, 15
+#: Looks past an end, each this many times as far as the last that succeeded; and their scattered starts.
+MOST_LOOKS, LOOK_GROWTH, MOST_PAST = 12, 2.0, 4
+#: A sweep across a valley tests this many even points each way, having found its length in growing steps.
+SWEEP_POINTS, SWEEP_GROWTH = 6, 4.0
+#: It halves a stretch whose higher critical value is within this of its lower statistic. That margin is for a
+#: bump between its ends, and so falls by the second with each halving, of which the third are enough.
+SWEEP_DOUBT, DOUBT_FALLS, SWEEP_HALVINGS = 0.05, 4.0, 5
+#: Ridges of the critical value that a sweep tests, the nearest first.
+MOST_RIDGES = 3
 #: E-A-M's tolerance, as a share of the target's range over a level set that holds the confidence set.
 EAM_TOLERANCE = 2e-3
 

@@ -221,6 +221,40 @@ def test_pieces_in_corners_on_faces_and_along_valleys_that_fail_at_their_floor(s
     assert not missed_points(problem, res, interval)
 
 
+BEYOND = {
+    "the level rises along the edge": 20486,
+    "one more moment counts beside the end": 20863,
+    "the level rises next to a face": 20916,
+    "an island beside the main piece": 30059,
+    "a tiny island far away": 31728,
+    "a ridge of the level that runs outwards": 30774,
+    "a ridge as thin as the grid": 31759,
+}
+
+
+@pytest.mark.parametrize("seed", BEYOND.values(), ids=BEYOND)
+def test_places_past_an_end_to_which_no_climb_leads(seed):
+    problem = small_problem(seed)
+    res = problem.model.fit(n_boot=499)
+    ends = quietly(res.conf_int_projection, problem.target, full_output=True, **problem.options).iloc[0]
+    assert "not_converged" not in (ends["status_lower"], ends["status_upper"])
+    assert not missed_points(problem, res, ends[["lower", "upper"]], most_checked=200)
+
+
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("seed", [28, 148, 323, 720, 734])
+def test_bounds_hold_every_point_of_a_grid_that_meets_the_moments(seed):
+    """A climb may step across a ratio's pole, or be caught in a valley outside the set."""
+    problem, axis = small_problem(seed), np.linspace(-3, 3, 400)
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    inside = grid[problem.studentized(grid) <= 0]
+    targets = {"first": [1, 0], "ratio": lambda params: params[0] / params[1]}
+    bounds = problem.model.fit(n_boot=199).estimate_bounds(targets)
+    values = np.column_stack([inside[:, 0], inside[:, 0] / inside[:, 1]])
+    assert (bounds["lower"] <= values.min(axis=0) + 1e-6).all()
+    assert (bounds["upper"] >= values.max(axis=0) - 1e-6).all()
+
+
 def test_a_target_need_not_be_defined_between_the_valleys():
     def moments(params, data):
         a, b = params

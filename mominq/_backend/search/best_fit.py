@@ -22,14 +22,14 @@ class Fit:
     """The distinct local minima, the best first, one in each row.
 
     `outline` holds points far apart on the edge of a generous confidence set, as more places to search from,
-    and `inside` any scattered points that fell into it.
+    `screen` holds any points scattered over the box, the best first, and their violations.
     """
 
     modes: Array
     violations: Array
     converged: bool = True
     outline: list[Array] = field(default_factory=list)
-    inside: list[Array] = field(default_factory=list)
+    screen: tuple[Array, Array] = (np.empty((0, 0)), np.empty(0))
     #: Whether there are so many pieces that starts may miss some, and whether they ran out of new ones.
     is_crowded: bool = False
     is_complete: bool = True
@@ -42,6 +42,10 @@ class Fit:
     @property
     def violation(self) -> float:
         return float(self.violations[0])
+
+    def scattered(self, level: float = np.inf) -> Array:
+        """Return the points of the screen that meet a level."""
+        return self.screen[0][self.screen[1] <= level]
 
 
 def critical_ceiling(problem: MomentProblem, alpha: float) -> float:
@@ -67,11 +71,11 @@ def best_fit(problem: MomentProblem) -> Fit | None:
         # In a set of many pieces, the few that were found may be the ones that fit least.
         is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
         is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
-        inside = list(screen[0][screen[1] <= highest])
+        order = np.argsort(screen[1], kind="stable")
         return replace(
             as_fit(problem, minima),
             outline=edge,
-            inside=inside,
+            screen=(screen[0][order], screen[1][order]),
             is_crowded=is_crowded,
             is_complete=is_complete,
         )

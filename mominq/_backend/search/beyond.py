@@ -1,7 +1,8 @@
 """A last look past an end, for slivers of the set, where the critical value only just covers the statistic.
 
 Climbs follow the statistic, and meet such a place only by chance: it may lie some way along a valley that
-fails at its lowest point. So each valley past the end is searched for the least shortfall itself.
+fails at its lowest point. So each valley past the end is searched for the least shortfall itself: across
+it, where the target stays as it is, and among several valleys also all round.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,12 +20,15 @@ from .largest_moment import Nearby
 from .level_set import local_peak
 from .minima import Minimum, multistart
 from .rules import Rule
+from .sweep import failing, sweep_across
 
 # This search only proposes, and goes where a user's function need not be defined.
 _FAILURES = (Undefined, SolverFailure, ValueError, ArithmeticError)
 
 
-def slivers(rule: Rule, target: Target, goal: float, starts: Sequence[Array]) -> Iterator[Array]:
+def slivers(
+    rule: Rule, target: Target, goal: float, starts: Sequence[Array], all_round: bool
+) -> Iterator[Array]:
     """Yield points that pass and at which the target reaches the goal, from the valleys of these starts."""
     beyond = rule.problem.restricted(at_least(target, goal, rule.problem.n_params))
     floors: list[Minimum] = []
@@ -33,7 +37,10 @@ def slivers(rule: Rule, target: Target, goal: float, starts: Sequence[Array]) ->
     for floor in floors[: settings.MOST_SLIVERS]:
         try:
             with suppress(*_FAILURES):
-                _search_valley(rule, beyond, floor)
+                sweep_across(rule, target, floor.theta)
+            with suppress(*_FAILURES):
+                if all_round:
+                    _search_valley(rule, beyond, floor)
         except Reached as reached:
             yield reached.what
 
@@ -45,11 +52,7 @@ def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:
     def shortfall(point: Array) -> float:
         if (theta := smooth.project(point, region)) is None:
             return np.inf
-        statistic = rule.statistic(theta)
-        if statistic > rule.ceiling():
-            return statistic
-        if statistic <= (critical := rule.critical(theta)):
-            raise Reached(theta)
+        statistic, critical = failing(rule, theta)
         return statistic - critical
 
     if (least := shortfall(floor.theta)) > settings.SLIVER_REACH:

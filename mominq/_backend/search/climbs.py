@@ -10,7 +10,7 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
-from ..problems.targets import SmoothTarget, Target
+from ..problems.targets import LinearTarget, SmoothTarget, Target
 from .best_fit import Fit, trace_outline
 from .beyond import slivers
 from .binding import Pins, floors_of, past_end
@@ -85,8 +85,7 @@ class LevelFollowing(Tour):
             if not any(self._is_alike(summit, other) for other in distinct):
                 distinct.append(summit)
                 self.step_aside(summit)
-        if len(fit.modes) > 1:
-            self._look_beyond()
+        self._look_beyond()
 
     def resume(self, inside: Checked) -> None:
         """Climb from a point that another search found to pass."""
@@ -132,17 +131,33 @@ class LevelFollowing(Tour):
     def _look_beyond(self) -> None:
         """Climb from any sliver past the end. A search without slopes finds one only among few parameters."""
         problem, fit, target = self._problem, self._fit, self._target
-        if problem.n_params > settings.MOST_CORNERED or problem.has_steps or target.has_steps:
+        is_split, is_smooth = len(fit.modes) > 1, not (problem.has_steps or target.has_steps)
+        if not (
+            is_smooth and (is_split or problem.n_params > 1) and problem.n_params <= settings.MOST_CORNERED
+        ):
             return
+        stride, was_settled = 1.0, self.converged
         with suppress(SolverFailure):
-            for _ in range(settings.MOST_STEPS_ASIDE):
+            for _ in range(settings.MOST_LOOKS):
                 if not np.isfinite(before := self._height):
                     return
-                starts = [*fit.modes[fit.violations < self._ceiling], *trace_outline(problem, fit)]
-                for theta in slivers(self._rule, target, before + 2 * self._resolution, starts):
+                goal = before + 2 * stride * self._resolution
+                for theta in slivers(self._rule, target, goal, self._starts_past(goal), is_split):
                     self.resume(self.check(theta))
-                if self._height <= before:
+                if self._height <= before and stride <= 1:
+                    self._settled_at = before if was_settled else self._settled_at
                     return
+                # No climb follows a thin ridge of c, so each look that succeeds is followed by a longer one.
+                stride = max(stride * settings.LOOK_GROWTH ** (1 if self._height > before else -2), 1.0)
+
+    def _starts_past(self, goal: float) -> list[Array]:
+        """Return the valleys, the outline, and the scattered points past the goal that fit best."""
+        fit, target = self._fit, self._target
+        starts = [*fit.modes[fit.violations < self._ceiling], *trace_outline(self._problem, fit)]
+        # A user's function need not be defined at them all.
+        if isinstance(target, LinearTarget) and len(points := fit.scattered()):
+            starts += list(points[points @ target.weights + target.constant >= goal][: settings.MOST_PAST])
+        return starts
 
     def _climb_from(self, start: Array, level: float, place: Place) -> None:
         if place == "far" and self.rays.through(start):

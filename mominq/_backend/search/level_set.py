@@ -251,15 +251,15 @@ def local_peak(
             continue
         if not feasible and best is not None:
             local = replace(local, x=_last_feasible(best.theta, local.x, is_feasible), converged=False)
-        # A search's tolerance is relative to the slope at its start, which next to a pole is huge.
-        flattened = np.linalg.norm(target.gradient(local.x)) < settings.ROUGH * np.linalg.norm(
-            target.gradient(theta)
-        )
+        # A search's tolerance is relative to the slope at its start, which next to a pole is huge. And one
+        # that has stepped across a pole believes in a curvature at which no step is worth taking.
+        before, after = (np.linalg.norm(target.gradient(at)) for at in (theta, local.x))
+        is_misled = (after < settings.ROUGH * before and attempt < 2) or after > settings.STEEPER * before > 0
         theta, value = local.x, target.value(local.x)
         stopped = local.distance < settings.STAYS_PUT or (
             local.converged and local.distance < settings.TRUSTED_STEPS
         )
-        settled = feasible and stopped and (not flattened or attempt > 1)
+        settled = feasible and stopped and not is_misled
         if settled and best is not None and value < best.value and _has_left(problem, target, best, value):
             # A long step has left a higher piece of the set, so that is climbed in shorter ones.
             theta, caution = best.theta, settings.FIRST_STEPS**2 * caution

@@ -26,14 +26,14 @@ def beside_poles(
         return
     across = _short_step(metric, end, slope)
     for ends in ([_towards(space, end, -across), _towards(space, end, across)], [start, end]):
-        first, last = _in_box(space, np.array(ends))
+        first, last = space.clip(np.array(ends))
         pole = None if np.array_equal(first, last) else _pole_between(target, first, last)
         if pole is None:
             continue
         # On the pole itself the target has no usable gradient.
         step = _short_step(metric, pole, last - first) / 10
         for side in (step, -step):
-            *_, beside = points = _in_box(space, pole + np.outer([1 / 3, 2 / 3, 1], side))
+            *_, beside = points = space.clip(pole + np.outer([1 / 3, 2 / 3, 1], side))
             has_room = np.linalg.norm(beside - pole) > np.linalg.norm(side) / 2
             if has_room and _is_inside(space, beside) and _soars(target, points):
                 yield beside
@@ -50,10 +50,6 @@ def _towards(space: ParameterSpace, theta: Array, step: Array) -> Array:
     G, g = space.constraints.G, space.constraints.g
     rise = G @ step
     return theta + step * (np.maximum(g - G @ theta, 0.0)[rise > 0] / rise[rise > 0]).min(initial=1.0)
-
-
-def _in_box(space: ParameterSpace, points: Array) -> Array:
-    return space.clip(points)
 
 
 def _is_inside(space: ParameterSpace, theta: Array) -> bool:

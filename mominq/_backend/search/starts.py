@@ -12,13 +12,16 @@ from ..arrays import Array
 from ..problems.base import MomentProblem
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
-from .polyhedra import some_axes
+from .polyhedra import is_polyhedral, some_axes
 
 
 def screened(problem: MomentProblem) -> tuple[Array, Array]:
     """Return Sobol points of the search box in rows, and their largest studentized moments."""
     (lower, upper), d = problem.space.search_box(), problem.n_params
-    cube = qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6)))
+    is_dense = d <= settings.MOST_CORNERED and not (
+        problem.is_dear or problem.has_steps or is_polyhedral(problem)
+    )
+    cube = qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6)) * settings.DENSER**is_dense)
     if d <= settings.MOST_CORNERED:
         cube = np.vstack([cube, list(product([settings.ROUGH, 1 - settings.ROUGH], repeat=d))])
     points = lower + cube * (upper - lower)

@@ -10,7 +10,7 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget, Target, at_least
-from .best_fit import Fit, trace_outline
+from .best_fit import Fit, critical_ceiling, trace_outline
 from .largest_moment import LargestMoment
 from .level_set import NO_FLOORS, Floors, Peak, peak
 from .minima import multistart
@@ -72,8 +72,14 @@ class Tour:
                 points = np.array([known, *trace_outline(problem, fit)])
                 yield from ((start, "outline") for start in far_apart(points, target))
                 # A wide set may have lobes that lie along no axis.
-                highest_inside = sorted(fit.inside, key=target.value)[-settings.MOST_DETOURS :]
-                yield from ((start, "outline") for start in highest_inside)
+                generous = sorted(
+                    fit.scattered(critical_ceiling(problem, settings.USUAL_ALPHA)), key=target.value
+                )
+                yield from ((start, "outline") for start in generous[-settings.MOST_DETOURS :])
+                # No end may fall short of a point that is known to meet the level.
+                inside = max(fit.scattered(level), key=target.value, default=None)
+                if inside is not None and target.value(inside) > self._height:
+                    yield inside, "outline"
 
         for start, place in starts():
             try:
@@ -84,7 +90,11 @@ class Tour:
                 self.has_lost_piece |= place != "outline"
 
     def _climb_from(self, start: Array, level: float, place: Place) -> None:
-        if (found := self._peak(self._problem, level, start)) is not None:
+        found = self._peak(self._problem, level, start)
+        if found is None and place == "outline":
+            # A valley outside the set has caught the climb, and may hide a corner behind it.
+            found = self._peak(self._problem, level, (start + self._fit.theta) / 2)
+        if found is not None:
             self._keep(found, found.converged)
 
     def _leaps(self, highest: float) -> Iterator[Array]:
