@@ -27,6 +27,7 @@ from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.rules import FixedLevel
+from mominq._backend.search.starts import in_turn
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
@@ -289,7 +290,9 @@ class Fitted:
 
     def fit_of(self, problem: MomentProblem, *hypotheses: Any) -> Fit:
         """Return the best fit on a problem, which obeys these hypotheses as the user wrote them."""
-        return solving(lambda: best_fit(problem)) or self.contradiction(*hypotheses)
+        # Only passes over the rows are slow enough to be worth sending to workers.
+        run = self.work.share if problem.is_dear else in_turn
+        return solving(lambda: best_fit(problem, run)) or self.contradiction(*hypotheses)
 
     def reduced_view(self, problem: MomentProblem, reduction: Reduction, question: Question) -> View:
         """Return the view of a question on a problem in fewer coordinates, which obeys the restrictions."""

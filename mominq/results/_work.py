@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields
+from pickle import PicklingError
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -105,6 +106,13 @@ class Work:
         with np.errstate(under="ignore"):
             solving(collect)
         return [values[i] for i in range(len(keys))]
+
+    def share(self, jobs: Sequence[Callable[[], _Value]]) -> list[_Value]:
+        """Run the parts of one piece of work: here, if a user's function cannot be sent to the workers."""
+        try:
+            return list(run(jobs, n_jobs=self.n_jobs, progress=False, description=""))
+        except PicklingError:
+            return [job() for job in jobs]
 
     def together(
         self, method: str, targets: Sequence[LinearTarget], compute: Callable[[list[LinearTarget]], Any]

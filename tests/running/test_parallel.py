@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import time
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
@@ -43,6 +44,17 @@ def assert_same_as_serial():
 
 def test_two_local_workers():
     assert_same_as_serial()
+
+
+def test_a_fit_needs_no_function_that_workers_can_receive():
+    lock = threading.Lock()
+
+    def moments(params, data):
+        with lock:
+            return between(params, data)
+
+    model = mq.MomentInequalityModel(moments, DATA, param_bounds=[(-9, 9)])
+    assert model.fit(n_boot=99, n_jobs=2).params.equals(model.fit(n_boot=99).params)
 
 
 def dying(rng, checkpoint):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
-from .level_set import peak
+from .level_set import Peak, peak
 from .minima import Minimum, count_pieces, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
-from .starts import even_starts, scattered_starts, screened
+from .starts import Runner, even_starts, in_turn, scattered_starts, screened
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +57,17 @@ def critical_ceiling(problem: MomentProblem, alpha: float) -> float:
     return problem.bootstrap.tails.above(alpha / (2 * max(problem.layout.n_split, 1)))
 
 
-def best_fit(problem: MomentProblem) -> Fit | None:
+def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
     """Minimize the largest studentized moment globally. Return None if the parameter space is empty."""
     objective, is_flat = LargestMoment(problem), is_polyhedral(problem)
-    screen = None if is_flat else screened(problem)
+    screen = None if is_flat else screened(problem, run)
     starts = [problem.space.center] if screen is None else scattered_starts(problem, screen)
     minima = multistart(objective, [*problem.starts, *starts])
     if not minima:
         return None
     if screen is not None:
         # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
-        edge = trace_outline(problem, as_fit(problem, minima))
+        edge = trace_outline(problem, as_fit(problem, minima), run)
         minima, highest = multistart(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
         # In a set of many pieces, the few that were found may be the ones that fit least.
         is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
@@ -97,17 +98,20 @@ def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
     return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
 
 
-def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
+def trace_outline(problem: MomentProblem, fit: Fit, run: Runner = in_turn) -> list[Array]:
     """Return the extreme points, along each axis, of a level set that holds any usual confidence set."""
     if fit.outline:
         return fit.outline
     if problem not in fit._traced:
         level = max(critical_ceiling(problem, settings.USUAL_ALPHA), fit.violation + 1)
         axes = some_axes(problem.n_params)
-        fit._traced[problem] = outline = []
-        for axis in (*axes, *-axes):
-            # These only propose starts, so a solver that fails here costs a chance and not the answer.
-            with suppress(SolverFailure):
-                found = peak(problem, LinearTarget(axis), level, fit.theta)
-                outline += [] if found is None else [found.theta]
+        ends = run([partial(_farthest, problem, axis, level, fit.theta) for axis in (*axes, *-axes)])
+        fit._traced[problem] = [end.theta for end in ends if end is not None]
     return fit._traced[problem]
+
+
+def _farthest(problem: MomentProblem, axis: Array, level: float, start: Array) -> Peak | None:
+    # This only proposes a start, so a solver that fails here costs a chance and not the answer.
+    with suppress(SolverFailure):
+        return peak(problem, LinearTarget(axis), level, start)
+    return None

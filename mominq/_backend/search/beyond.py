@@ -19,6 +19,7 @@ from ..solvers import smooth
 from .largest_moment import Nearby
 from .level_set import local_peak
 from .minima import Minimum, multistart
+from .poles import is_strictly_inside
 from .rules import Rule
 from .sweep import failing, sweep_across
 
@@ -42,7 +43,8 @@ def slivers(
                 if all_round:
                     _search_valley(rule, beyond, floor)
         except Reached as reached:
-            yield reached.what
+            if isinstance(target, LinearTarget) or is_strictly_inside(rule.problem.space, reached.what):
+                yield reached.what
 
 
 def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:

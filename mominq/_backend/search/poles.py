@@ -35,7 +35,7 @@ def beside_poles(
         for side in (step, -step):
             *_, beside = points = space.clip(pole + np.outer([1 / 3, 2 / 3, 1], side))
             has_room = np.linalg.norm(beside - pole) > np.linalg.norm(side) / 2
-            if has_room and _is_inside(space, beside) and _soars(target, points):
+            if has_room and is_strictly_inside(space, beside) and _soars(target, points):
                 yield beside
 
 
@@ -52,7 +52,7 @@ def _towards(space: ParameterSpace, theta: Array, step: Array) -> Array:
     return theta + step * (np.maximum(g - G @ theta, 0.0)[rise > 0] / rise[rise > 0]).min(initial=1.0)
 
 
-def _is_inside(space: ParameterSpace, theta: Array) -> bool:
+def is_strictly_inside(space: ParameterSpace, theta: Array) -> bool:
     """Allow no solver's tolerance, since just beyond a face the target may have the other sign."""
     known = space.constraints
     return bool(np.all(known.G @ theta - known.g <= ON_FACE * max(1.0, float(np.abs(theta).max()))))

@@ -1,7 +1,9 @@
 """Points from which to descend when nothing better is known."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,8 +16,15 @@ from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from .polyhedra import is_polyhedral, some_axes
 
+#: Runs independent jobs, perhaps on other workers, and gives their results in order.
+Runner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
-def screened(problem: MomentProblem) -> tuple[Array, Array]:
+
+def in_turn(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    return [job() for job in jobs]
+
+
+def screened(problem: MomentProblem, run: Runner = in_turn) -> tuple[Array, Array]:
     """Return Sobol points of the search box in rows, and their largest studentized moments."""
     (lower, upper), d = problem.space.search_box(), problem.n_params
     is_dense = d <= settings.MOST_CORNERED and not (
@@ -25,7 +34,12 @@ def screened(problem: MomentProblem) -> tuple[Array, Array]:
     if d <= settings.MOST_CORNERED:
         cube = np.vstack([cube, list(product([settings.ROUGH, 1 - settings.ROUGH], repeat=d))])
     points = lower + cube * (upper - lower)
-    return points, np.array([problem.violation(theta) for theta in points])
+    parts = np.array_split(points, settings.SCREEN_JOBS)
+    return points, np.concatenate(run([partial(_violations, problem, part) for part in parts]))
+
+
+def _violations(problem: MomentProblem, points: Array) -> Array:
+    return np.array([problem.violation(theta) for theta in points])
 
 
 def scattered_starts(problem: MomentProblem, screen: tuple[Array, Array] | None = None) -> list[Array]:
