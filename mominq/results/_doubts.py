@@ -4,6 +4,7 @@ from mominq._backend.diagnostics.strength import Strength
 from mominq._backend.diagnostics.units import TOLERATED_SIZE, Units
 from mominq._checks import warn
 from mominq.exceptions import FewClustersWarning, FewObservationsWarning
+from mominq.results._source import ModelFacts
 
 
 def listed(labels: list[str]) -> str:
@@ -69,9 +70,11 @@ def warn_of_narrow_rejection(units: Units, excess: float, is_clustered: bool) ->
     return [said]
 
 
-def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: float) -> list[str]:
+def correction_note(units: dict[str, Units], facts: ModelFacts, tolerated: float) -> list[str]:
     """Say which critical values come from Student's t."""
-    if not (corrected := {label: each for label, each in units.items() if each.size > tolerated}):
+    count = facts.size.n_clusters
+    corrected = {label: each for label, each in units.items() if each.size > each.tolerance(tolerated, count)}
+    if not corrected:
         return []
     dof, stretch = (
         min(each.tails().dof for each in corrected.values()),
@@ -79,9 +82,9 @@ def correction_note(units: dict[str, Units], is_clustered: bool, tolerated: floa
     )
     raised = f" They are raised by up to {stretch - 1:.0%} for skewness." * (stretch > 1)
     return [
-        f"{_resting(corrected, 'clusters' if is_clustered else 'rows')} Critical values therefore come from "
-        f"Student's t, with as few as {dof:.3g} degrees of freedom, and allow for the variance that the fit "
-        f"hides.{raised} fit(use_correction=False) gives the large-sample ones."
+        f"{_resting(corrected, 'clusters' if facts.is_clustered else 'rows')} Critical values therefore come "
+        f"from Student's t, with as few as {dof:.3g} degrees of freedom, and allow for the variance that the "
+        f"fit hides.{raised} fit(use_correction=False) gives the large-sample ones."
     ]
 
 

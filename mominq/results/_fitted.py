@@ -170,7 +170,12 @@ class Fitted:
         if not targets and units.n_bounds > 1:
             # An allowance for skewness suits one tail only, and would distort every large p-value of a shape.
             units = units._replace(skew=0.0)
-        return units.tails(allowed_for, self.tolerated_size) if self.options.use_correction else Tails()
+        tolerated = units.tolerance(self.tolerated_size, self._n_units)
+        return units.tails(allowed_for, tolerated) if self.options.use_correction else Tails()
+
+    @property
+    def _n_units(self) -> int:
+        return self.model._sampling.size.n_clusters
 
     def refits_controls(self, targets: Sequence[Target], hypothesis: Constraints | None = None) -> bool:
         """Tell whether to take the noise with the exogenous regressors at their best fit, and not at theta.

@@ -83,7 +83,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
         frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
     doubts = _sample_doubts(store, frame)
     if store.options.use_correction:
-        doubts += correction_note(store.units(targets), store.facts.is_clustered, store.fitted.tolerated_size)
+        doubts += correction_note(store.units(targets), store.facts, store.fitted.tolerated_size)
     if stepped := [label for label, each in targets.items() if each.has_steps]:
         doubts.append(
             f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."

@@ -139,6 +139,10 @@ class WithoutData(Fitted):
     def doubts(self) -> tuple[str, ...]:
         return tuple(self._kept.get("doubts", ()))
 
+    @property
+    def _n_units(self) -> int:
+        return self._kept["sampling"][1]
+
     def closed_form(self, *_: Any) -> NoReturn:
         needs_data()
 

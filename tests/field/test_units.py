@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.api import OLS
 
 import mominq as mq
 import mominq.formula.api as smf
@@ -51,6 +52,24 @@ def test_eight_treated_clusters_get_welchs_interval(method):
 def test_one_treated_cluster_warns_from_every_method(method):
     with pytest.warns(FewClustersWarning, match="x rests on few clusters: in effect 1"):
         BUILDS[method](treated(1))
+
+
+def test_a_dummy_for_a_tenth_of_the_rows_gets_welchs_interval():
+    data = treated(22, 200, size=1)
+    res, expected = smf.interval_ols("y ~ x", data).fit(), welch(data)
+    assert_allclose(res.conf_int().loc["x"], expected, atol=0.005 * np.ptp(expected))
+    assert "Student's t" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize("nobs", [60, 100, 150])
+def test_a_balanced_trial_is_not_taken_for_a_skewed_one(nobs):
+    """Whatever the errors' law, the two arms' skewness cancels but for rounding."""
+    for seed in range(10):
+        x, noise = np.arange(nobs) % 2, np.random.default_rng(seed).standard_normal(nobs)
+        data = pd.DataFrame({"x": x, "y": x + noise})
+        expected = OLS.from_formula("y ~ x", data).fit(cov_type="HC0").conf_int().loc["x"]
+        found = smf.interval_ols("y ~ x", data).fit().summary_frame(target="x")
+        assert_allclose(found[["ci_lower", "ci_upper"]].iloc[0], expected)
 
 
 def test_a_p_value_has_students_tails():

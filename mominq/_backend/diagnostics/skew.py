@@ -22,7 +22,11 @@ def skewed_size(skew: float, n_bounds: int, stretch: float = 1.0) -> float:
     if skew == 0:
         return 0.05
     critical = stretch * special.ndtri(0.95 ** (1 / n_bounds) if n_bounds else 0.975)
-    heavy, light = (special.ndtr(-((1 + s * critical / 3) ** 3 - 1) / s - s / 6) for s in (-skew, skew))
+    # The cube is multiplied out, as a balanced design leaves a skewness that is rounding alone.
+    heavy, light = (
+        special.ndtr(-critical * (1 + s * critical / 3 + (s * critical) ** 2 / 27) - s / 6)
+        for s in (-skew, skew)
+    )
     return float(1 - (1 - heavy) ** n_bounds if n_bounds else heavy + light)
 
 
@@ -33,7 +37,7 @@ def needed_stretch(skew: float, n_bounds: int) -> float:
         # Hall's cubic has a flat stretch, and overshoots past it. Cornish and Fisher's first term does not.
         critical = special.ndtri(0.95 if n_bounds else 0.975)
         most = min(most, 1 + skew * (2 * critical**2 + 1) / (6 * critical))
-    if skewed_size(skew, n_bounds) <= 0.05:
+    if skewed_size(skew, n_bounds) <= 0.05 + settings.ROUNDOFF:
         return 1.0
     if skewed_size(skew, n_bounds, most) >= 0.05:
         return float(most)

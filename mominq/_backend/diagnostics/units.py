@@ -25,6 +25,9 @@ CORRECTED_SIZE = 0.061
 #: The size up to which nothing is said, and textbook intervals stay as they are. It is that of 30 equal
 #: clusters, the other usual rule.
 TOLERATED_SIZE = 0.07
+# Those rules count all the units, and so speak only for an estimate that rests on this share of them or more.
+# The slope on a normal regressor rests on a third.
+_FAIR_SHARE = 0.25
 # With fewer degrees of freedom, or less of the variance to be seen, Student's t needs normal errors of one
 # variance, and so is no remedy.
 _FEWEST_DOF, _LEAST_SHOWN = 5.0, 0.4
@@ -74,6 +77,10 @@ class Units(NamedTuple):
         """How often a 5% test with normal critical values rejects."""
         size = 2 * self._student(1.0).beyond(Tails().above(0.025))
         return size + (skewed_size(UNDERSTATED * self.skew, self.n_bounds) - 0.05) * self.is_skewed
+
+    def tolerance(self, most: float, n_units: int) -> float:
+        """Return the size up to which nothing is corrected: `most`, unless the sample looks far larger."""
+        return most if self.number >= _FAIR_SHARE * n_units else CORRECTED_SIZE
 
     def tails(self, allowed_for: float = 1.0, tolerated: float = CORRECTED_SIZE) -> Tails:
         """Return the law to use. The variance may already have been divided by `allowed_for`."""

@@ -83,7 +83,7 @@ def notes_on_test(store: Store, hypothesis: Constraints | None, excess: float, m
     said += raise_doubts(store, {"the null": units}, method)
     if said or not store.options.use_correction or method in _WITHOUT_DRAWS:
         return said
-    return correction_note({"the null": units}, store.facts.is_clustered, store.fitted.tolerated_size)
+    return correction_note({"the null": units}, store.facts, store.fitted.tolerated_size)
 
 
 def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha: float | None) -> None:
