@@ -65,7 +65,7 @@ def test_a_dummy_for_a_tenth_of_the_rows_gets_welchs_interval():
 def test_a_balanced_trial_is_not_taken_for_a_skewed_one(nobs):
     """Whatever the errors' law, the two arms' skewness cancels but for rounding."""
     for seed in range(10):
-        x, noise = np.arange(nobs) % 2, np.random.default_rng(seed).exponential(size=nobs)
+        x, noise = 2 * np.arange(nobs) // nobs, np.random.default_rng(seed).exponential(size=nobs)
         data = pd.DataFrame({"x": x, "y": x + noise})
         expected = OLS.from_formula("y ~ x", data).fit(cov_type="HC0").conf_int().loc["x"]
         found = smf.interval_ols("y ~ x", data).fit().summary_frame(target="x")
