@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
+from scipy import linalg, optimize
 from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
 _BLOCK_CELLS = 2**20
+# An axis with this share of the largest variance matters about as much to a quantile.
+_COMPARABLE = 0.3
 
 
 class SolverFailure(RuntimeError):
@@ -88,6 +90,17 @@ def leading_axes(covariance: Array) -> Array:
     weights = probe(len(covariance))
     vectors = np.linalg.eigh(covariance + 0.01 * np.diag(weights) * covariance.max(initial=0.0))[1].T[::-1]
     return vectors * np.where(vectors @ weights < 0, -1.0, 1.0)[:, None]
+
+
+def aligned_axes(covariance: Array) -> Array:
+    """Return `leading_axes`, with those of about the largest variance turned towards single coordinates."""
+    axes = leading_axes(covariance)
+    variances = np.einsum("ij,jk,ik->i", axes, covariance, axes)
+    top = np.flatnonzero(variances > _COMPARABLE * variances.max(initial=0.0))
+    if len(top) > 1:
+        nearest = linalg.qr(axes[top] * (1 + 0.01 * probe(len(axes))), pivoting=True)[2][: len(top)]
+        axes[top] = linalg.polar(axes[np.ix_(top, nearest)])[0].T @ axes[top]
+    return axes
 
 
 def upper_rank(n_draws: int, alpha: float) -> int:

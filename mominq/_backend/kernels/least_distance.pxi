@@ -242,7 +242,8 @@ def quadratic_step(
 ):
     """Minimize ``x @ hessian @ x / 2 + gradient @ x``. Return the outcome, x and the multipliers."""
     x, multipliers = np.empty(gradient.shape[0]), np.empty(rows.shape[0])
-    return solve_quadratic(hessian, gradient, rows, sides, n_equal, least_pivot, x, multipliers), x, multipliers
+    outcome = solve_quadratic(hessian, gradient, rows, sides, n_equal, least_pivot, x, multipliers)
+    return outcome, x, multipliers
 
 
 cdef int solve_quadratic(

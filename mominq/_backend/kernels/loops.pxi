@@ -16,7 +16,7 @@ cdef extern from *:
     #define PACK 2
     #endif
 
-    /* A pack is a register of numbers. Compilers keep arrays of lanes in memory, which takes twice as long. */
+    /* A pack is a register of numbers. An array of lanes would be kept in memory, which is far slower. */
     #if defined(__GNUC__)
     typedef double pack __attribute__((vector_size(8 * PACK), aligned(8), may_alias));
     typedef long long mask __attribute__((vector_size(8 * PACK)));
@@ -56,7 +56,8 @@ cdef extern from *:
         count_t j = 0;
         for (; n - j >= 6 * PACK && n - j != 8 * PACK; j += 6 * PACK)
             combine_packs(out + j, base + j, x, rows + j, count, n, 6, top);
-        for (; n - j >= 4 * PACK; j += 4 * PACK) combine_packs(out + j, base + j, x, rows + j, count, n, 4, top);
+        for (; n - j >= 4 * PACK; j += 4 * PACK)
+            combine_packs(out + j, base + j, x, rows + j, count, n, 4, top);
         if (j < n) combine_packs(out + j, base + j, x, rows + j, count, n, 2, top);
         top[0] = LARGER(top[0], top[1]);
         IN_FULL for (int l = 0; l < PACK; l++) most = LANE(top[0], l) > most ? LANE(top[0], l) : most;
@@ -233,6 +234,11 @@ cdef class Workspace:
 
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
     return (n + LANES - 1) // LANES * LANES
+
+
+cdef inline double within(double value, double lower, double upper) noexcept nogil:
+    """Clip a value. NaN stays as it is."""
+    return lower if value < lower else upper if value > upper else value
 
 
 cdef inline double dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:

@@ -37,7 +37,8 @@ cdef class QuadrantSums(Workspace):
     cdef double *zeros
 
     def __init__(
-        self, signs, const double[:, :, :] moves, base_corr, most_corr, loadings, columns, starts, constant, rule_for
+        self, signs, const double[:, :, :] moves, base_corr, most_corr, loadings, columns, starts, constant,
+        rule_for,
     ):
         cdef Py_ssize_t i, j, k, m = moves.shape[1], d = moves.shape[2]
         self.signs, self.loadings, self.columns, self.starts = signs, loadings, columns, starts
@@ -91,7 +92,8 @@ cdef class QuadrantSums(Workspace):
                     weight = 2 * fisher * rule[1, i] * shrunk[i] / (1 + square)
                     add_exponentials(chances, weight, -1 - 1 / square, steep, -1 - square, flat, m)
                 for j in range(m):
-                    chances[j] = corners[j] * corners[m + j] + self.signs[0, j] * self.signs[1, j] * chances[j]
+                    chances[j] *= self.signs[0, j] * self.signs[1, j]
+                    chances[j] += corners[j] * corners[m + j]
                 for i in range(out.shape[1]):
                     weight = self.constant[i]
                     for j in range(self.starts[i], self.starts[i + 1]):
@@ -130,7 +132,8 @@ cdef class QuadrantSums(Workspace):
                 for j in range(m):
                     for i in range(2):
                         own[i] = self.signs[i, j] * densities[i * m + j] * chances[i * m + j]
-                    own[2] = self.signs[0, j] * self.signs[1, j] * densities[2 * m + j] * steepness / ROOT_TWO_PI
+                    own[2] = self.signs[0, j] * self.signs[1, j] * densities[2 * m + j]
+                    own[2] *= steepness / ROOT_TWO_PI
                     combine(slopes + j * width, self.zeros, own, self.moves + 3 * j * width, 3, width)
                 for i in range(out.shape[1]):
                     first = self.starts[i]
@@ -143,7 +146,7 @@ cdef class QuadrantSums(Workspace):
 
     cdef inline double _corr(self, const double[:, :] thetas, Py_ssize_t b) noexcept nogil:
         cdef double corr = self.base_corr + self.corr_slope * thetas[b, self.d - 1]
-        return self.most_corr if corr > self.most_corr else -self.most_corr if corr < -self.most_corr else corr
+        return within(corr, -self.most_corr, self.most_corr)
 
     cdef inline void _corners(self, double* out, const double[:, :] thetas, Py_ssize_t b) noexcept nogil:
         """`out` has room for theta after the corners."""

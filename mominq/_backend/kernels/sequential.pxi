@@ -42,11 +42,13 @@ cdef class Sequential(Workspace):
         cdef Py_ssize_t i, j, n = len(first), m = 1
         cdef const double[:, :] walls = program.walls
         self.most_steps, self.most_cuts, self.memory = most_steps, most_cuts, memory
-        self.sufficient, self.damping, self.most_guesses, self.missed = sufficient, damping, most_guesses, missed
+        self.sufficient, self.damping = sufficient, damping
+        self.most_guesses, self.missed = most_guesses, missed
         self.origin, self.axes, self.room = program.origin, program.axes, program.room
         self.lower, self.upper = program.lower, program.upper
         self.tolerance, self.is_dear = program.tolerance, program.is_dear
-        self.u, self.hessian, self.n = np.array(first, float), np.array(program.curvature, float, order="C"), n
+        self.n, self.u = n, np.array(first, float)
+        self.hessian = np.array(program.curvature, float, order="C")
         self.blocks, self.x = [(program.rows[0], 0, 1)], self._point(&self.u[0])
         for row in program.rows[1:]:
             self.blocks.append((row, m, count := len(row.value(self.x))))
@@ -124,11 +126,11 @@ cdef class Sequential(Workspace):
             total = self.origin[j]
             for i in range(self.n):
                 total += self.axes[j, i] * u[i]
-            out[j] = self.lower[j] if total < self.lower[j] else self.upper[j] if total > self.upper[j] else total
+            out[j] = within(total, self.lower[j], self.upper[j])
         return x
 
     cdef double _evaluate(self, const double* u) except? -1:
-        """Put the values at x, which u gives, into `tried`. Return the most by which one is broken, or NaN."""
+        """Put the values at x, which u gives, into `tried`. Return the largest violation, or NaN."""
         cdef Py_ssize_t j, start, count
         cdef double offset, tilt, excess, most = 0
         cdef const double[:] found

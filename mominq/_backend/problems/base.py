@@ -11,7 +11,7 @@ from uuid import UUID, uuid4
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, Columns, covariance_root, leading_axes
+from ..arrays import Array, Columns, aligned_axes, covariance_root, leading_axes
 from .bootstrap import Bootstrap, Tails
 from .constraints import Constraints, SmoothConstraint
 from .differences import secants
@@ -285,7 +285,7 @@ class MomentProblem(ABC):
         left, values, _ = np.linalg.svd(gradient[chosen] @ free, full_matrices=False)
         root = covariance_root(correlation[np.ix_(chosen, chosen)])
         unabsorbed = root - root @ (left * values**2 / (1 + values**2)) @ left.T
-        return leading_axes(unabsorbed @ unabsorbed.T)
+        return aligned_axes(unabsorbed @ unabsorbed.T)
 
     def _once(self, name: str, compute: Callable[[], Any]) -> Any:
         if name not in self._shared:
