@@ -99,7 +99,7 @@ def aligned_axes(covariance: Array) -> Array:
     top = np.flatnonzero(variances > _COMPARABLE * variances.max(initial=0.0))
     if len(top) > 1:
         nearest = linalg.qr(axes[top] * (1 + 0.01 * probe(len(axes))), pivoting=True)[2][: len(top)]
-        axes[top] = linalg.polar(axes[np.ix_(top, nearest)])[0].T @ axes[top]
+        axes[top] = linalg.polar(axes[np.ix_(top, np.sort(nearest))])[0].T @ axes[top]
     return axes
 
 

@@ -17,7 +17,7 @@ from .harness import Figure, table
 from .small_problems import missed_points, small_problem
 
 # The search was tuned on lower seeds. Move this on whenever it is tuned on these.
-FIRST_SEED = 20_000
+FIRST_SEED = 40_000
 
 
 def outcome(seed):
