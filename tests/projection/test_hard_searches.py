@@ -255,6 +255,21 @@ def test_bounds_hold_every_point_of_a_grid_that_meets_the_moments(seed):
     assert (bounds["upper"] >= values.max(axis=0) - 1e-6).all()
 
 
+def test_a_target_need_not_be_defined_outside_the_restrictions():
+    def gap(params):
+        assert params[0] - params[1] > -1e-3
+        return np.sqrt(params[0] - params[1] + 1e-3)
+
+    data = exactly_standard(np.random.default_rng(0), 400, 4)
+    model = mq.MomentInequalityModel.from_separable(
+        data, lambda p: np.r_[np.sinh(p), -np.sinh(p)] - 0.1, param_bounds={"a": (-3, 3), "b": (-3, 3)}
+    )
+    res = model.fit(restrictions="a >= b", n_boot=299)
+    expected = np.sqrt(np.array([0, 2 * np.arcsinh(0.1)]) + 1e-3)
+    assert_allclose(res.estimate_bounds(gap).iloc[0], expected, atol=1e-3)
+    assert res.conf_int_projection(gap)["upper"].iloc[0] > expected[1]
+
+
 def test_a_target_need_not_be_defined_between_the_valleys():
     def moments(params, data):
         a, b = params

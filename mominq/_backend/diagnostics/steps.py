@@ -18,14 +18,14 @@ def find_step(
 ) -> Step | None:
     """Look along chords of about these `sizes` from the centre; along longer ones only if it is flat on them.
 
-    The function returns rows of columns, and may raise `ValueError` where it is undefined.
+    The function returns rows of columns. Chords ignore the restrictions, so it may raise anything on them.
     """
     rng = np.random.default_rng(0)
     for stretch in settings.CHORD_STRETCHES:
         is_flat = True
         for size in np.repeat(np.atleast_2d(sizes), 2, axis=0):
             way = stretch * size * rng.standard_normal(len(center))
-            with suppress(ValueError, ArithmeticError):
+            with suppress(Exception):
                 ends = np.clip([center - way, center + way], lower, upper)
                 values = np.array([np.atleast_2d(function(end)) for end in ends])
                 is_flat &= np.array_equal(*values)

@@ -72,11 +72,10 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
         # In a set of many pieces, the few that were found may be the ones that fit least.
         is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
         is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
-        order = np.argsort(screen[1], kind="stable")
         return replace(
             as_fit(problem, minima),
             outline=edge,
-            screen=(screen[0][order], screen[1][order]),
+            screen=_allowed(problem, *screen, highest),
             is_crowded=is_crowded,
             is_complete=is_complete,
         )
@@ -89,6 +88,20 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
         minima = multistart(objective, starts, minima) if is_poor else minima
         minima = multistart(Nearby(problem), starts, minima) if is_boxed else minima
     return as_fit(problem, minima)
+
+
+def _allowed(problem: MomentProblem, points: Array, violations: Array, highest: float) -> tuple[Array, Array]:
+    """Sort the points that keep the known inequalities, outside which a target need not be defined.
+
+    Curved ones are checked only up to the `highest` violation.
+    """
+    known = problem.space.constraints
+    keeps = (points @ known.G.T - known.g).max(axis=1, initial=0.0) <= 0
+    for curved in (each for each in known.smooth if not each.is_equality):
+        for i in np.flatnonzero(keeps & (violations <= highest)):
+            keeps[i] = (curved.value(points[i]) <= 0).all()
+    order = np.flatnonzero(keeps)[np.argsort(violations[keeps], kind="stable")]
+    return points[order], violations[order]
 
 
 def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import optimize
 
 from .. import settings
-from ..arrays import Array, Reached, SolverFailure, Undefined, rounding_map
+from ..arrays import Array, Reached, rounding_map
 from ..problems.base import MomentProblem
+from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target, at_least
 from ..solvers import smooth
 from .largest_moment import Nearby
@@ -21,10 +22,7 @@ from .level_set import local_peak
 from .minima import Minimum, multistart
 from .poles import is_strictly_inside
 from .rules import Rule
-from .sweep import failing, sweep_across
-
-# This search only proposes, and goes where a user's function need not be defined.
-_FAILURES = (Undefined, SolverFailure, ValueError, ArithmeticError)
+from .sweep import FAILURES, failing, sweep_across
 
 
 def slivers(
@@ -33,18 +31,27 @@ def slivers(
     """Yield points that pass and at which the target reaches the goal, from the valleys of these starts."""
     beyond = rule.problem.restricted(at_least(target, goal, rule.problem.n_params))
     floors: list[Minimum] = []
-    with suppress(*_FAILURES):
+    with suppress(*FAILURES):
         floors = [each for each in multistart(Nearby(beyond), starts) if each.value < rule.ceiling()]
     for floor in floors[: settings.MOST_SLIVERS]:
         try:
-            with suppress(*_FAILURES):
+            with suppress(*FAILURES):
                 sweep_across(rule, target, floor.theta)
-            with suppress(*_FAILURES):
+            with suppress(*FAILURES):
                 if all_round:
                     _search_valley(rule, beyond, floor)
         except Reached as reached:
-            if isinstance(target, LinearTarget) or is_strictly_inside(rule.problem.space, reached.what):
-                yield reached.what
+            space, theta = rule.problem.space, reached.what
+            if isinstance(target, LinearTarget) or is_strictly_inside(
+                space, theta := _on_faces(space, theta)
+            ):
+                yield theta
+
+
+def _on_faces(space: ParameterSpace, theta: Array) -> Array:
+    """Undo a solver's tolerance: just past a face, a ratio has the other sign."""
+    G, g = space.constraints.G, space.constraints.g
+    return space.clip(theta - np.maximum(G @ theta - g, 0.0) @ G)
 
 
 def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:

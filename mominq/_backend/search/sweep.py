@@ -4,6 +4,7 @@ Along the way the critical value jumps where selection changes, and rises next t
 ridge wherever a moment that counts stops changing along the way, since calibration then cannot absorb it.
 """
 
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,11 +12,14 @@ import numpy as np
 from scipy import optimize
 
 from .. import settings
-from ..arrays import Array, Reached, Undefined, rounding_map
+from ..arrays import Array, Reached, SolverFailure, Undefined, rounding_map
 from ..problems.space import ParameterSpace
 from ..problems.targets import Target, held_at
 from ..solvers import smooth
 from .rules import Rule
+
+#: These searches only propose, and go where a user's function need not be defined.
+FAILURES = (Undefined, SolverFailure, ValueError, ArithmeticError)
 
 
 def failing(rule: Rule, theta: Array) -> tuple[float, float]:
@@ -37,7 +41,8 @@ def sweep_across(rule: Rule, target: Target, floor: Array) -> None:
     axes, jacobian = rim.linearized(floor).free_axes(), problem.inequality_jacobian(floor)
     axes = axes @ rounding_map(jacobian @ axes / settings.SLIVER_RISES[0])
     for axis in (*axes.T, *-axes.T):
-        _Path(rule, rim, floor, axis).sweep(_Seen(0.0, statistic, critical, jacobian @ axis), highest)
+        with suppress(*FAILURES):
+            _Path(rule, rim, floor, axis).sweep(_Seen(0.0, statistic, critical, jacobian @ axis), highest)
 
 
 class _Seen(NamedTuple):
@@ -98,7 +103,7 @@ class _Path(NamedTuple):
                 theta, before = self._point(distance), self._point(distance * (1 - 1 / settings.SWEEP_POINTS))
                 goes_on = np.abs(theta - before).max() > settings.ON_CONSTRAINT
                 goes_on = goes_on and self.rule.statistic(theta) <= highest
-            except Undefined:
+            except FAILURES:
                 return low
             low, high = (distance, high) if goes_on else (low, distance)
             if high - low <= (low + 1) / settings.SWEEP_POINTS:

@@ -72,12 +72,11 @@ class Tour:
                 points = np.array([known, *trace_outline(problem, fit)])
                 yield from ((start, "outline") for start in far_apart(points, target))
                 # A wide set may have lobes that lie along no axis.
-                generous = sorted(
-                    fit.scattered(critical_ceiling(problem, settings.USUAL_ALPHA)), key=target.value
-                )
-                yield from ((start, "outline") for start in generous[-settings.MOST_DETOURS :])
+                generous = critical_ceiling(problem, settings.USUAL_ALPHA)
+                highest_inside = sorted(fit.scattered(generous), key=target.value)[-settings.MOST_DETOURS :]
+                yield from ((start, "outline") for start in highest_inside)
                 # No end may fall short of a point that is known to meet the level.
-                inside = max(fit.scattered(level), key=target.value, default=None)
+                inside = max(fit.scattered(min(level, generous)), key=target.value, default=None)
                 if inside is not None and target.value(inside) > self._height:
                     yield inside, "outline"
 

@@ -96,7 +96,9 @@ def project(point: Array, region: ParameterSpace) -> Array | None:
     With linear constraints alone, None proves that the region is empty.
     """
     x = region.clip(point)
-    if region.constraints.violation(x) <= _TOLERANCE:
+    # A curved constraint need not be defined outside the linear ones.
+    known = region.constraints
+    if (known.G @ x <= known.g + _TOLERANCE).all() and known.violation(x) <= _TOLERANCE:
         return x
     origin = _nearest_on_rows(x, region)
     if origin is None or region.constraints.is_linear:
