@@ -51,6 +51,19 @@ def test_the_centre_of_the_smallest_circle_around_a_triangle(is_dear):
     assert_allclose(found.x, 0, atol=1e-5)
 
 
+def test_a_search_ends_on_the_very_point_that_it_evaluated_last():
+    """A point that differed in its last bit would cost a user's function a whole Jacobian again."""
+    centres, seen = np.random.default_rng(0).normal(size=(9, 6)), []
+
+    def distances(x):
+        seen.append(x.tobytes())
+        return np.sum((x - centres) ** 2, axis=1)
+
+    region = ParameterSpace.of(6).boxed()
+    found = smooth.minimize_largest(distances, lambda x: 2 * (x - centres), np.full(6, 0.7), region)
+    assert found.x.tobytes() == seen[-1]
+
+
 def test_multipliers_on_rows_are_those_on_scores():
     rng = np.random.default_rng(0)
     values, weights = 5 + rng.normal(size=(60, 3)), rng.exponential(size=60)

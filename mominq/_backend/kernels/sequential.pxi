@@ -84,7 +84,7 @@ cdef class Sequential(Workspace):
             if is_planned and not is_settled and self._advance(promise):
                 continue
             if not self.n_guesses:
-                return np.asarray(self.u) if is_settled else None
+                return (np.asarray(self.u), self._point(&self.u[0])) if is_settled else None
             self.x = self._point(&self.u[0])
             self._differentiate()
         return None

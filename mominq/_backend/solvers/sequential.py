@@ -81,8 +81,11 @@ class Program:
         return sum(len(row.value(self.origin)) for row in self.rows if row.is_equality)
 
 
-def settle(program: Program, u: Array) -> Array | None:
-    """Return a point that meets the first-order conditions, or None if the steps from u do not reach one."""
+def settle(program: Program, u: Array) -> tuple[Array, Array] | None:
+    """Return u and x that meet the first-order conditions, or None if the steps from u do not reach any.
+
+    x is the very point that was evaluated, to the last bit, so that the caller finds its values remembered.
+    """
     settled = _NOT_WORTH_IT if program.is_dear else _SETTLED
     if kernels.compiled:
         tuning = _MOST_STEPS, _MOST_CUTS, _MEMORY, _SUFFICIENT_FALL, _DAMPING, _MOST_GUESSES, _MISSED
@@ -94,7 +97,7 @@ def settle(program: Program, u: Array) -> Array | None:
         if promise is not None and not is_settled and search.advance(promise):
             continue
         if not search.n_guesses:
-            return search.u if is_settled else None
+            return (search.u, program.point(search.u)) if is_settled else None
         search.differentiate()
     return None
 

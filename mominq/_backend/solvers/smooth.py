@@ -175,10 +175,12 @@ class _Chart:
             _ON_LEVEL if region.constraints.is_linear else _TOLERANCE,
             is_dear,
         )
-        u, converged = settle(program, first), True
-        if u is None:
+        if (found := settle(program, first)) is not None:
+            (u, x), converged = found, True
+        else:
             u, converged = _by_slsqp(program, first)
-        return Local(program.point(u), converged, float(np.linalg.norm(u[: self._n_moving])))
+            x = program.point(u)
+        return Local(x, converged, float(np.linalg.norm(u[: self._n_moving])))
 
     def _walls(self) -> tuple[Array, Array]:
         normals, room = self._rows.G.dot(self.axes), self._rows.g - self._rows.G.dot(self.origin)
