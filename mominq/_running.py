@@ -5,11 +5,16 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from mominq.exceptions import InputError
 
 _Result = TypeVar("_Result")
 
 _SECONDS_BEFORE_BAR = 2.0
+# Larger arrays go to the workers through a file, and clearing that away can take a second.
+_LARGEST_COPY = "32M"
+_LARGEST_KEPT_BYTES = 30 * 2**20
 
 
 def check_running_options(n_jobs: object, progress: object) -> None:
@@ -24,17 +29,27 @@ def run(
 ) -> Iterator[_Result]:
     """Yield each job's result, in order, as soon as it is there, so that an interruption loses little."""
     if n_jobs == 1 or len(jobs) < 2:
-        results: Iterator[_Result] = (job() for job in jobs)
+        results: Iterator[_Result] = map(_with_memory_kept, jobs)
     else:
         from joblib import Parallel, delayed
 
-        results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(job)() for job in jobs)
+        workers = Parallel(n_jobs=n_jobs, return_as="generator", max_nbytes=_LARGEST_COPY)
+        results = workers(delayed(_with_memory_kept)(job) for job in jobs)
     if not jobs or progress is False or (progress is None and not _someone_is_watching()):
         return results
     from tqdm.auto import tqdm
 
     delay = 0.0 if progress else _SECONDS_BEFORE_BAR
     return iter(tqdm(results, total=len(jobs), desc=description, delay=delay, leave=False))
+
+
+def _with_memory_kept(job: Callable[[], _Result]) -> _Result:
+    """Free one large block first. Until then glibc hands each large temporary back to the system.
+
+    In a fresh worker, fetching those pages again can take as long as a user's function does.
+    """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)
+    return job()
 
 
 def _someone_is_watching() -> bool:
