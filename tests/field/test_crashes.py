@@ -14,7 +14,6 @@ from mominq._backend.arrays import SolverFailure, in_cone
 from mominq._backend.search import best_fit
 from mominq.exceptions import BoundaryWarning, LimitError
 from tests.benchmarks import applied_cases
-from tests.benchmarks.applied_cases import gravity
 
 RNG = np.random.default_rng(0)
 LOW = RNG.standard_normal(500)
@@ -115,8 +114,15 @@ def test_a_linear_model_in_dollars_gives_the_answer_of_one_in_units(method):
 
 
 def test_residuals_that_overflow_far_out_on_the_scan_give_a_warning_and_no_error():
+    """The mean is within a standard error of the limit of tanh, so no large value is rejected."""
+    noise = np.random.default_rng(0).standard_normal(400)
+    data = pd.DataFrame({"y": 0.97 + noise - noise.mean()})
+    model = mq.ConditionalMomentModel.from_residuals(
+        lambda p, d: d.y.to_numpy() - np.sinh(p[0]) / np.cosh(p[0]), "1", data, start_params=[1.0]
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        interval, truth, _ = gravity(np.random.default_rng((0, 247)))
-    assert interval.lower.iloc[0] < truth < interval.upper.iloc[0]
+        ends = model.fit(n_boot=199).conf_int_profile(full_output=True).iloc[0]
+    assert ends["lower"] == pytest.approx(np.arctanh(0.97 - 1.96 * noise.std() / 20), abs=0.05)
+    assert ends["upper"] > 100 and ends["status_upper"] == "not_converged"
     assert any(issubclass(each.category, mq.exceptions.ConvergenceWarning) for each in caught)

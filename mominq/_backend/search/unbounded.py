@@ -14,7 +14,7 @@ from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target, held_at
-from .best_fit import Fit
+from .best_fit import Fit, trace_outline
 from .largest_moment import LargestMoment
 from .level_set import Peak, peak
 from .minima import Minimum
@@ -32,12 +32,22 @@ def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -
         # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.
         opposite = peak(problem, target.negated(), level, mode)
         if opposite is not None and opposite.escapes:
-            # The point that fits best along the pole is the one that a lower level would keep.
-            normal = target.gradient(opposite.theta)[None]
-            along = Constraints.of(problem.n_params, equal=(normal, normal @ opposite.theta))
-            deepest = LargestMoment(problem.restricted(along)).descend(opposite.theta)
+            deepest = _along_pole(problem, target, opposite.theta)
             starts += [opposite.theta] if deepest is None else [deepest.theta, opposite.theta]
+    # A climb towards a pole may stop just short of it, although the set crosses it elsewhere.
+    outline = [] if starts else sorted(trace_outline(problem, fit), key=target.value)
+    for edge in outline[:1] + outline[1:][-1:]:
+        for beside in beside_poles(problem.space, problem.inequality_jacobian, target, fit.theta, edge):
+            deepest = _along_pole(problem, target, beside)
+            starts += [deepest.theta] if deepest is not None and deepest.value <= level else []
     return starts
+
+
+def _along_pole(problem: MomentProblem, target: Target, beside: Array) -> Minimum | None:
+    """Return the point that fits best along a pole, which is the one that a lower level would keep."""
+    normal = target.gradient(beside)[None]
+    along = Constraints.of(problem.n_params, equal=(normal, normal @ beside))
+    return LargestMoment(problem.restricted(along)).descend(beside)
 
 
 def far_minimum(problem: MomentProblem, fit: Fit, target: Target, level: float = np.inf) -> Minimum | None:
