@@ -21,13 +21,15 @@ def finite_differences(
     lower: Array | None = None,
     upper: Array | None = None,
     value: Array | None = None,
+    stretch: float = 1.0,
 ) -> Array:
     """Differentiate centrally, and one-sidedly where a step would leave ``[lower, upper]``.
 
     Given the `value` at the point, every step is one-sided: that takes half the calls, and keeps six digits
-    where central steps keep ten. The last axis of the result runs over the coordinates of `point`.
+    where central steps keep ten. The last axis of the result runs over the coordinates of `point`. Steps
+    are `stretch` times the usual ones.
     """
-    step = 6e-6 * np.maximum(1.0, np.abs(point))
+    step = 6e-6 * stretch * np.maximum(1.0, np.abs(point))
     if lower is not None and upper is not None:
         # In a box far narrower than 1, the parameter's own scale is the box's.
         step = np.minimum(step, 1e-4 * (upper - lower))
@@ -53,13 +55,14 @@ def checked_differences(
     lower: Array | None = None,
     upper: Array | None = None,
     value: Array | None = None,
+    stretch: float = 1.0,
 ) -> Array:
     """Differentiate, with shorter steps where the function is steep against `size`, its natural size.
 
     The usual step would jump right over the range of a coefficient on income in dollars. A shorter one is
     taken only if the next shorter confirms it, so that noise and jumps change nothing.
     """
-    jacobian = finite_differences(function, point, lower, upper, value)
+    jacobian = finite_differences(function, point, lower, upper, value, stretch)
     unit = np.maximum(1.0, np.abs(point))
     is_steep = _STEEP * unit * np.abs(jacobian) > np.asarray(size)[..., None]
     for k in np.flatnonzero(is_steep.reshape(-1, len(point)).any(axis=0)):

@@ -16,6 +16,8 @@ from .space import ParameterSpace
 _N_PROBES = 5
 # One-sided differences of a smooth function err by a hundredth of this share.
 _NOISY = 1e-4
+# Steps this much longer leave a percent of error from noise of 1e-6, which would otherwise move the level.
+_STRETCH_IF_NOISY = 50.0
 
 
 class GeneralProblem(MomentProblem):
@@ -92,8 +94,8 @@ class GeneralProblem(MomentProblem):
             of_variance = np.einsum("gj,gjk->jk", self._scores(theta), moved)
             return self._sampling.mean(given), of_variance / sd[:, None]
         box = (self.space.lower, self.space.upper)
-        value = None if self._is_noisy else np.array([mean, sd])
-        found = checked_differences(self._both, theta, np.abs(mean) + sd, *box, value)
+        value, stretch = (None, _STRETCH_IF_NOISY) if self._is_noisy else (np.array([mean, sd]), 1.0)
+        found = checked_differences(self._both, theta, np.abs(mean) + sd, *box, value, stretch)
         return found[0] if given is None else given, found[1]
 
     @cached_property
