@@ -13,6 +13,7 @@ from mominq._backend.arrays import Array, probe
 from mominq._backend.diagnostics.joint import behind_violation
 from mominq._backend.diagnostics.units import (
     CORRECTED_SIZE,
+    USUAL_SIZE,
     Leverage,
     Units,
     at_worst,
@@ -93,8 +94,9 @@ class Fitted:
         found = [*self.model._doubts]
         if self._frail_restriction is not None:
             found.append(frail_restriction(self._frail_restriction, self.model._sampling.groups is not None))
-        if self._supports is not None and self.problem.exact is not None and at_worst(self._supports).tails():
-            found.append(constant_moments([*np.array(self.model._moment_names())[self.problem.exact.mask]]))
+        supports = self._supports
+        if supports is not None and (exact := self.problem.exact) and at_worst(supports).size > USUAL_SIZE:
+            found.append(constant_moments([*np.array(self.model._moment_names())[exact.mask]]))
         return tuple(found)
 
     @cached_property

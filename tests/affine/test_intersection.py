@@ -86,7 +86,9 @@ def test_one_side_may_be_left_out_or_be_a_single_vector(data):
 def test_clusters_and_weights_give_the_errors_of_weighted_least_squares(data):
     groups, weights = pd.Series(np.arange(N) // 4), pd.Series(np.linspace(0.5, 2, N))
     shuffled = {"groups": groups.sample(frac=1, random_state=0), "weights": weights[::-1]}
-    found = mq.IntersectionBounds(data[["a", "b"]], **shuffled).fit().conf_int_regularized()
+    found = (
+        mq.IntersectionBounds(data[["a", "b"]], **shuffled).fit(use_correction=False).conf_int_regularized()
+    )
     cluster = {"groups": groups, "use_correction": False}
     wls = sm.WLS(data["b"], np.ones(N), weights=weights).fit(cov_type="cluster", cov_kwds=cluster)
     assert_allclose(found["lower"], wls.conf_int(0.1).iloc[0, 0])

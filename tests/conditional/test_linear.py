@@ -162,7 +162,9 @@ def test_a_true_restriction_shortens_intervals():
 
 
 def test_features_and_predictions_match_the_delta_method(data):
-    res = smf.conditional_moment("y ~ x + I(x**2) + w | z + I(z**2) + w", data).fit(n_boot=MANY)
+    res = smf.conditional_moment("y ~ x + I(x**2) + w | z + I(z**2) + w", data).fit(
+        n_boot=MANY, use_correction=False
+    )
     beta, covariance = res.params.to_numpy(), res.cov_params().to_numpy()
     features = {
         mq.value_at({"x": 1, "w": 0}): [1, 1, 1, 0],

@@ -48,6 +48,15 @@ def test_eight_treated_clusters_get_welchs_interval(method):
     assert_allclose(BUILDS[method](data).iloc[0], expected, atol=0.02 * np.ptp(expected))
 
 
+@pytest.mark.parametrize("n_clusters", [50, 70, 90])
+def test_ordinary_clusters_get_welchs_interval_for_brackets_and_the_textbooks_for_points(n_clusters):
+    expected = welch(data := treated(n_clusters // 2, n_clusters))
+    assert_allclose(BUILDS["closed form"](data).iloc[0], expected, atol=0.001 * np.ptp(expected))
+    cluster = {"groups": data.g, "use_correction": False}
+    textbook = OLS.from_formula("y ~ x", data).fit(cov_type="cluster", cov_kwds=cluster).conf_int()
+    assert_allclose(smf.interval_ols("y ~ x", data, groups="g").fit().conf_int(), textbook)
+
+
 @pytest.mark.parametrize("method", BUILDS)
 def test_one_treated_cluster_warns_from_every_method(method):
     with pytest.warns(FewClustersWarning, match="x rests on few clusters: in effect 1"):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint
 
@@ -58,8 +59,10 @@ def anderson_rubin(data, slope, design):
 def test_point_data_gives_the_anderson_rubin_interval(build, design):
     data = sample()
     row = build(f"y ~ {RIGHT}", data, **design).fit(n_boot=19_999).conf_int_projection("x", full_output=True)
+    # Only an interval model's exact outcome keeps the normal law with a hundred uneven clusters.
+    expected = stats.t.ppf(0.975, 99) if design and build is smf.conditional_moment else 1.96
     for side in ("lower", "upper"):
-        assert anderson_rubin(data, row[side].item(), design) == pytest.approx(1.96, abs=0.04)
+        assert anderson_rubin(data, row[side].item(), design) == pytest.approx(expected, abs=0.04)
         assert anderson_rubin(data, row[side].item(), design) == pytest.approx(
             row[f"critical_{side}"].item(), abs=0.005
         )

@@ -20,12 +20,14 @@ from ..problems.bootstrap import Tails
 from ..problems.sampling import Sampling
 from .skew import UNDERSTATED, needed_stretch, skewed_size, skewness, weighted_skewness
 
-#: The size of a 5% test from which it is corrected. Fifty equal clusters, the usual rule, stay just under it.
-CORRECTED_SIZE = 0.061
+#: The size of a 5% test from which it is corrected: a tenth too large, Bradley's (1978) stringent criterion.
+CORRECTED_SIZE = 0.055
+#: About the size with 50 equal clusters, which the usual rule calls enough.
+USUAL_SIZE = 0.061
 #: The size up to which nothing is said, and textbook intervals stay as they are. It is that of 30 equal
 #: clusters, the other usual rule.
 TOLERATED_SIZE = 0.07
-# Those rules count all the units, and so speak only for an estimate that rests on this share of them or more.
+# That rule counts all the units, and so speaks only for an estimate that rests on this share of them or more.
 # The slope on a normal regressor rests on a third.
 _FAIR_SHARE = 0.25
 # With fewer degrees of freedom, or less of the variance to be seen, Student's t needs normal errors of one
@@ -80,7 +82,7 @@ class Units(NamedTuple):
 
     def tolerance(self, most: float, n_units: int) -> float:
         """Return the size up to which nothing is corrected: `most`, unless the sample looks far larger."""
-        return most if self.number >= _FAIR_SHARE * n_units else CORRECTED_SIZE
+        return most if self.number >= _FAIR_SHARE * n_units else min(most, USUAL_SIZE)
 
     def tails(self, allowed_for: float = 1.0, tolerated: float = CORRECTED_SIZE) -> Tails:
         """Return the law to use. The variance may already have been divided by `allowed_for`."""
