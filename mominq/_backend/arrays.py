@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
+ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 _BLOCK_CELLS = 2**20
 # An axis with this share of the largest variance matters about as much to a quantile.
 _COMPARABLE = 0.3

@@ -1,32 +1,39 @@
 """Two workers against one, and memory at ten times the rows.
 
-The speed-up is wall-clock time with one worker over that with two that are already running: the median of
-three pairs of runs. It needs two idle cores. Starting the workers takes as long as importing statsmodels.
-Building the model and the descents of `fit` are not shared out. The long jobs are those above, with 9,999
-draws for the game and 30,000 rows for the user's function. Memory leaves out the data.
+The speed-up is wall-clock time with one worker over that with two that are already running. Busy cores slow
+each other, so beside it stands the most that the machine allows: the gain from running two whole copies of
+the job at once. Each is the median of five rounds. Starting the workers takes as long as importing
+statsmodels. Building the model and the first descent of `fit` are not shared out. The long jobs are those
+above, with 9,999 draws for the game and 30,000 rows for the user's function. Memory leaves out the data.
 """
 
 import time
+from functools import partial
+
+import numpy as np
+
+from mominq._running import run as run_jobs
 
 from . import jobs
 from .harness import Figure, peak_mib, quietly
 
 
 def speed_up(what, job, aim=None, **options):
-    def wall(n_jobs):
-        start = time.perf_counter()
-        found = quietly(job, n_jobs=n_jobs, progress=False, **options)
-        return time.perf_counter() - start, found
+    def wall(n_jobs, copies=1):
+        start, once = time.perf_counter(), partial(quietly, job, n_jobs=n_jobs, progress=False, **options)
+        found.extend(run_jobs([once] * copies, n_jobs=copies, progress=False, description=""))
+        return time.perf_counter() - start
 
-    runs = [[wall(n_jobs) for n_jobs in (1, 2)] for _ in range(3)]
-    (one, _), (two, _) = sorted(runs, key=lambda run: run[0][0] / run[1][0])[len(runs) // 2]
-    is_same = all(found.equals(runs[0][0][1]) for run in runs for _, found in run)
+    found = []
+    one, two, both = np.array([(wall(1), wall(2), wall(1, copies=2)) for _ in range(5)]).T
+    gain, most = np.median(one / two), np.median(2 * one / both)
+    is_same = all(each.equals(found[0]) for each in found)
     measured = (
-        f"{one / two:.2f} times ({two:.1f} s against {one:.1f} s), {'identical' if is_same else 'DIFFERENT'}"
+        f"{gain:.2f} times, where the machine allows {most:.2f} (one takes {np.median(one):.1f} s), "
+        f"{'identical' if is_same else 'DIFFERENT'}"
     )
-    return Figure(
-        f"two workers, {what}", measured, f"{aim} times" if aim else "", aim and is_same and one >= aim * two
-    )
+    met = aim and bool(is_same and gain >= aim)
+    return Figure(f"two workers, {what}", measured, f"{aim} times" if aim else "", met)
 
 
 def growth(what, make, nobs):

@@ -50,7 +50,7 @@ class ParameterSpace:
         return replace(self, constraints=self.constraints & constraints)
 
     def clip(self, theta: Array) -> Array:
-        """Return the nearest point of the box, in a third of the time that `np.clip` takes."""
+        """Return the nearest point of the box, without the overhead of `np.clip`."""
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 
     @cached_property

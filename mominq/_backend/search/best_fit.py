@@ -13,7 +13,7 @@ from ..problems.base import MomentProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import Peak, peak
-from .minima import Minimum, count_pieces, multistart, until_dry
+from .minima import Minimum, count_pieces, multistart, side_by_side, until_dry
 from .polyhedra import is_polyhedral, some_axes
 from .starts import Runner, even_starts, in_turn, scattered_starts, screened
 
@@ -62,13 +62,14 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
     objective, is_flat = LargestMoment(problem), is_polyhedral(problem)
     screen = None if is_flat else screened(problem, run)
     starts = [problem.space.center] if screen is None else scattered_starts(problem, screen)
-    minima = multistart(objective, [*problem.starts, *starts])
+    descend = partial(side_by_side, run=run) if problem.is_dear else multistart
+    minima = descend(objective, [*problem.starts, *starts])
     if not minima:
         return None
     if screen is not None:
         # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
         edge = trace_outline(problem, as_fit(problem, minima), run)
-        minima, highest = multistart(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
+        minima, highest = descend(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
         # In a set of many pieces, the few that were found may be the ones that fit least.
         is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
         is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)

@@ -22,7 +22,7 @@ from .level_set import local_peak
 from .minima import Minimum, multistart
 from .poles import is_strictly_inside
 from .rules import Rule
-from .sweep import FAILURES, failing, sweep_across
+from .sweep import FAILURES, sweep_across
 
 
 def slivers(
@@ -61,7 +61,7 @@ def _search_valley(rule: Rule, beyond: MomentProblem, floor: Minimum) -> None:
     def shortfall(point: Array) -> float:
         if (theta := smooth.project(point, region)) is None:
             return np.inf
-        statistic, critical = failing(rule, theta)
+        statistic, critical = rule.failing(theta)
         return statistic - critical
 
     if (least := shortfall(floor.theta)) > settings.SLIVER_REACH:

@@ -149,6 +149,7 @@ class LevelFollowing(Tour):
                     return
                 # No climb follows a thin ridge of c, so each look that succeeds is followed by a longer one.
                 stride = max(stride * settings.LOOK_GROWTH ** (1 if self._height > before else -2), 1.0)
+            self.has_lost_piece |= self._height < np.inf
 
     def _starts_past(self, goal: float) -> list[Array]:
         """Return the valleys, the outline, and the scattered points past the goal that fit best."""

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, Reached, SolverFailure, Undefined
 from ..problems.space import ParameterSpace
+from .starts import Runner
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,24 @@ def multistart(
     for _ in descents(objective, starts, minima, enough):
         pass
     return minima
+
+
+def side_by_side(
+    objective: Objective, starts: Iterable[Array], known: Sequence[Minimum] = (), *, run: Runner
+) -> list[Minimum]:
+    """Do as `multistart`, but once there is a minimum, let no descent wait for what the others find."""
+    minima, remaining = list(known), iter(starts)
+    if minima or next(descents(objective, remaining, minima), None) is not None:
+        for found in run([partial(_attempt, objective, start, tuple(minima)) for start in remaining]):
+            if found is not None:
+                _include(objective, minima, found)
+    return minima
+
+
+def _attempt(objective: Objective, start: Array, known: Sequence[Minimum]) -> Minimum | None:
+    with suppress(Reached, Undefined, SolverFailure):
+        return objective.descend(start, known)
+    return None
 
 
 def until_dry(objective: Objective, minima: list[Minimum], starts: Iterator[Array], highest: float) -> bool:

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .. import settings
-from ..arrays import Array
+from ..arrays import Array, Reached
 from ..problems.base import MomentProblem
 from .best_fit import Fit
 from .ends import Trial
@@ -78,6 +78,15 @@ class Rule(ABC):
         # Where nothing is violated, a sum of squares says nothing of how far the edge is, so nor need this.
         is_decided = statistic > ceiling or (statistic < 0 and self.is_squared)
         return Trial(statistic, ceiling if is_decided else self.in_errors(self.critical(theta)), theta)
+
+    def failing(self, theta: Array) -> tuple[float, float]:
+        """Return the statistic and the critical value, 0 above the ceiling. Raise `Reached` if it passes."""
+        statistic = self.statistic(theta)
+        if statistic > self.ceiling():
+            return statistic, 0.0
+        if statistic <= (critical := self.critical(theta)):
+            raise Reached(theta)
+        return statistic, critical
 
 
 class FixedLevel(Rule):

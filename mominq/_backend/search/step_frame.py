@@ -31,7 +31,10 @@ class StepFrame:
             g[:, None] + settings.LINEAR_TOLERANCE,
             g - self._G @ theta < settings.OUT_OF_REACH,
         )
-        self._near = settings.WALL_WEIGHT * self._G[near].T, settings.WALL_WEIGHT * g[near]
+        self._near_rows, self._near_sides = (
+            settings.WALL_WEIGHT * self._G[near].T,
+            settings.WALL_WEIGHT * g[near],
+        )
 
         slopes = [constraint.jacobian(theta) @ self.axes for constraint in known.smooth]
         curved = np.vstack([self.axes[:0], *slopes])
@@ -91,5 +94,5 @@ class StepFrame:
         return np.array(values) / self._curved_length
 
     def _wall_offsets(self, points: Array, curved: Array) -> Array:
-        flat = points.dot(self._near[0]) - self._near[1]
+        flat = points.dot(self._near_rows) - self._near_sides
         return np.hstack([flat, settings.WALL_WEIGHT * curved]) if curved.size else flat

@@ -5,6 +5,7 @@ ridge wherever a moment that counts stops changing along the way, since calibrat
 """
 
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from .. import settings
-from ..arrays import Array, Reached, SolverFailure, Undefined, rounding_map
+from ..arrays import Array, SolverFailure, Undefined, rounding_map
 from ..problems.space import ParameterSpace
 from ..problems.targets import Target, held_at
 from ..solvers import smooth
@@ -22,19 +23,9 @@ from .rules import Rule
 FAILURES = (Undefined, SolverFailure, ValueError, ArithmeticError)
 
 
-def failing(rule: Rule, theta: Array) -> tuple[float, float]:
-    """Return the statistic and the critical value, or 0 if none reaches it. Raise `Reached` if it passes."""
-    statistic = rule.statistic(theta)
-    if statistic > rule.ceiling():
-        return statistic, 0.0
-    if statistic <= (critical := rule.critical(theta)):
-        raise Reached(theta)
-    return statistic, critical
-
-
 def sweep_across(rule: Rule, target: Target, floor: Array) -> None:
     """Sweep each way along each axis. Raise `Reached` with the first point that passes."""
-    problem, (statistic, critical) = rule.problem, failing(rule, floor)
+    problem, (statistic, critical) = rule.problem, rule.failing(floor)
     if statistic > (highest := min(critical + settings.SLIVER_REACH, rule.ceiling())):
         return
     rim = problem.space.restricted(held_at(target, target.value(floor), len(floor))).boxed_around(floor)
@@ -58,13 +49,15 @@ def _least_shortfall(stretch: tuple[_Seen, _Seen]) -> float:
     return min(end.statistic for end in stretch) - max(end.critical for end in stretch)
 
 
-class _Path(NamedTuple):
+@dataclass
+class _Path:
     """The points of `rim` nearest to a ray."""
 
     rule: Rule
     rim: ParameterSpace
     start: Array
     axis: Array
+    _points: dict[float, Array | None] = field(default_factory=dict, init=False)
 
     def sweep(self, first: _Seen, highest: float) -> None:
         """Test even points and ridges, and then halve each stretch on which a jump could make one pass."""
@@ -84,7 +77,9 @@ class _Path(NamedTuple):
                 stretches += [(near, middle), (middle, far)]
 
     def _point(self, distance: float) -> Array:
-        if (theta := smooth.project(self.start + distance * self.axis, self.rim)) is None:
+        if distance not in self._points:
+            self._points[distance] = smooth.project(self.start + distance * self.axis, self.rim)
+        if (theta := self._points[distance]) is None:
             raise Undefined
         return theta
 
@@ -92,7 +87,7 @@ class _Path(NamedTuple):
         return self.rule.problem.inequality_jacobian(self._point(distance)) @ self.axis
 
     def _seen(self, distance: float) -> _Seen:
-        return _Seen(distance, *failing(self.rule, self._point(distance)), self._slopes(distance))
+        return _Seen(distance, *self.rule.failing(self._point(distance)), self._slopes(distance))
 
     def _length(self, highest: float) -> float:
         """Return about where the statistic exceeds `highest`, or the space stops the path."""

@@ -15,10 +15,9 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.special import ndtr
 
-from ...arrays import Array
+from ...arrays import ROOT_TWO_PI, Array
 
 _DIFFERENCE_AND_SUM = np.array([[1.0, -1.0], [1.0, 1.0]])
-_ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 class Quadrants:
@@ -31,7 +30,7 @@ class Quadrants:
         self.signs = np.ascontiguousarray(signs)
         self._parity = signs[0] * signs[1]
         self._other_signs = signs[::-1].copy()
-        self._density_signs = signs / _ROOT_TWO_PI
+        self._density_signs = signs / ROOT_TWO_PI
 
     def probabilities(self, corners: Array, corr: float) -> Array:
         """Return the m probabilities."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ... import kernels, settings
-from ...arrays import Array
+from ...arrays import ROOT_TWO_PI, Array
 from ...diagnostics.spread import relative_spreads
 from ...problems.base import Step
 from ...problems.sampling import Sampling
@@ -20,7 +20,6 @@ MOST_TIED = 0.03
 _SEEN, _HARMLESS_BIAS = 0.01, 0.25
 # A row within this share of its bandwidth is on the rough fit.
 _ON_THE_FIT = 0.1
-_ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
 
 class QuantileResiduals(RegressionResiduals):
@@ -46,7 +45,7 @@ class QuantileResiduals(RegressionResiduals):
         bandwidth: float | None = None,
     ) -> None:
         pilot = _quantile_regression(outcome, regressors, sampling, quantile, np.ones(len(outcome)))
-        # Searches pass over the rows thousands of times, and do so twice as fast column by column.
+        # Searches pass over the rows thousands of times, which is faster column by column.
         super().__init__(outcome, np.asfortranarray(regressors), np.asfortranarray(instruments), sampling)
         #: A robust standard deviation of the residuals, all taken together.
         self.spread = _spread_around(0.5, outcome - regressors @ pilot, sampling)
@@ -123,7 +122,7 @@ class QuantileResiduals(RegressionResiduals):
     def _jacobian(self, theta: Array, bandwidth: Array) -> Array:
         gap = self._gap(theta, bandwidth).clip(-30.0, 30.0)
         density = np.exp(-0.5 * gap * gap) / bandwidth
-        return self.sampling.cross(self.instruments[0], self._regressors * density[:, None]) / _ROOT_TWO_PI
+        return self.sampling.cross(self.instruments[0], self._regressors * density[:, None]) / ROOT_TWO_PI
 
 
 def _quantile_regression(
