@@ -241,6 +241,14 @@ def test_places_past_an_end_to_which_no_climb_leads(seed):
     assert not missed_points(problem, res, ends[["lower", "upper"]], most_checked=200)
 
 
+def test_an_end_is_flagged_if_the_looks_past_it_run_out(monkeypatch):
+    monkeypatch.setattr("mominq._backend.settings.MOST_LOOKS", 1)
+    problem = small_problem(BEYOND["a ridge of the level that runs outwards"])
+    res = problem.model.fit(n_boot=499)
+    ends = quietly(res.conf_int_projection, problem.target, full_output=True, **problem.options).iloc[0]
+    assert "not_converged" in (ends["status_lower"], ends["status_upper"])
+
+
 @pytest.mark.filterwarnings("ignore::mominq.exceptions.BoundaryWarning")
 @pytest.mark.parametrize("seed", [28, 148, 323, 720, 734])
 def test_bounds_hold_every_point_of_a_grid_that_meets_the_moments(seed):

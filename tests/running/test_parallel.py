@@ -8,6 +8,7 @@ from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import joblib
+import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -44,6 +45,18 @@ def assert_same_as_serial():
 
 def test_two_local_workers():
     assert_same_as_serial()
+
+
+def test_descents_on_two_workers_find_every_piece():
+    squares = 1 + np.random.default_rng(0).normal(0, 0.5, (400, 2))
+    model = mq.MomentInequalityModel(
+        lambda p, d: np.c_[d - 0.1 - p**2, p**2 - d - 0.1], squares, param_bounds=[(-3, 3)] * 2
+    )
+    targets = {"sum": [1, 1], "gap": [1, -1]}
+    serial, parallel = (model.fit(n_boot=99, n_jobs=n_jobs).estimate_bounds(targets) for n_jobs in (1, 2))
+    assert_frame_equal(parallel, serial, check_exact=True)
+    reach = np.sqrt(squares.mean(axis=0) + 0.1).sum()
+    np.testing.assert_allclose(parallel, [[-reach, reach]] * 2, rtol=1e-4)
 
 
 def test_a_fit_needs_no_function_that_workers_can_receive():
