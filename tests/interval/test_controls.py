@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import NonlinearConstraint
 
 import mominq as mq
