@@ -1,7 +1,7 @@
 """Shape tests in conditional moment models: time and memory.
 
 The test is that the food share falls with expenditure in Engel95, with 5,000 draws, timed from the formula
-to the p-value. The baseline solves the same draws' programs one by one with SLSQP and exact gradients.
+to the p-value. The baseline solves the paper's uncorrected programs one by one by SLSQP with exact gradients.
 Memory is the peak that Python and NumPy allocate, for a model with ten groups of schooling on 400,000
 simulated rows: building it, a monotonicity test and an interval under that restriction.
 """
@@ -45,13 +45,14 @@ def by_slsqp(res, test):
 def engel95():
     data, found = pd.read_csv(external_file("engel95.csv")), {}
 
-    def ours():
-        found["res"] = smf.conditional_moment(FORMULA, data).fit(n_boot=5000)
-        found["test"] = found["res"].test_shape(SHAPE)
+    def ours(**options):
+        res = smf.conditional_moment(FORMULA, data).fit(n_boot=5000, **options)
+        return res, res.test_shape(SHAPE)
 
     fast = seconds(ours)
-    slow = seconds(lambda: found.update(pvalue=by_slsqp(found["res"], found["test"])), repeat=1)
-    pvalues = found["test"].pvalue, found["pvalue"]
+    res, test = ours(use_correction=False)
+    slow = seconds(lambda: found.update(pvalue=by_slsqp(res, test)), repeat=1)
+    pvalues = test.pvalue, found["pvalue"]
     return [
         Figure("Monotonicity test on Engel95, 5,000 draws", f"{fast:.2f} s", "under 0.5 s", fast < 0.5),
         Figure(
@@ -61,7 +62,7 @@ def engel95():
             slow > 20 * fast,
         ),
         Figure(
-            "Its p-value",
+            "Its p-value with `use_correction=False`",
             f"{pvalues[0]:.4f}",
             f"{pvalues[1]:.4f} by SLSQP",
             abs(pvalues[0] - pvalues[1]) < 5e-4,
