@@ -5,6 +5,7 @@ import time
 import tracemalloc
 import warnings
 from dataclasses import dataclass
+from unittest import mock
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ def peak_mib(function):
     """The most memory that Python and NumPy hold at once during a call, above what they held before."""
     tracemalloc.start()
     try:
-        function()
+        # Each job reserves this block and never touches it. Counted, it would hide the growth of small jobs.
+        with mock.patch("mominq._running._LARGEST_KEPT_BYTES", 0):
+            function()
         return tracemalloc.get_traced_memory()[1] / 2**20
     finally:
         tracemalloc.stop()

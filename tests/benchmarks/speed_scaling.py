@@ -3,9 +3,10 @@
 The base is a `LinearMomentModel` with 2,000 rows, 20 inequalities with known slopes, 2 parameters and 999
 draws. Each row of the table makes one size ten times larger, and times the model, its fit and one calibrated
 interval. The growth in parameters is from 2 to 20 with 200 inequalities. Imports are timed in fresh
-interpreters.
+interpreters, from bytecode as after an install.
 """
 
+import compileall
 import subprocess
 import sys
 
@@ -36,6 +37,7 @@ def job(rows, moments, parameters, draws):
 
 
 def import_share():
+    compileall.compile_dir(mq.__path__[0], quiet=1)
     command = [sys.executable, "-c", _IMPORTS]
     return float(np.median([float(subprocess.check_output(command)) for _ in range(7)]))
 
