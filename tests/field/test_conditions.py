@@ -45,6 +45,29 @@ def test_a_target_gets_the_uncalibrated_level_where_its_gradient_is_near_zero():
     assert level(100) == pytest.approx(stats.norm.ppf(0.975), abs=0.05)
 
 
+def means_at(center):
+    noise = np.random.default_rng(0).standard_normal((400, len(center)))
+    means = noise - noise.mean(axis=0) + center
+    return mq.LinearMomentModel(np.eye(len(center)), means, n_equalities=len(center)).fit()
+
+
+def test_a_sum_of_squares_is_not_searched_below_zero():
+    calls = []
+    interval = means_at(np.full(4, 0.03)).conf_int_projection(lambda p: calls.append(1) or p @ p)
+    assert interval.iloc[0, 0] == pytest.approx(0, abs=1e-12)
+    # Trying to enter the empty region below zero takes over 200,000.
+    assert len(calls) < 100_000
+
+
+def test_a_deeper_well_of_the_target_is_found_beside_the_one_at_the_estimate():
+    def wells(p):
+        return -sum(
+            depth * np.exp(-np.sum((p - [at, 0]) ** 2) / 0.02**2) for at, depth in [(0, 1), (0.07, 2)]
+        )
+
+    assert means_at([0.005, 0.005]).conf_int_projection(wells).iloc[0, 0] == pytest.approx(-2, abs=1e-3)
+
+
 def test_moments_whose_noise_cancels_leave_room_for_a_bend():
     with pytest.warns(BoundaryWarning):
         interval, truth, _ = field_cases.collinear_moments(np.random.default_rng(0))

@@ -48,6 +48,15 @@ def slivers(
                 yield theta
 
 
+def leads_to(space: ParameterSpace, target: Target, start: Array, height: float, margin: float) -> bool:
+    """Tell whether the target itself, climbed from the start whatever the moments say, peaks at this height."""
+    with suppress(*FAILURES):
+        region = space.boxed_around(start)
+        peak = smooth.minimize(lambda at: -target.value(at), lambda at: -target.gradient(at), start, region)
+        return peak.converged and abs(target.value(peak.x) - height) <= margin
+    return False
+
+
 def _on_faces(space: ParameterSpace, theta: Array) -> Array:
     """Undo a solver's tolerance: just past a face, a ratio has the other sign."""
     G, g = space.constraints.G, space.constraints.g

@@ -12,7 +12,7 @@ from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.targets import LinearTarget, SmoothTarget, Target
 from .best_fit import Fit, trace_outline
-from .beyond import slivers
+from .beyond import leads_to, slivers
 from .binding import Pins, floors_of, past_end
 from .level_set import NO_FLOORS, Floors, Peak
 from .rules import Rule
@@ -158,6 +158,12 @@ class LevelFollowing(Tour):
         # A user's function need not be defined at them all.
         if isinstance(target, LinearTarget) and len(points := fit.scattered()):
             starts += list(points[points @ target.weights + target.constant >= goal][: settings.MOST_PAST])
+        if isinstance(target, SmoothTarget) and (top := self.top) is not None:
+            rise, space = abs(top.value - self._base), self._problem.space
+            if standard_error(self._problem, target, top.theta) <= settings.STALLED * rise:
+                # The end is the target's own peak, as 0 is a square's, so only another hill can be higher.
+                margin = settings.RESOLUTION * rise
+                return [start for start in starts if not leads_to(space, target, start, top.value, margin)]
         return starts
 
     def _climb_from(self, start: Array, level: float, place: Place) -> None:

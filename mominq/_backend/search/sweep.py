@@ -96,7 +96,10 @@ class _Path:
             distance = (low + high) / 2 if high < np.inf else max(settings.SWEEP_GROWTH * low, 1.0)
             try:
                 theta, before = self._point(distance), self._point(distance * (1 - 1 / settings.SWEEP_POINTS))
-                goes_on = np.abs(theta - before).max() > settings.ON_CONSTRAINT
+                # On a closed curve the nearest point creeps on for ever, and is ever harder to find.
+                step = distance / settings.SWEEP_POINTS * np.abs(self.axis).max()
+                least = 0.0 if self.rim.constraints.is_linear else settings.ROUGH * step
+                goes_on = np.abs(theta - before).max() > max(least, settings.ON_CONSTRAINT)
                 goes_on = goes_on and self.rule.statistic(theta) <= highest
             except FAILURES:
                 return low
