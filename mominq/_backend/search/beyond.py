@@ -49,7 +49,7 @@ def slivers(
 
 
 def leads_to(space: ParameterSpace, target: Target, start: Array, height: float, margin: float) -> bool:
-    """Tell whether the target itself, climbed from the start whatever the moments say, peaks at this height."""
+    """Tell whether the target, climbed from the start whatever the moments say, peaks at this height."""
     with suppress(*FAILURES):
         region = space.boxed_around(start)
         peak = smooth.minimize(lambda at: -target.value(at), lambda at: -target.gradient(at), start, region)
