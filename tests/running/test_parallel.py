@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import threading
 import time
 from concurrent.futures.process import BrokenProcessPool
@@ -13,6 +14,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import mominq as mq
+from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.search.best_fit import best_fit, trace_outline
 from mominq.simulate import coverage
 from tests.properties.models import between, fit, sample
 
@@ -57,6 +61,18 @@ def test_descents_on_two_workers_find_every_piece():
     assert_frame_equal(parallel, serial, check_exact=True)
     reach = np.sqrt(squares.mean(axis=0) + 0.1).sum()
     np.testing.assert_allclose(parallel, [[-reach, reach]] * 2, rtol=1e-4)
+
+
+def test_the_jobs_on_one_worker_trace_an_outline_once_for_each_problem():
+    problem = mq.IntervalOLS.from_formula("lo + hi ~ x", DATA)._problem(Bootstrap(99, 0))
+    found = best_fit(problem)
+    cut = problem.restricted(Constraints.of(2, below=(np.eye(2), found.theta)))
+    first, again, other = (
+        trace_outline(*pickle.loads(pickle.dumps((each, found)))) for each in (problem, problem, cut)
+    )
+    assert again is first
+    assert np.max(first - found.theta) > 0.01
+    assert np.max(other - found.theta) < 1e-6
 
 
 def test_a_fit_needs_no_function_that_workers_can_receive():

@@ -40,14 +40,17 @@ def _between(function: Callable[[Array], Array], ends: Array, values: Array) -> 
     """Halving the way halves any change but a jump. Beside a jump, unlike a pole, the values settle."""
     size = np.abs(values[1] - values[0]).max(axis=0)
     size = np.where(size > settings.SMALLEST_JUMP * np.abs(values[0]).max(axis=0), size, np.inf)
-    earlier = values
+    earlier, changes = values, np.empty(values.shape)
     for left in reversed(range(settings.JUMP_HALVINGS)):
         middle = ends.mean(axis=0)
         between = np.atleast_2d(function(middle))
-        changes = np.abs(values - between) / size
-        side = int(changes[0].max() > changes[1].max())
+        # In place, since fresh arrays of this size cost as much as the user's function does.
+        np.abs(np.subtract(values, between, out=changes), out=changes)
+        changes /= size
+        largest = changes.max(axis=(1, 2))
+        side = int(largest[0] > largest[1])
         ends[side], values[side], change = middle, between, changes[1 - side]
-        if change.max() < settings.SMALLEST_JUMP:
+        if largest[1 - side] < settings.SMALLEST_JUMP:
             return None
         earlier = values.copy() if left == settings.JUMP_HALVINGS // 4 else earlier
     row, column = np.unravel_index(change.argmax(), change.shape)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -95,8 +95,8 @@ class ExactMoments:
         return Constraints.of(n_params, smooth=tuple(part(m, e) for e, m in masks.items() if m.any()))
 
 
-class Shared(dict[str, Any]):
-    """What the copies of a problem have worked out. It does not travel, but a worker's jobs share one too."""
+class Shared(dict[Hashable, Any]):
+    """What a fit, or a problem and its copies, worked out. It stays behind, but a worker's jobs share one."""
 
     def __init__(self, name: UUID | None = None) -> None:
         self._name = name or uuid4()
@@ -105,7 +105,7 @@ class Shared(dict[str, Any]):
         return _shared_as, (self._name,)
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)  # a job holds one problem and one fit
 def _shared_as(name: UUID) -> Shared:
     return Shared(name)
 
@@ -149,6 +149,13 @@ class MomentProblem(ABC):
         self.exact = exact
         # Shared with the copies that `restricted` makes, so that nothing is drawn twice.
         self._shared = Shared()
+        #: Unlike its id, this tells the problem from its copies on a worker too.
+        self.identity = uuid4()
+
+    def __copy__(self: _Problem) -> _Problem:
+        problem = object.__new__(type(self))
+        vars(problem).update(vars(self), identity=uuid4())
+        return problem
 
     @abstractmethod
     def moments(self, theta: Array) -> tuple[Array, Array]:

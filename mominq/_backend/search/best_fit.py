@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import settings
 from ..arrays import Array, SolverFailure
-from ..problems.base import MomentProblem
+from ..problems.base import MomentProblem, Shared
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import Peak, peak
@@ -34,7 +34,7 @@ class Fit:
     #: Whether there are so many pieces that starts may miss some, and whether they ran out of new ones.
     is_crowded: bool = False
     is_complete: bool = True
-    _traced: dict[MomentProblem, list[Array]] = field(default_factory=dict, init=False, repr=False)
+    _traced: Shared = field(default_factory=Shared, init=False, repr=False)
 
     @property
     def theta(self) -> Array:
@@ -116,12 +116,12 @@ def trace_outline(problem: MomentProblem, fit: Fit, run: Runner = in_turn) -> li
     """Return the extreme points, along each axis, of a level set that holds any usual confidence set."""
     if fit.outline:
         return fit.outline
-    if problem not in fit._traced:
+    if problem.identity not in fit._traced:
         level = max(critical_ceiling(problem, settings.USUAL_ALPHA), fit.violation + 1)
         axes = some_axes(problem.n_params)
         ends = run([partial(_farthest, problem, axis, level, fit.theta) for axis in (*axes, *-axes)])
-        fit._traced[problem] = [end.theta for end in ends if end is not None]
-    return fit._traced[problem]
+        fit._traced[problem.identity] = [end.theta for end in ends if end is not None]
+    return fit._traced[problem.identity]
 
 
 def _farthest(problem: MomentProblem, axis: Array, level: float, start: Array) -> Peak | None:

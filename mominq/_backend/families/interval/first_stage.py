@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ... import settings
-from ...arrays import Array
+from ...arrays import Array, blocks
 from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
 from .sample import IntervalSample
 
@@ -99,17 +99,15 @@ def _effective_f(sample: IntervalSample, regressors: Array, j: int, excluded: Ar
     taken = excluded.T @ fitted_others
     left, values, _ = np.linalg.svd(taken)
     free = excluded @ left[:, int(np.sum(values > settings.NO_VARIANCE)) :]
-    noise = sum(
-        float(np.sum(scores**2))
-        for scores in sampling.block_scores(
+    weighted = residual if sampling.weights is None else residual * sampling.weights
+    parts = ((sample.z[rows] @ free, weighted[rows]) for rows in blocks(len(weighted), len(free)))
+    noise = sum(float(np.einsum("ij,ij->i", z, z) @ errors**2) for z, errors in parts) / sampling.nobs
+    if sampling.groups is not None:
+        pieces = sampling.block_scores(
             lambda index: (sample.z[index] @ free) * residual[index, None], np.zeros(free.shape[1])
         )
-    )
-    if sampling.groups is not None:
         # Dummies for the clusters themselves force every cluster's residuals to sum to zero.
-        weighted = residual if sampling.weights is None else residual * sampling.weights
-        by_row = np.mean(weighted**2 * np.sum((sample.z @ free) ** 2, axis=1))
-        noise = max(noise, _LEAST_DESIGN_EFFECT * float(by_row))
+        noise = max(sum(float(np.sum(scores**2)) for scores in pieces), _LEAST_DESIGN_EFFECT * noise)
     freedom = sampling.nobs - sample.z.shape[1]
     return float(freedom * (signal @ signal) / noise) if noise > 0 else np.inf
 
