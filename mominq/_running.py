@@ -24,6 +24,14 @@ def check_running_options(n_jobs: object, progress: object) -> None:
         raise InputError(f"progress={progress!r} must be True, False, or None to show it only to a person.")
 
 
+def count_workers(n_jobs: int) -> int:
+    if n_jobs > 0:
+        return n_jobs
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
+
+
 def run(
     jobs: Sequence[Callable[[], _Result]], *, n_jobs: int, progress: bool | None, description: str
 ) -> Iterator[_Result]:

@@ -24,8 +24,8 @@ def brief(value: object) -> str:
     return shortener.repr(value.tolist() if isinstance(value, np.ndarray) else value)
 
 
-def as_numbers(value: Any) -> Array | None:
-    """Return a new float array, or None for anything but real numbers in a regular shape."""
+def as_numbers(value: Any, copy: bool = True) -> Array | None:
+    """Return a float array, or None for anything but real numbers in a regular shape."""
     if not isinstance(value, np.ndarray | float) and sparse.issparse(value):
         value = value.toarray()
     try:
@@ -34,7 +34,7 @@ def as_numbers(value: Any) -> Array | None:
             array = array.astype(float)
     except (TypeError, ValueError, OverflowError):
         return None
-    return array.astype(float) if array.dtype.kind in "biuf" else None
+    return array.astype(float, copy=copy) if array.dtype.kind in "biuf" else None
 
 
 def require_numbers(value: Any, what: str, *, infinite: bool = False) -> Array:
@@ -97,7 +97,11 @@ def per_parameter(value: Any, names: list[str], what: str, *, default: float | N
 
 
 def call_user_function(
-    function: Callable[[Array], Any], params: Array, what: str, nearby: Callable[[], Array] | None = None
+    function: Callable[[Array], Any],
+    params: Array,
+    what: str,
+    nearby: Callable[[], Array] | None = None,
+    copy: bool = True,
 ) -> Array:
     """Evaluate a user's function, and insist on finite numbers at `params` or else at ``nearby()``."""
     with np.errstate(all="ignore"):
@@ -110,7 +114,7 @@ def call_user_function(
                 f"{what} indexed an array by something other than a position. The parameters come as an "
                 "array, in the model's order: write params[1], not params['x']."
             ) from error
-        array = as_numbers(returned)
+        array = as_numbers(returned, copy)
         if array is not None and np.isfinite(array).all():
             return array
         if nearby is not None and array is not None:

@@ -275,7 +275,7 @@ class MomentInequalityModel(MomentModel):
         jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
         if self._statistics is None:
             return GeneralProblem(
-                self._value,
+                replace(self._value, copy=False),
                 self._layout,
                 space,
                 self._sampling,

@@ -26,7 +26,8 @@ _JACOBIAN_TOLERANCE = 0.01
 class UserFunction:
     """A user's function of the parameters, as a function of theta.
 
-    It may return any of `shapes`, with or without their axes of length 1; `meaning` explains them.
+    It may return any of `shapes`, with or without their axes of length 1; `meaning` explains them. It may fill
+    the same array on every call, so only a caller that is done with each value at once can spare the `copy`.
     """
 
     function: Callable[[Array], Any]
@@ -34,10 +35,11 @@ class UserFunction:
     coordinates: Coordinates
     shapes: tuple[Shape, ...]
     meaning: str
+    copy: bool = True
 
     def __call__(self, theta: Array) -> Array:
         params = self.coordinates.to_params(theta)
-        values = call_user_function(self.function, params, self.what)
+        values = call_user_function(self.function, params, self.what, copy=self.copy)
         if values.shape in self.shapes:
             return values
         for shape in self.shapes:

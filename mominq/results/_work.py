@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pickle import PicklingError
 from typing import Any, NoReturn, TypeVar
 
@@ -11,7 +12,8 @@ import numpy as np
 from mominq._backend.arrays import SolverFailure
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import LinearTarget, Target
-from mominq._running import run
+from mominq._backend.search.starts import in_turn
+from mominq._running import count_workers, run
 from mominq.exceptions import NotAvailableError, SolverError
 
 _Value = TypeVar("_Value")
@@ -108,11 +110,17 @@ class Work:
         return [values[i] for i in range(len(keys))]
 
     def share(self, jobs: Sequence[Callable[[], _Value]]) -> list[_Value]:
-        """Run the parts of one piece of work: here, if a user's function cannot be sent to the workers."""
+        """Run the parts of one piece of work: here, if a user's function cannot be sent to the workers.
+
+        The parts are short and hold the same data, so each worker gets its share in one message.
+        """
+        count = min(count_workers(self.n_jobs), len(jobs))
+        shares = [partial(in_turn, jobs[first::count]) for first in range(count)]
         try:
-            return list(run(jobs, n_jobs=self.n_jobs, progress=False, description=""))
+            done = list(run(shares, n_jobs=self.n_jobs, progress=False, description=""))
         except PicklingError:
-            return [job() for job in jobs]
+            return in_turn(jobs)
+        return [done[i % count][i // count] for i in range(len(jobs))]
 
     def together(
         self, method: str, targets: Sequence[LinearTarget], compute: Callable[[list[LinearTarget]], Any]

@@ -113,6 +113,25 @@ def test_later_changes_to_the_data_do_not_reach_the_model():
     assert model.fit().bounds.iloc[0, 0] == pytest.approx(DATA.lo.mean(), abs=1e-5)
 
 
+@pytest.mark.parametrize("method", ["conf_int_projection", "conf_int_profile"])
+def test_a_function_may_fill_the_same_array_on_every_call(method):
+    x = np.random.default_rng(0).normal(1, 0.3, (200, 2))
+    filled = np.empty((200, 2))
+
+    def fresh(p, x):
+        return np.c_[x[:, 0] * p[0] - 1.2, 0.8 - x[:, 1] * p[0] ** 2]
+
+    def refilled(p, x):
+        filled[:] = fresh(p, x)
+        return filled
+
+    first, second = (
+        getattr(mq.MomentInequalityModel(f, x, param_bounds=[(0, 3)]).fit(n_boot=99), method)()
+        for f in (fresh, refilled)
+    )
+    pd.testing.assert_frame_equal(first, second, check_exact=True)
+
+
 def test_later_changes_to_the_options_do_not_reach_the_recipe():
     weights, box = np.ones(N), {"log_mean": [-2, 3]}
     arguments = separable(

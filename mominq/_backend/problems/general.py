@@ -24,7 +24,8 @@ class GeneralProblem(MomentProblem):
     """``rows(theta)`` is n by J.
 
     ``jacobian(theta)``, if given, is n by J by d, or J by d for the means alone. With the second form the
-    standard deviations are still differenced, since D is the gradient of their ratio.
+    standard deviations are still differenced, since D is the gradient of their ratio. Each call of `rows` may
+    overwrite what the last one returned.
     """
 
     def __init__(
@@ -119,7 +120,7 @@ class GeneralProblem(MomentProblem):
         return self._rows(theta)[:, self._kept]
 
     def _values(self, theta: Array) -> Array:
-        return self._last("rows", theta, self._kept_rows)
+        return self._last("rows", theta, lambda at: np.array(self._kept_rows(at)))
 
     def _scores(self, theta: Array) -> Array:
         return self._last("scores", theta, lambda at: self._sampling.scores(self._values(at)))
