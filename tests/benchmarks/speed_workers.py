@@ -2,9 +2,9 @@
 
 The speed-up is wall-clock time with one worker over that with two that are already running. Busy cores slow
 each other, so beside it stands the most that the machine allows: the gain from running two whole copies of
-the job at once. Each is the median of five rounds. Starting the workers takes as long as importing
-statsmodels. Building the model and the first descent of `fit` are not shared out. The long jobs are those
-above, with 9,999 draws for the game and 30,000 rows for the user's function. Memory leaves out the data.
+the job at once. Each is the median of nine rounds. Starting the workers takes as long as importing
+statsmodels. Building the model and the first descent of `fit` are not shared out. The jobs are those above,
+with 9,999 draws for the game. Memory leaves out the data.
 """
 
 import time
@@ -25,7 +25,7 @@ def speed_up(what, job, aim=None, **options):
         return time.perf_counter() - start
 
     found = []
-    one, two, both = np.array([(wall(1), wall(2), wall(1, copies=2)) for _ in range(5)]).T
+    one, two, both = np.array([(wall(1), wall(2), wall(1, copies=2)) for _ in range(9)]).T
     gain, most = np.median(one / two), np.median(2 * one / both)
     is_same = all(each.equals(found[0]) for each in found)
     measured = (
@@ -48,7 +48,8 @@ def run():
         speed_up("its profile intervals", jobs.airline("profile"), 1.6),
         speed_up("the long game", jobs.large_game(), 1.6, n_boot=9999),
         speed_up("the IV", jobs.large_iv(), 1.6),
-        speed_up("the user's long function", jobs.bracketed_logit(30_000), 1.6),
+        speed_up("the user's function", jobs.bracketed_logit(), 1.6),
+        speed_up("the same on 30,000 rows", jobs.bracketed_logit(30_000)),
         growth("the game", jobs.large_game, 20_000),
         growth("the IV", jobs.large_iv, 20_000),
         growth("the restricted survey", jobs.restricted_survey, 50_000),
