@@ -3,6 +3,7 @@
 from mominq import datasets, exceptions, simulate
 from mominq._about import show_versions
 from mominq._eam import maximize_eam
+from mominq._spec.averages import average
 from mominq._spec.features import derivative, difference, value_at
 from mominq._spec.shapes import bounded, concave, convex, decreasing, increasing, slutsky
 from mominq._version import __version__ as __version__
@@ -24,6 +25,7 @@ __all__ = [
     "IntervalOLS",
     "LinearMomentModel",
     "MomentInequalityModel",
+    "average",
     "bounded",
     "brackets_from_codes",
     "concave",

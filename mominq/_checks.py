@@ -69,6 +69,11 @@ def check_choice(argument: str, value: object, choices: Any) -> None:
         raise InputError(f"{argument}={value!r} is not an option. {suggestion(value, valid)}")
 
 
+def check_flag(argument: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{argument}={value!r} must be True or False.")
+
+
 def check_alpha(alpha: float) -> None:
     """Check a significance level. The methods' theory needs it below one half."""
     if not isinstance(alpha, numbers.Real) or not 0 < alpha < 0.5:

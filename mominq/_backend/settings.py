@@ -333,6 +333,8 @@ CLOSE_CALL = (0.75, 1.6)
 CLEAR_MISS = 0.3
 #: The profile's ceiling is found at the best fit, and is raised by this factor for correlations elsewhere.
 CEILING_FACTOR = 1.25
+#: With fewer clusters for each moment, the inverse of their covariance is too noisy to weight them by.
+CLUSTERS_PER_MOMENT = 20
 #: Valleys from which draws descend, and inequalities that are released one by one. Fewer only lengthen.
 MOST_VALLEYS, MOST_RELEASES = 3, 4
 #: An inequality is released to this multiple of the threshold, so that falling back leaves it beyond.

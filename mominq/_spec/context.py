@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.sampling import Sampling
 from mominq.exceptions import InputError, NotAvailableError
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ class Context:
     """A model's parameter names, its standard coordinates and, if it has one, its fitted function.
 
     The fitted function is ``design.build(x) @ params[:k]``, with k the design's number of columns.
-    `lower` and `upper` are the hard box on theta, inside which users' functions are differenced.
+    `lower` and `upper` are the hard box on theta, inside which users' functions are differenced. An average
+    over the population needs the `sampling` design, and `data` gives the rows that a user's function reads.
     """
 
     names: list[str]
@@ -28,6 +30,8 @@ class Context:
     design: "Design | None" = None
     lower: Array | None = None
     upper: Array | None = None
+    sampling: Sampling | None = None
+    data: Callable[[], Any] = lambda: None
 
     def require_design(self, asked: object) -> "Design":
         """Return the design, or explain that what was `asked` for needs one."""
@@ -37,6 +41,13 @@ class Context:
                 f"a formula has. State it in terms of the parameters, such as {self.names[-1]!r}, instead."
             )
         return self.design
+
+    def require_sampling(self, asked: object) -> Sampling:
+        if self.sampling is None:
+            raise NotAvailableError(
+                f"{asked} is an average over the rows of the data, and there are none here."
+            )
+        return self.sampling
 
     def between(self, matrix: Array, lower: Array, upper: Array, source: Callable[[int], str]) -> Constraints:
         """Express ``lower <= matrix @ params <= upper`` in theta; `source` names a row in messages."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._checks import check_choice, check_limit
 from mominq.exceptions import InputError
 
 from .context import Context
@@ -15,6 +16,7 @@ from .fitted import FittedFunction
 from .grids import grid_of, read_grid
 from .values import Setting, format_setting, read_setting, single_setting, variable_name
 
+Over = Literal["sample", "population"]
 _CURVE_POINTS = 25
 
 
@@ -25,12 +27,19 @@ class Feature:
     settings: tuple[Setting, ...]
     bases: tuple[Setting, ...] = ()
     variable: str | None = None
+    average: Over = "sample"
+
+    def __post_init__(self) -> None:
+        check_choice("average", self.average, Over)
 
     def __repr__(self) -> str:
         labels = self.labels()
         return labels[0] + (f" and {len(labels) - 1} more" if len(labels) > 1 else "")
 
     def labels(self) -> list[str]:
+        return [label + " (population)" * (self.average == "population") for label in self._plain_labels()]
+
+    def _plain_labels(self) -> list[str]:
         written = [format_setting(setting) for setting in self.settings]
         if self.variable is not None:
             slope = f"slope in {self.variable}"
@@ -48,6 +57,14 @@ class Feature:
             subtracted = np.array([bases[base] for base in self.bases])
             rows = np.where(np.isclose(rows, subtracted, rtol=1e-13, atol=0), 0.0, rows - subtracted)
         return function.padded(rows)
+
+    def by_row(self, number: int, context: Context) -> Array:
+        """Return each row's own weights for one label. Their mean is that label's `weights`."""
+        function = FittedFunction.of(context, f"The target {str(self)!r}")
+        size = len(self.settings) * function.design.matrix.size
+        check_limit("numbers in one array", size, "Ask for fewer averages over the population at a time.")
+        rows = function.by_row(dict(self.settings[number]), self.variable)
+        return function.padded(rows - function.by_row(dict(self.bases[number])) if self.bases else rows)
 
     def averaged(self, context: Context) -> list[str]:
         """Return the labels whose weights depend on the sample's values of variables that are left out."""
@@ -69,27 +86,29 @@ class Feature:
         return found
 
 
-def value_at(values: Mapping[str, Any]) -> Feature:
+def value_at(values: Mapping[str, Any], *, average: Over = "sample") -> Feature:
     """
     Target the fitted function at given values of its variables.
 
-    Variables that are left out are averaged over the sample, with the sampling weights. Intervals take
-    that sample as given: they are for the average over these rows, not over the population.
+    Variables that are left out are averaged, with the sampling weights.
 
     Parameters
     ----------
     values : dict
         Untransformed values by column name, such as ``{"x": 1}``. Lists give one target for each position.
+    average : {"sample", "population"}
+        "sample" takes these rows as given. "population" has the same estimate, and intervals that allow for
+        the rows being a sample too.
 
     Returns
     -------
     Feature
         A target, for ``estimate_bounds``, ``summary`` or any of the intervals.
     """
-    return Feature(tuple(read_setting(values, "value_at")))
+    return Feature(tuple(read_setting(values, "value_at")), average=average)
 
 
-def difference(values: Mapping[str, Any], base: Mapping[str, Any]) -> Feature:
+def difference(values: Mapping[str, Any], base: Mapping[str, Any], *, average: Over = "sample") -> Feature:
     """
     Target the fitted function at some values, minus the function at others.
 
@@ -97,6 +116,8 @@ def difference(values: Mapping[str, Any], base: Mapping[str, Any]) -> Feature:
     ----------
     values, base : dict
         As in `value_at`. A single base serves a list of values.
+    average : {"sample", "population"}
+        As in `value_at`.
 
     Returns
     -------
@@ -110,10 +131,12 @@ def difference(values: Mapping[str, Any], base: Mapping[str, Any]) -> Feature:
             f"difference was given {len(settings)} values and {len(bases)} bases. Give one base, or one "
             "for each value."
         )
-    return Feature(tuple(settings * (length // len(settings))), tuple(bases * (length // len(bases))))
+    return Feature(
+        tuple(settings * (length // len(settings))), tuple(bases * (length // len(bases))), average=average
+    )
 
 
-def derivative(variable: str, at: Any = None) -> Feature:
+def derivative(variable: str, at: Any = None, *, average: Over = "sample") -> Feature:
     """
     Target the slope of the fitted function in a variable, averaged over whatever `at` leaves free.
 
@@ -123,6 +146,8 @@ def derivative(variable: str, at: Any = None) -> Feature:
         A numeric column. The slope is in its own units, whatever the formula does to it.
     at : dict, float or list, optional
         As in `value_at`; numbers alone are values of `variable`. The default is the average derivative.
+    average : {"sample", "population"}
+        As in `value_at`.
 
     Returns
     -------
@@ -131,7 +156,7 @@ def derivative(variable: str, at: Any = None) -> Feature:
     """
     name = variable_name(variable, "derivative")
     values = {} if at is None else at if isinstance(at, Mapping | pd.DataFrame) else {name: at}
-    return Feature(tuple(read_setting(values, "at")), variable=name)
+    return Feature(tuple(read_setting(values, "at")), variable=name, average=average)
 
 
 def curve(

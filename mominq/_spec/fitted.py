@@ -149,6 +149,18 @@ class FittedFunction:
                 result[self.design.terms[term]] = total[self.design.terms[term]]
         return result
 
+    def by_row(self, setting: Mapping[str, Any], slope_in: str | None = None) -> Array:
+        """Return the rows whose mean is `average`."""
+        moved, design = list(setting) if slope_in is None else [slope_in], self.design
+        result = design.matrix.copy() if slope_in is None else np.zeros_like(design.matrix)
+        points = _with(design.sample[sorted({*moved, *self.partners(moved)})], setting)
+        for block in blocks(len(points), result.shape[1]) if moved else ():
+            part = points.iloc[block]
+            values = self.rows(part) if slope_in is None else self.slopes(part, slope_in)
+            for term in self.terms_of(moved):
+                result[block, design.terms[term]] = values[:, design.terms[term]]
+        return result
+
     def slope_varies(self, setting: Mapping[str, Any], variable: str) -> bool:
         """Tell whether the slope differs between rows of the sample, once `setting` is fixed."""
         points = self._points(setting, [variable])[0]
@@ -165,9 +177,7 @@ class FittedFunction:
     def _points(self, setting: Mapping[str, Any], moved: list[str]) -> tuple[pd.DataFrame, Array]:
         # Only the terms that move are evaluated, and only once for each value of their other variables.
         points, shares = self.observed(sorted({*moved, *self.partners(moved)} - {*setting}))
-        for variable, value in setting.items():
-            points = points.assign(**{variable: [value] * len(points)})
-        return points, shares
+        return _with(points, setting), shares
 
     @cached_property
     def _means(self) -> Array:
@@ -180,3 +190,7 @@ class FittedFunction:
     @staticmethod
     def _shown(points: pd.DataFrame, chosen: Array) -> str:
         return brief(points[chosen].iloc[:1].to_dict("records")[0])
+
+
+def _with(points: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
+    return points.assign(**{variable: [value] * len(points) for variable, value in setting.items()})

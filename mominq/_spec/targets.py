@@ -1,7 +1,7 @@
 """From the targets and points that users write to the backend's, in standard coordinates."""
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,13 @@ from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.targets import LinearTarget, SmoothTarget, Target
 from mominq.exceptions import InputError
 
+from .averages import Mean, over_population
 from .context import Context
 from .expressions import format_expression, parse_expressions
 from .features import Feature
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter
 
-_Labelled = list[tuple[str, Target]]
+_Labelled = Sequence[tuple[str, Target]]
 _LONGEST_LABEL = 60
 
 
@@ -52,7 +53,7 @@ def resolve_target(target: Any, context: Context) -> tuple[str, Target]:
 def averaged_targets(target: Any, context: Context) -> list[str]:
     """Among targets that `resolve_targets` has accepted, name those that are averages over the sample."""
     if isinstance(target, Feature):
-        return target.averaged(context)
+        return target.averaged(context) if target.average == "sample" else []
     if isinstance(target, Mapping):
         return [str(label) for label, item in target.items() if averaged_targets(item, context)]
     if isinstance(target, str | pd.DataFrame) or not isinstance(target, Iterable):
@@ -124,7 +125,19 @@ def _read(target: Any, context: Context) -> _Labelled:
         return _from_text(str(target), context)
     if isinstance(target, Feature):
         rows = zip(target.labels(), target.weights(context), strict=True)
-        return [_linear(label, weights, 0.0, context) for label, weights in rows]
+        found = [_linear(label, weights, 0.0, context) for label, weights in rows]
+        averaged = target.averaged(context) if target.average == "population" else []
+        return [
+            (
+                label,
+                over_population(each, target.by_row(i, context), label, context)
+                if label in averaged
+                else each,
+            )
+            for i, (label, each) in enumerate(found)
+        ]
+    if isinstance(target, Mean):
+        return [(repr(target), target.target(context))]
     if isinstance(target, LinearTarget | SmoothTarget):
         # Already read: results pass what `resolve_targets` returned on to their own public methods.
         return [("target", target)]
@@ -143,10 +156,10 @@ def _read(target: Any, context: Context) -> _Labelled:
             "value_at({'x': 1}), or a list or dict of these."
         )
     if isinstance(target, pd.DataFrame):
-        found = _from_weights(target, context)
+        each_row = _from_weights(target, context)
         if isinstance(target.index, pd.RangeIndex):
-            return found
-        return [(str(label), resolved) for label, (_, resolved) in zip(target.index, found, strict=True)]
+            return each_row
+        return [(str(label), resolved) for label, (_, resolved) in zip(target.index, each_row, strict=True)]
     items = target if isinstance(target, pd.Series | np.ndarray) else list(target)
     numbers = as_numbers(items)
     # A list of Series is read one by one, so that each is aligned by name.
@@ -175,7 +188,7 @@ def _from_weights(weights: Any, context: Context) -> _Labelled:
     return found
 
 
-def _linear(label: str, weights: Array, constant: float, context: Context) -> tuple[str, Target]:
+def _linear(label: str, weights: Array, constant: float, context: Context) -> tuple[str, LinearTarget]:
     if not weights.any():
         raise InputError(
             f"The target {brief(label)} puts zero weight on every parameter, so there is nothing to "

@@ -99,6 +99,22 @@ class Design:
         matrix[complete] = values
         return matrix
 
+    def matrix_at(self, data: Any) -> Array:
+        """Do as `build`, but take None for the sample, and a matrix for the columns themselves."""
+        if data is None:
+            return self.matrix
+        if isinstance(data, pd.DataFrame) and list(data.columns) == self.names:
+            return np.asarray(data, dtype=float)
+        if is_table(data):
+            return self.build(data)
+        return ColumnDesign(pd.DataFrame(self.matrix[:2], columns=self.names)).build(data)
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether a column is constant, or one term's columns add up to a constant."""
+        sums = (self.matrix[:, part].sum(axis=1) for part in (*self.terms.values(), slice(None)))
+        return any(total[0] != 0 and np.allclose(total, total[0], rtol=1e-10, atol=0) for total in sums)
+
     def levels(self, variable: str) -> list[Any] | None:
         """Return a variable's values in order if it enters as a category, and None if as a number."""
         column = self.sample[variable]

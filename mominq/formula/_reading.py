@@ -1,6 +1,7 @@
 """From formulas and data, or from arrays, to outcomes, designs and a sampling design on shared rows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def read_formulas(
     )
     sample = plain_frame(frame, _variables(right, frame), selection.rows)
     sampling = selection.sampling()
-    return selection.finish(
+    read = selection.finish(
         endog,
         list(outcomes),
         [Design(side, sample, environment, sampling.weights) for side in regressors],
@@ -78,6 +79,8 @@ def read_formulas(
         chosen,
         {"data": frame, "eval_env": environment},
     )
+    table = whole.copy(deep=False)
+    return replace(read, table=table, frame=table if subset is None else table.iloc[chosen])
 
 
 def read_arrays(

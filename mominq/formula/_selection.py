@@ -33,7 +33,8 @@ class ModelData:
 
     `endog` has a column for each outcome, or the two ends of an interval. `rows` are the positions, in the
     user's data, of the rows used. `notes` say what was done to the data. `arguments` are the keywords that
-    give all this again, as copies that hold only what is needed, for a model's recipe.
+    give all this again, as copies that hold only what is needed, for a model's recipe. A formula's data also
+    comes whole, as the `table` that `rows` point into, and as the `frame` of the rows that a subset chose.
     """
 
     endog: Array
@@ -46,6 +47,8 @@ class ModelData:
     n_dropped: int
     notes: tuple[str, ...]
     arguments: dict[str, Any]
+    table: pd.DataFrame | None = None
+    frame: pd.DataFrame | None = None
 
 
 class Selection:

@@ -4,6 +4,8 @@ import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
@@ -16,6 +18,8 @@ from mominq.models._base import MomentModel
 from mominq.models._conditional_fit import ConditionalFit
 from mominq.models._conditional_regression import Specification, regression
 from mominq.models._conditional_residuals import user_residuals
+from mominq.models._conditional_weights import read_weighting
+from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
 
 _Model = TypeVar("_Model", bound="ConditionalMomentModel")
@@ -41,6 +45,10 @@ class ConditionalMomentModel(MomentModel):
     norm : float, default 2
         The p of the norm in which the weighted moments are measured: any number from 2 to ``np.inf``.
         Norms other than 2 are much slower.
+    weighting : {"auto", "two_step", "2sls"} or array_like
+        The weights of the moments. "auto" is "two_step", the inverse of their covariance at a first estimate,
+        unless the formula has a ``sieve``. A positive definite matrix W, with a row and a column for each
+        instrument, gives the criterion ``g'Wg``, where g is the mean of the residual times the instruments.
     bandwidth : float, optional
         The width, in the outcome's units, over which a quantile model's indicator is smoothed. The default
         follows each row's spread around that quantile, over the cube root of the number of rows.
@@ -78,6 +86,7 @@ class ConditionalMomentModel(MomentModel):
         *,
         quantile: float | None = None,
         norm: float = 2,
+        weighting: Any = "auto",
         bandwidth: float | None = None,
         extra_params: Any = None,
         missing: Missing = "none",
@@ -88,7 +97,11 @@ class ConditionalMomentModel(MomentModel):
     ) -> None:
         read = read_arrays(endog, exog, instrument, missing=missing, groups=groups, weights=weights)
         options = {"quantile": quantile, "norm": norm, "bandwidth": bandwidth, "extra_params": extra_params}
-        options |= {"param_bounds": param_bounds, "param_scale": param_scale}
+        options |= {
+            "weighting": own_copy(weighting),
+            "param_bounds": param_bounds,
+            "param_scale": param_scale,
+        }
         self._start_regression(read, Recipe("__init__", {**read.arguments, **options}))
 
     @classmethod
@@ -99,6 +112,7 @@ class ConditionalMomentModel(MomentModel):
         *,
         quantile: float | None = None,
         norm: float = 2,
+        weighting: Any = "auto",
         bandwidth: float | None = None,
         extra_params: Any = None,
         missing: Missing = "drop",
@@ -120,7 +134,7 @@ class ConditionalMomentModel(MomentModel):
             patsy's: ``bs``, ``cr``, ``te``, ``C`` and powers.
         data : DataFrame or dict
             The variables.
-        quantile, norm, bandwidth, extra_params, param_bounds, param_scale
+        quantile, norm, weighting, bandwidth, extra_params, param_bounds, param_scale
             As in `ConditionalMomentModel`.
         missing : {"drop", "raise", "none"}
             What to do with rows that have a missing value.
@@ -154,12 +168,16 @@ class ConditionalMomentModel(MomentModel):
             weights=weights,
         )
         options = {"quantile": quantile, "norm": norm, "bandwidth": bandwidth, "extra_params": extra_params}
-        options |= {"param_bounds": param_bounds, "param_scale": param_scale}
+        options |= {
+            "weighting": own_copy(weighting),
+            "param_bounds": param_bounds,
+            "param_scale": param_scale,
+        }
         model = cls.__new__(cls)
         model._start_regression(
             read, Recipe("from_formula", {"formula": formula, **read.arguments, **options})
         )
-        model.formula = formula
+        model._remember(formula, read)
         return model
 
     @classmethod
@@ -173,6 +191,7 @@ class ConditionalMomentModel(MomentModel):
         jacobian: Callable[[Array, Any], Any] | None = None,
         param_names: Any = None,
         norm: float = 2,
+        weighting: Any = "auto",
         missing: Missing = "drop",
         eval_env: Any = None,
         groups: Any = None,
@@ -200,8 +219,8 @@ class ConditionalMomentModel(MomentModel):
             ``jacobian(params, data)`` returns the n by K by d derivatives of the residuals.
         param_names : list of str, optional
             The default is the keys of `start_params`, else theta0, theta1, and so on.
-        norm, groups, weights
-            As in `from_formula`.
+        norm, weighting, groups, weights
+            As in `from_formula`. A weighting matrix takes the instruments of one residual after another.
         missing, eval_env
             As in `from_formula`, for the variables of the instruments' formulas.
         param_bounds : list of pairs or dict, optional
@@ -217,7 +236,11 @@ class ConditionalMomentModel(MomentModel):
         arguments = {"residuals": residuals, "instruments": instruments, "data": data, "jacobian": jacobian}
         arguments |= {"start_params": start_params, "param_names": param_names, "norm": norm}
         arguments |= {"missing": missing, "eval_env": eval_env, "groups": groups, "weights": weights}
-        arguments |= {"param_bounds": param_bounds, "param_scale": param_scale}
+        arguments |= {
+            "weighting": own_copy(weighting),
+            "param_bounds": param_bounds,
+            "param_scale": param_scale,
+        }
         model = cls.__new__(cls)
         model._start(user_residuals(arguments), Recipe("from_residuals", arguments))
         return model
@@ -228,7 +251,7 @@ class ConditionalMomentModel(MomentModel):
         self._start(
             regression(read, *options), recipe, design=design, endog=read.endog[:, 0], exog=design.matrix
         )
-        self.data.xnames, self.data.ynames = design.names, read.endog_names[0]
+        self.data.ynames = read.endog_names[0]
 
     def _start(self, specification: Specification, recipe: Recipe, **regression: Any) -> None:
         norm = recipe.arguments["norm"]
@@ -238,6 +261,7 @@ class ConditionalMomentModel(MomentModel):
             )
         self._doubts = specification.doubts
         self._specification, self._moments, self._norm = specification, specification.moments, float(norm)
+        self._weighting = read_weighting(recipe.arguments["weighting"], specification, self._norm)
         super().__init__(
             specification.names,
             self._moments.sampling,
@@ -246,6 +270,14 @@ class ConditionalMomentModel(MomentModel):
             param_bounds=recipe.arguments["param_bounds"],
             **regression,
         )
+
+    def _used_data(self) -> Any:
+        own = self._specification.residuals
+        return super()._used_data() if own is None else own.data
+
+    def _residuals(self, params: Array) -> pd.Series | pd.DataFrame:
+        own = self._specification.residuals
+        return super()._residuals(params) if own is None else own(params)
 
     def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
         start = self._moments.starts[0]

@@ -1,6 +1,6 @@
 """How a conditional moment model answers: by GMM, and by the tests of Chernozhukov, Newey and Santos."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -11,24 +11,24 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.strength import WEAK_BELOW
 from mominq._backend.diagnostics.units import Units
-from mominq._backend.families.gmm.estimate import Gmm
+from mominq._backend.families.gmm.averaged import averaged_gmm
+from mominq._backend.families.gmm.estimate import Gmm, Weighting
 from mominq._backend.families.gmm.profile import gmm_bounds
 from mominq._backend.families.gmm.residuals import LinearResiduals, ResidualMoments
-from mominq._backend.inference.shape_test import ShapeTest, ShapeTuning
+from mominq._backend.inference.shape_test import ShapeTuning
+from mominq._backend.problems.averaged import Average
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.bootstrap import Tails
-from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import touched_rows
 from mominq._backend.problems.space import ParameterSpace
-from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.problems.targets import Target, of_sample
 from mominq._backend.search.minima import Minimum
-from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.view import Question, View
-from mominq._checks import check_choice, check_limit, check_nonnegative, warn
+from mominq._checks import check_limit, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
-from mominq.results._doubts import too_weak, warn_of_few_units
+from mominq.models._conditional_tests import GmmProfiler, LeftOutProfiler, shape_tuning
+from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted, NoStandardErrors
-from mominq.results._profiler import Profiler
+from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler
 from mominq.results._source import Description, Ends, Method, Source
 from mominq.results._work import request, solving, target_key
 
@@ -43,6 +43,7 @@ class ConditionalSource(Source, Protocol):
 
     _moments: ResidualMoments
     _norm: float
+    _weighting: Weighting
 
     def _space(self) -> ParameterSpace: ...
 
@@ -54,7 +55,8 @@ class ConditionalFit(Fitted):
 
     @cached_property
     def gmm(self) -> Gmm:
-        return solving(lambda: Gmm(self.model._moments, self.model._norm, self.bootstrap))
+        model = self.model
+        return solving(lambda: Gmm(model._moments, model._norm, self.bootstrap, model._weighting))
 
     @cached_property
     def space(self) -> ParameterSpace:
@@ -121,7 +123,11 @@ class ConditionalFit(Fitted):
                 "The moments or restrictions are nonlinear, so the estimated bounds come from local searches "
                 "and can be too narrow. The intervals can miss distant values for the same reason."
             )
-        if not gmm.is_two_step:
+        if not isinstance(weighting := self.model._weighting, str):
+            notes.append("The moments are weighted by the matrix given, scaled so that they are about one.")
+        elif weighting == "2sls":
+            notes.append("The moments have the weights of two-stage least squares.")
+        elif not gmm.is_two_step:
             notes.append(
                 "There are too few independent observations for optimal weights, so 2SLS weights are used."
             )
@@ -246,21 +252,25 @@ class ConditionalFit(Fitted):
         if self._no_errors() or self.gmm.is_weak or any(target.has_steps for target in targets.values()):
             return frame
         gradients = np.array([target.gradient(theta) for target in targets.values()])
-        return frame.assign(se=np.linalg.norm(gradients @ self.gmm.influence, axis=1))
+        errors = np.linalg.norm(gradients @ self.gmm.influence, axis=1)
+        for i, target in enumerate(targets.values()):
+            if target.averaging is not None:
+                average = self.average(target)
+                errors[i] = average.unit * np.linalg.norm(averaged_gmm(self.gmm, average).influence[-1])
+        return frame.assign(se=errors)
+
+    def average(self, target: Target) -> Average:
+        return Average.at(self.modes[0].theta, of_sample(target), target, np.asarray)
+
+    def is_point(self) -> bool:
+        return self.gmm.is_identified
 
     def covariance_root(self) -> Array:
         if reason := self._no_errors():
             raise NoStandardErrors(f"There are no standard errors: {reason}. Use conf_int() or test_shape().")
         if self._is_distorted:
             warn(f"{self._weakness} Standard errors are too small; use conf_int().", WeakInstrumentWarning)
-        context = self.model._context
-        units = self.units(
-            [*map(LinearTarget, context.coordinates.matrix, context.coordinates.shift.tolist())]
-        )
-        remedy = "Standard errors do not allow for that, and conf_int() does."
-        warn_of_few_units(
-            dict(zip(context.names, units, strict=True)), self.model._sampling.groups is not None, remedy
-        )
+        self._warn_of_few_units()
         return self.gmm.influence
 
     def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
@@ -273,41 +283,49 @@ class ConditionalFit(Fitted):
         shown = "below 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
         return [("Fit", f"GMM criterion {statistic:.3g}; the specification test has p-value {shown}")]
 
-    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
-        tuning = self._tuning(**({"recenter": False} if of_fit else {}) | options)
-        leaves_out = self._leaves_out and not of_fit and "recenter" not in options and tuning.set_slack == 0
-        return (_LeftOutProfiler if leaves_out else _GmmProfiler)(self, alpha, tuning)
+    @property
+    def has_weak_instruments(self) -> bool:
+        return self.gmm.is_identified and self._is_distorted
 
-    def _tuning(
-        self, recenter: Any = None, constraint_slack: Any = "auto", set_slack: Any = 0
-    ) -> ShapeTuning:
+    def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
+        if others := [name for name in options if name in RESAMPLING_OPTIONS]:
+            raise NotAvailableError(
+                f"{others[0]} is an option of the test of moment inequalities, and this model has equalities "
+                "alone. Leave it out."
+            )
+        options = ({"recenter": False} if of_fit else {}) | options
+        tuning = self._tuning(alpha, **options)
+        leaves_out = self._leaves_out and "recenter" not in options and tuning.set_slack == 0
+        return (LeftOutProfiler if leaves_out else GmmProfiler)(self, alpha, tuning)
+
+    def _tuning(self, alpha: float, recenter: Any = None, **options: Any) -> ShapeTuning:
         """Check a test's options, and choose the statistic."""
-        gmm = self.gmm
+        gmm, tuning = self.gmm, shape_tuning(alpha, **options)
         size = self.options.n_boot * max(gmm.slope.shape)
         check_limit("numbers in one array", 8 * size, "Lower n_boot, or use fewer instruments.")
-        r, tau = _slack("constraint_slack", constraint_slack, False), _slack("set_slack", set_slack, True)
+        tuning = replace(tuning, combine=tuning.combine and bool(self.restrictions))
+        if tuning.bonferroni and not gmm.is_identified:
+            raise NotAvailableError(
+                "bonferroni=True measures each restriction's slack at the unrestricted estimate, and this "
+                "model does not identify one. Leave it out."
+            )
         if recenter is None:
-            return ShapeTuning(tau == 0 and self._recentres, r, tau)
+            return replace(tuning, recenter=tuning.set_slack == 0 and self._recentres)
         if not isinstance(recenter, bool | np.bool_):
             raise InputError(f"recenter={recenter!r} must be True, False, or None to let the data decide.")
         if recenter and gmm.flat_moves_residuals:
-            if gmm.n_overidentifying:
-                raise NotAvailableError(
-                    "recenter=True needs the residuals to be identified, and here they change over the "
-                    "identified set. Leave it out, or write recenter=False."
-                )
-            # The unrestricted criterion and its draws are all 0, so there is nothing to subtract.
-            return ShapeTuning(False, r, tau)
-        if recenter and tau != 0:
+            # With no surplus moment the unrestricted criterion and its draws are all 0.
+            return replace(tuning, recenter=gmm.n_overidentifying > 0)
+        if recenter and tuning.set_slack != 0:
             raise InputError(
-                f"set_slack={set_slack!r} has no part in the recentred test, whose draws are taken at the "
-                "unrestricted estimate. Leave out set_slack or recenter."
+                f"set_slack={options['set_slack']!r} has no part in the recentred test, whose draws are "
+                "taken at the unrestricted estimate. Leave out set_slack or recenter."
             )
         if recenter and gmm.is_identified and self._is_distorted:
             warn(
                 f"{self._weakness} With recenter=True, intervals may be far too short.", WeakInstrumentWarning
             )
-        return ShapeTuning(bool(recenter), r, tau)
+        return replace(tuning, recenter=bool(recenter))
 
     def _no_errors(self) -> str:
         """Say why the estimate is not about normal; nothing if it is."""
@@ -321,75 +339,3 @@ class ConditionalFit(Fitted):
         if gmm.n_overidentifying and gmm.criterion.norm != 2:
             return "only the 2-norm gives a normal estimate"
         return ""
-
-
-class _GmmProfiler(Profiler):
-    fitted: ConditionalFit
-    tuning: ShapeTuning
-    prefix, power = "gmm ", 1
-
-    @property
-    def title(self) -> str:
-        return f"{'Recentred ' * self.tuning.recenter}GMM test (Chernozhukov, Newey and Santos, 2023)"
-
-    @property
-    def null_of_fit(self) -> str:
-        return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
-
-    def along(self, target: Target) -> tuple[NullTest, Target, None]:
-        gmm, modes = self._estimate([target])
-        return ShapeTest(gmm, self.fitted.space, modes, self.tuning, self.alpha), target, None
-
-    def _estimate(
-        self, targets: Sequence[Target], hypothesis: Constraints | None = None
-    ) -> tuple[Gmm, list[Minimum]]:
-        (gmm, modes, own), fitted = self._unadjusted(), self.fitted
-        tails, refit = fitted.tails(targets, hypothesis), fitted.refits_controls(targets, hypothesis)
-        return gmm.with_tails(tails * own, refit), modes
-
-    def _unadjusted(self) -> tuple[Gmm, list[Minimum], Tails]:
-        """Return the fit, its minima, and the law that its criterion has whatever the question."""
-        gmm = self.fitted.gmm
-        is_inverted = self.fitted.options.use_correction and not self.tuning.recenter
-        return gmm, self.fitted.modes, gmm.hotelling if is_inverted else Tails()
-
-    def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
-        space, (gmm, minima) = self._null(hypothesis), self._estimate((), hypothesis)
-        if hypothesis is not None:
-            starts = [mode.theta for mode in minima]
-            minima = gmm.minima(space, starts, enough=minima[0].value) or self.fitted.contradiction(R)
-        return ShapeTest(gmm, space, minima, self.tuning, self.alpha).outcome
-
-    def notes(
-        self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
-    ) -> list[str]:
-        space, (r, tau) = self._null(hypothesis), details
-        notes = [f"The null includes the restrictions given to fit: {maintained}."] if maintained else []
-        if len(space.faces()[1]) or not all(row.is_equality for row in space.constraints.smooth):
-            notes.append(f"Inequalities within {r:.3g} standard errors of their limit count as binding.")
-        if self.tuning.set_slack != 0:
-            notes.append(f"The bootstrap ran at points whose criterion is within {tau:.3g} of the least.")
-        return notes
-
-    def _null(self, hypothesis: Constraints | None) -> ParameterSpace:
-        return self.fitted.space if hypothesis is None else self.fitted.space.restricted(hypothesis)
-
-
-class _LeftOutProfiler(_GmmProfiler):
-    prefix = "left-out gmm "
-
-    @property
-    def title(self) -> str:
-        return f"{super().title}, on leave-one-out instruments"
-
-    def _unadjusted(self) -> tuple[Gmm, list[Minimum], Tails]:
-        # Pairs of rows add at most 1 / F to the variance that single rows show (Bekker, 1994).
-        return *self.fitted.left_out, Tails(scale=float(np.sqrt(1 + 1 / self.fitted.gmm.first_stage)))
-
-
-def _slack(argument: str, value: object, finite: bool) -> float | None:
-    if isinstance(value, str):
-        check_choice(argument, value, ("auto",))
-        return None
-    check_nonnegative(argument, value, finite=finite)
-    return float(value)  # type: ignore[arg-type]

@@ -1,10 +1,12 @@
 """The moments of a mean or quantile regression with instruments, in standard coordinates."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from mominq._backend.arrays import Array
@@ -18,6 +20,7 @@ from mominq._spec.param_space import resolve_names, resolve_scale
 from mominq._spec.values import brief
 from mominq.exceptions import DataWarning, InputError
 from mominq.formula._design import Design
+from mominq.formula._frames import labels_of
 from mominq.formula._reading import ModelData
 
 # Beyond this ratio between the sizes of two directions, the smaller would be mistaken for no effect at all.
@@ -35,6 +38,8 @@ class Specification:
     names: list[str]
     coordinates: Coordinates
     moment_names: list[str]
+    #: For each residual, its instruments as the user gave them, and the size by which it was divided.
+    instruments: list[tuple[Design, float]]
     title: str
     assumption: str
     outcome: str = ""
@@ -42,6 +47,21 @@ class Specification:
     notes: tuple[str, ...] = ()
     #: Reasons to distrust every interval and test.
     doubts: tuple[str, ...] = ()
+    #: A user's own residuals, and the data that they read.
+    residuals: "OwnResiduals | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class OwnResiduals:
+    """A user's residuals as a function of their parameters, with labels."""
+
+    function: Callable[[Array], Array]
+    data: Any
+    labels: list[str]
+
+    def __call__(self, params: Array) -> pd.Series | pd.DataFrame:
+        frame = pd.DataFrame(self.function(params), labels_of(self.data), self.labels)
+        return frame if len(self.labels) > 1 else frame.iloc[:, 0].rename(None)
 
 
 def regression(
@@ -103,7 +123,17 @@ def regression(
             )
         title, assumption = f"Conditional Quantile{kind}", f"P({name} <= fitted{given}) = {quantile:g}"
     return Specification(
-        moments, names, coordinates, moment_names, title, assumption, name, read.n_dropped, notes, doubts
+        moments,
+        names,
+        coordinates,
+        moment_names,
+        [((read.instruments or [design])[0], 1.0)],
+        title,
+        assumption,
+        name,
+        read.n_dropped,
+        notes,
+        doubts,
     )
 
 

@@ -24,7 +24,7 @@ from mominq.formula._frames import as_frame, counted, labels_of, numeric_frame, 
 from mominq.formula._rank import check_rank
 from mominq.formula._reading import read_formulas
 from mominq.formula._syntax import right_side
-from mominq.models._conditional_regression import Specification, orthonormal
+from mominq.models._conditional_regression import OwnResiduals, Specification, orthonormal
 from mominq.models._user_moments import (
     UserFunction,
     WithData,
@@ -83,6 +83,7 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
         WithData(arguments["residuals"], sample.data), "residuals", own_units, (values.shape,), meaning
     )
     check_repeatable(function, start)
+    own = OwnResiduals(function, sample.data, labels)
     step = find_step(function, start, np.maximum(np.abs(start), 1.0), *box)
     natural = _natural_scale(function, size, start, box, sampling, step is not None)
     scale = resolve_scale(arguments["param_scale"], names, natural)
@@ -128,7 +129,18 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
     assumption = f"E[residual | its instruments] = 0, for {counted(len(labels), 'residual')}"
     title = "Conditional Moment Restrictions"
     return Specification(
-        moments, names, coordinates, moment_names, title, assumption, "", sample.n_dropped, notes, doubts
+        moments,
+        names,
+        coordinates,
+        moment_names,
+        list(zip(designs, size.tolist(), strict=True)),
+        title,
+        assumption,
+        "",
+        sample.n_dropped,
+        notes,
+        doubts,
+        own,
     )
 
 

@@ -9,9 +9,11 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_choice, check_limit, warn
 from mominq._spec.layout import count_moments
 from mominq._spec.param_space import resolve_bounds, resolve_scale
+from mominq._spec.targets import resolve_params
 from mominq.exceptions import DataWarning, InputError
 from mominq.formula._frames import counted, listed
 from mominq.formula._reading import Missing
@@ -200,6 +202,8 @@ class EntryGame(MomentModel):
             param_bounds=self._box(bounds, names),
             endog=pd.DataFrame(data.entry, columns=data.players),
         )
+        self._remember(data.arguments.get("formulas"), data.read)
+        self._count_constant(all(design.has_constant for design in data.designs[::2]))
         self._cells = self._cell_labels()
         known = shares_of_cells(self._shares, data, markets, self._cells)
         self._moments = GameMoments.of(markets.cell, markets.outcome, data.sampling, effects, known)
@@ -210,6 +214,35 @@ class EntryGame(MomentModel):
             )
         if self._moments.n_dropped:
             warn(self._dropped(), DataWarning)
+
+    def predict(self, params: Any, exog: Any = None) -> pd.DataFrame:
+        """
+        Compute each outcome's probability at given parameters, over every selection of an equilibrium.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series
+            A value for every parameter.
+        exog : DataFrame or dict, optional
+            The markets' covariates. The default is the sample.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, indexed like `exog` and then by the outcome.
+        """
+        theta, d = resolve_params(params, self._context), len(self.param_names)
+        allowed = signed_space(ParameterSpace.of(d), self._payoffs(self._markets.rows), SIGNS[self._effects])
+        corr = self._context.coordinates.to_params(theta)[-1] if self._fixed_corr is None else 0.0
+        if not (allowed.contains(theta) and abs(corr) < 1):
+            raise InputError(
+                f'params must give the rival effects the sign of effects="{self._effects}" in every cell, '
+                "and any corr a value between -1 and 1."
+            )
+        found = self._forecast(exog, self._outcome_names())
+        return found.spread(
+            np.array([[c.smallest.value(theta), c.largest.value(theta)] for c in found.chances])
+        )
 
     def _box(self, param_bounds: Any, names: list[str]) -> Array:
         """Join the user's bounds and the range of the correlation, which is theirs too."""
@@ -236,7 +269,8 @@ class EntryGame(MomentModel):
                 f"{'positive' if sign < 0 else 'negative'}. Change one of the two."
             )
         starts = self._moments.starts(payoffs, sign, space)
-        return self._moments.problem(payoffs, space, self._sampling, bootstrap, starts)
+        events = 4 * self._markets.cell + self._markets.outcome
+        return self._moments.problem(payoffs, space, self._sampling, bootstrap, starts, events)
 
     def _describe(self) -> Description:
         low, high = self._corr

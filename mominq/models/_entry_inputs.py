@@ -17,7 +17,7 @@ from mominq.formula._arrays import align_sampling, positions_of
 from mominq.formula._design import ColumnDesign, Design
 from mominq.formula._frames import labels_of, listed, numeric_frame, rows_where
 from mominq.formula._rank import check_rank
-from mominq.formula._reading import read_formulas
+from mominq.formula._reading import ModelData, read_formulas
 from mominq.formula._syntax import right_side, split_formula
 
 # A covariate with more values than this counts as continuous, unless the cells are this full on average.
@@ -41,6 +41,7 @@ class GameData:
     arguments: dict[str, Any]
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
+    read: ModelData | None = None
 
     def __post_init__(self) -> None:
         for name, column in zip(self.players, self.entry.T, strict=True):
@@ -97,6 +98,7 @@ def from_formulas(formulas: Any, data: Any, interaction: Any, **options: Any) ->
         arguments,
         read.n_dropped,
         read.notes,
+        read,
     )
 
 

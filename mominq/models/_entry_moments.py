@@ -72,8 +72,15 @@ class GameMoments:
         return self.frequencies.size - self.layout.n_moments
 
     def problem(
-        self, payoffs: Payoffs, space: ParameterSpace, sampling: Sampling, bootstrap: Bootstrap, starts: Array
+        self,
+        payoffs: Payoffs,
+        space: ParameterSpace,
+        sampling: Sampling,
+        bootstrap: Bootstrap,
+        starts: Array,
+        events: Array,
     ) -> MomentProblem:
+        """`events` number each market's cell and outcome, as `frequencies` are laid out."""
         n_cells, moments = len(self.frequencies), np.arange(len(self.cell))
         statistics = sparse.csr_array(
             (self.sign, (moments, 4 * self.cell + self.outcome)), (len(moments), 4 * n_cells)
@@ -83,10 +90,14 @@ class GameMoments:
         mean = statistics @ self.frequencies.ravel()
         covariance = statistics @ (statistics @ self.covariance).T
         common = (self._model(payoffs), self.layout, space, sampling.size, bootstrap)
+
+        def scores() -> Array:
+            return sampling.scores(statistics.T.toarray()[events])
+
         if self.shares is not None:
-            return SeparableProblem(mean, covariance, *common, starts=starts)
+            return SeparableProblem(mean, covariance, *common, starts=starts).scored(lambda _: scores())
         columns = np.array([moments, len(moments) + self.cell])
-        return ScaledProblem(mean, covariance, columns, *common, starts=starts)
+        return ScaledProblem(mean, covariance, columns, scores, *common, starts=starts)
 
     def starts(self, payoffs: Payoffs, sign: float, space: ParameterSpace) -> Array:
         """Fit each player's probit to the cells' entry rates, for a few rival effects and correlations."""

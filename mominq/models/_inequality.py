@@ -24,6 +24,7 @@ from mominq._spec.values import brief, labels_of, per_parameter
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
+from mominq.models._first_step import Adjusted, MeanJacobian, WithEstimate, read_estimate, read_influence
 from mominq.models._natural_scale import natural_changes, usable_scale
 from mominq.models._user_moments import (
     Shape,
@@ -72,6 +73,11 @@ class MomentInequalityModel(MomentModel):
         A point to search from, or several in rows, besides those that the search picks itself.
     pairs : list of pairs, optional
         Inequalities that cannot cross, by position from 0: the upper and lower bound on one quantity.
+    first_step : fitted statsmodels result or pair, optional
+        An earlier estimate, on which the moments rest. They are then ``moments(params, data, estimate)``,
+        with the estimate as an array, and every variance allows for its error. A result must have been fitted
+        on `data`, or on some of its rows. In a pair ``(estimate, influence)``, the n by k influence has a row
+        for each observation, and its (weighted) mean is about ``estimate - truth``.
     groups, weights : str or array_like, optional
         Clusters and sampling weights, as a column of `data` or one value for each row.
     param_scale : float, array_like or dict, optional
@@ -90,17 +96,20 @@ class MomentInequalityModel(MomentModel):
     >>> interval = model.fit().conf_int()
     """
 
+    _value: UserFunction
+
     def __init__(
         self,
-        moments: Callable[[Array, Any], Any],
+        moments: Callable[..., Any],
         data: Any,
         *,
         param_bounds: Any,
         n_equalities: int = 0,
         param_names: Any = None,
-        jacobian: Callable[[Array, Any], Any] | None = None,
+        jacobian: Callable[..., Any] | None = None,
         start_params: Any = None,
         pairs: Any = (),
+        first_step: Any = None,
         groups: Any = None,
         weights: Any = None,
         param_scale: Any = None,
@@ -121,19 +130,35 @@ class MomentInequalityModel(MomentModel):
             "param_scale": own_copy(param_scale),
         }
         params = self._read_parameters(arguments)
+        estimate = None if first_step is None else read_estimate(first_step)
+
+        def filled(function: Callable[..., Any]) -> Any:
+            return WithData(function, data) if estimate is None else WithEstimate(function, data, estimate)
+
         with np.errstate(all="ignore"):
-            returned = moments(params.copy(), data)
+            returned = filled(moments)(params.copy())
         place = f" at params = {brief(params)}"
         rows, names = first_rows(returned, count_rows(data), "moments(params, data)", place)
         meaning = "with a row for each observation and a column for each moment"
-        own = UserFunction(WithData(moments, data), "moments", _own_units(params), (rows.shape,), meaning)
+        own = UserFunction(filled(moments), "moments", _own_units(params), (rows.shape,), meaning)
         self._start(Recipe("__init__", arguments), rows, names, data, own, params)
         self._jacobian = None
+        if first_step is not None:
+            arguments["first_step"] = (
+                estimate,
+                (influence := read_influence(first_step, data, self._sampling)),
+            )
+            self._value = replace(
+                self._value, function=Adjusted.of(filled(moments), influence, self._sampling)
+            )
         if jacobian is not None:
             check_callable("jacobian", jacobian, "jacobian(params, data)")
             each = (*rows.shape, len(params))
             meaning = "observations by moments by parameters, or its mean over observations"
-            self._jacobian = self._checked(WithData(jacobian, data), "jacobian", meaning, each, each[1:])
+            given = (
+                filled(jacobian) if estimate is None else MeanJacobian(filled(jacobian), self._sampling, each)
+            )
+            self._jacobian = self._checked(given, "jacobian", meaning, each, each[1:])
         self._statistics: tuple[Array, Array] | None = None
         self._counts: Array = np.empty(0)
         self._is_vectorized = False
@@ -245,7 +270,7 @@ class MomentInequalityModel(MomentModel):
         super().__init__(
             self.param_names, sampling, recipe, param_bounds=given["param_bounds"], param_scale=scale
         )
-        self._value = replace(own, coordinates=self._context.coordinates)
+        self._value = self._unadjusted = replace(own, coordinates=self._context.coordinates)
 
     def _checked(
         self, function: Callable[[Array], Any], what: str, meaning: str, *shapes: Shape
@@ -294,13 +319,15 @@ class MomentInequalityModel(MomentModel):
             bootstrap,
             starts=starts,
             step=self._step,
-        )
+        ).scored(lambda _: self._sampling.scores(first_rows(self._used_data(), None, "data_moments")[0]))
 
     def _describe(self) -> Description:
         mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
         notes: tuple[str, ...] = ()
+        if self._value is not self._unadjusted:
+            notes = ("The variances allow for the error in the first step's estimate.",)
         if (step := self._step) is not None:
-            notes = (step_note(f"The moment {self._names_of_moments[step.column]!r}"),)
+            notes += (step_note(f"The moment {self._names_of_moments[step.column]!r}"),)
             notes += ("Its mean jumps too, so projection uses the uncalibrated level.",) * step.is_coarse
         return Description("Moment Inequalities", f"{mean} <= 0", count_moments(self._layout), notes=notes)
 
@@ -308,7 +335,7 @@ class MomentInequalityModel(MomentModel):
         return self._names_of_moments
 
     def _supports(self, theta: Array) -> Array:
-        return supports(self._value(theta), self._sampling) if self._statistics is None else self._counts
+        return supports(self._unadjusted(theta), self._sampling) if self._statistics is None else self._counts
 
 
 def _parameter_names(arguments: dict[str, Any]) -> list[str]:

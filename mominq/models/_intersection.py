@@ -124,7 +124,7 @@ class IntersectionBounds(MomentModel):
             self._space(center=self._in_theta(self._means[[self._tightest(self._signs[0])]])),
             self._sampling.size,
             bootstrap,
-        )
+        ).scored(lambda _: self._sampling.scores(-self._signs * self._in_theta(self._values)))
 
     def _describe(self) -> Description:
         name, moments = self.param_names[0], self._moment_names()
@@ -147,9 +147,11 @@ class IntersectionBounds(MomentModel):
         return [f"{side}[{label}]" for side, frame in self._sides.items() for label in frame.columns]
 
     def _supports(self, theta: Array) -> Array:
-        return supports(
-            -self._signs * np.hstack([frame.to_numpy() for frame in self._sides.values()]), self._sampling
-        )
+        return supports(-self._signs * self._values, self._sampling)
+
+    @property
+    def _values(self) -> Array:
+        return np.hstack([frame.to_numpy() for frame in self._sides.values()])
 
 
 def _read_side(value: Any, side: str) -> pd.DataFrame:

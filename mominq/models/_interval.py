@@ -32,6 +32,8 @@ class IntervalOLS(IntervalModel):
         Each row's cluster.
     weights : array_like, optional
         Sampling weights.
+    param_bounds : list of pairs or dict, optional
+        A lower and an upper limit for each coefficient, with None for no limit. They count as restrictions.
     param_scale : float, array_like or dict, optional
         Each coefficient's typical size, in place of the standard coordinates that make units irrelevant.
 
@@ -63,6 +65,7 @@ class IntervalOLS(IntervalModel):
         missing: Missing = "none",
         groups: Any = None,
         weights: Any = None,
+        param_bounds: Any = None,
         param_scale: Any = None,
     ) -> None:
         data = read_arrays(
@@ -74,7 +77,7 @@ class IntervalOLS(IntervalModel):
             groups=groups,
             weights=weights,
         )
-        self._build(data, moments, param_scale)
+        self._build(data, moments, param_bounds, param_scale)
 
     @classmethod
     def from_formula(
@@ -89,6 +92,7 @@ class IntervalOLS(IntervalModel):
         eval_env: Any = None,
         groups: Any = None,
         weights: Any = None,
+        param_bounds: Any = None,
         param_scale: Any = None,
     ) -> "IntervalOLS":
         """
@@ -100,7 +104,7 @@ class IntervalOLS(IntervalModel):
             Such as ``"lo + hi ~ x + w"``. The left is the two bounds, a column of intervals, or point data.
         data : DataFrame or dict
             The variables.
-        moments, outcome_range, missing, param_scale
+        moments, outcome_range, missing, param_bounds, param_scale
             As in `IntervalOLS`. Incomplete rows are dropped and counted by default.
         subset : array_like, optional
             A mask or a list of row labels.
@@ -132,7 +136,7 @@ class IntervalOLS(IntervalModel):
             weights=weights,
         )
         model = cls.__new__(cls)
-        model._build(read, moments, param_scale, formula)
+        model._build(read, moments, param_bounds, param_scale, formula)
         return model
 
 
@@ -162,6 +166,8 @@ class IntervalIV(IntervalModel):
         Each row's cluster.
     weights : array_like, optional
         Sampling weights.
+    param_bounds : list of pairs or dict, optional
+        A lower and an upper limit for each coefficient, with None for no limit. They count as restrictions.
     param_scale : float, array_like or dict, optional
         Each coefficient's typical size, in place of the standard coordinates that make units irrelevant.
 
@@ -194,6 +200,7 @@ class IntervalIV(IntervalModel):
         missing: Missing = "none",
         groups: Any = None,
         weights: Any = None,
+        param_bounds: Any = None,
         param_scale: Any = None,
     ) -> None:
         if instrument is None:
@@ -208,7 +215,7 @@ class IntervalIV(IntervalModel):
             groups=groups,
             weights=weights,
         )
-        self._build(data, moments, param_scale)
+        self._build(data, moments, param_bounds, param_scale)
 
     @classmethod
     def from_formula(
@@ -223,6 +230,7 @@ class IntervalIV(IntervalModel):
         eval_env: Any = None,
         groups: Any = None,
         weights: Any = None,
+        param_bounds: Any = None,
         param_scale: Any = None,
     ) -> "IntervalIV":
         """
@@ -235,7 +243,7 @@ class IntervalIV(IntervalModel):
             and a control w. The left is the two bounds, a column of intervals, or point data.
         data : DataFrame or dict
             The variables.
-        moments, outcome_range, missing, param_scale
+        moments, outcome_range, missing, param_bounds, param_scale
             As in `IntervalIV`. Incomplete rows are dropped and counted by default.
         subset : array_like, optional
             A mask or a list of row labels.
@@ -268,5 +276,5 @@ class IntervalIV(IntervalModel):
             weights=weights,
         )
         model = cls.__new__(cls)
-        model._build(read, moments, param_scale, formula)
+        model._build(read, moments, param_bounds, param_scale, formula)
         return model

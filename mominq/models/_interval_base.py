@@ -17,6 +17,7 @@ from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.whitening import Whitening
 from mominq._checks import check_choice, check_limit
 from mominq._spec.layout import count_moments
@@ -27,6 +28,7 @@ from mominq.formula._reading import ModelData
 from mominq.models._base import MomentModel
 from mominq.models._interval_conditioning import Instruments, Moments
 from mominq.models._interval_fit import IntervalFit
+from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
 
 _REACH = 10.0
@@ -39,7 +41,14 @@ class IntervalModel(MomentModel):
     _fitted = IntervalFit
     _title: str
 
-    def _build(self, data: ModelData, moments: Moments, param_scale: Any, formula: str | None = None) -> None:
+    def _build(
+        self,
+        data: ModelData,
+        moments: Moments,
+        param_bounds: Any,
+        param_scale: Any,
+        formula: str | None = None,
+    ) -> None:
         check_choice("moments", moments, Moments)
         design, sampling = data.regressors[0], data.sampling
         conditioned = data.instruments[0] if data.instruments else design
@@ -51,6 +60,7 @@ class IntervalModel(MomentModel):
             )
         sample, regressors, instruments, coordinates = _standardize(data)
         arguments = {**data.arguments, "moments": moments, "param_scale": param_scale}
+        arguments["param_bounds"] = own_copy(param_bounds)
         super().__init__(
             design.names,
             sampling,
@@ -58,12 +68,13 @@ class IntervalModel(MomentModel):
             if formula is None
             else Recipe("from_formula", {"formula": formula, **arguments}),
             coordinates=coordinates,
+            param_bounds=param_bounds,
             param_scale=param_scale,
             design=design,
             endog=pd.DataFrame(data.endog, data.index, _end_names(data.endog_names), copy=False),
             exog=pd.DataFrame(design.matrix, data.index, design.names, copy=False),
         )
-        self.formula = formula
+        self._remember(formula, data)
         self._outcome_name = " + ".join(data.endog_names)
         self._n_dropped, self._data_notes = data.n_dropped, data.notes
         self._stage = (
@@ -94,7 +105,8 @@ class IntervalModel(MomentModel):
     def _problem_on(self, directions: Array, bootstrap: Bootstrap, *, exact: bool) -> AffineProblem:
         frame = self._moments.frame
         center, reach = frame.to_params(self._moments.sample.center), np.linalg.norm(frame.matrix, axis=1)
-        space = self._space(center=center, reach=_REACH * reach)
+        # The box joins the restrictions, which every choice of moments allows for.
+        space = ParameterSpace.of(len(center), center=center, reach=_REACH * reach)
         return self._moments.problem(directions, space, bootstrap, exact=exact)
 
     def _problem(self, bootstrap: Bootstrap) -> AffineProblem:

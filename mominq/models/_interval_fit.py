@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array
+from mominq._backend.arrays import Array, covariance_root
 from mominq._backend.diagnostics.strength import WEAK_BELOW, Strength
 from mominq._backend.diagnostics.units import TOLERATED_SIZE, Leverage, Units
 from mominq._backend.families.interval.bounds import ClosedForm
@@ -28,7 +28,7 @@ from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
-from mominq.exceptions import NotAvailableError, UnboundedWarning
+from mominq.exceptions import NotAvailableError, UnboundedWarning, WeakInstrumentWarning
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
 from mominq.results._source import Cover, Ends, FitOptions, Method, Source
@@ -45,6 +45,8 @@ class IntervalSource(Source, Protocol):
     _directions: Directions
     _stage: FirstStage | None
     _is_conditional: bool
+
+    def _space(self) -> ParameterSpace: ...
 
     def _starting(self, question: Needs | None = None) -> Array: ...
 
@@ -63,6 +65,8 @@ class IntervalFit(Fitted):
 
     def __init__(self, model: IntervalSource, options: FitOptions) -> None:
         super().__init__(model, options)
+        if box := model._space().as_constraints():
+            self.restrictions &= box
         self._problems: dict[tuple[bytes, bool], tuple[MomentProblem, Fit]] = {}
         self._latest: tuple[Needs, Array] | None = None
         self._closed_form = ClosedForm(model._moments.sample, model._moments.frame)
@@ -149,16 +153,29 @@ class IntervalFit(Fitted):
             return "closed_form", ""
         return "auto", "" if self.model._is_conditional else f"The closed form was not used: {obstacle}."
 
-    def closed_form(self, targets: Sequence[Target], alpha: float, cover: Cover) -> list[Ends]:
+    def closed_form(
+        self, targets: Sequence[Target], alpha: float, cover: Cover, is_published: bool
+    ) -> list[Ends]:
         if obstacle := self._obstacle(targets):
             raise NotAvailableError(f'There is no closed form here: {obstacle}. Use method="projection".')
         linear = [target for target in targets if isinstance(target, LinearTarget)]
         bounds = self.work.together("exact bounds", linear, self._exact_ends)
         errors, _ = self._standard_errors(linear), self.units(linear)
-        drifts = self.work.together("bound drift", linear, self._closed_form.drifts)
+        drifts = [np.zeros((2, 3))] * len(linear)
+        if not is_published:
+            drifts = self.work.together("bound drift", linear, self._closed_form.drifts)
         return [
             widened(low, high, error, drift, alpha, cover == "set", self.tails([target]))
             for target, (low, high), error, drift in zip(linear, bounds, errors, drifts, strict=True)
+        ]
+
+    def modifications(self, method: str) -> list[str]:
+        stage, is_point = self.model._stage, self.model._moments.sample.outcome.is_point
+        if method != "closed_form" or is_point or stage is None or not stage.n_endogenous:
+            return super().modifications(method)
+        return [
+            "Modified: each end allows for the error in the first stage, which draws the estimated bounds "
+            'inwards. method="imbens_manski" gives the published interval, without that allowance.'
         ]
 
     def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
@@ -202,6 +219,23 @@ class IntervalFit(Fitted):
         if not np.isfinite(estimates).all():
             return None
         return pd.DataFrame({"estimate": estimates, "se": self._standard_errors(linear)[:, 0]}, list(targets))
+
+    def covariance_root(self) -> Array:
+        coordinates = self.model._context.coordinates
+        parameters = dict(
+            zip(self.model.param_names, map(coordinates.target, np.eye(len(coordinates.shift))), strict=True)
+        )
+        if self.point_estimates(dict(parameters)) is None:
+            return super().covariance_root()
+        if doubt := self.instrument_doubts(dict(parameters), "closed_form"):
+            warn(doubt, WeakInstrumentWarning)
+        self._warn_of_few_units()
+        axes = [*map(LinearTarget, np.eye(len(parameters)))]
+        covariance = self._closed_form.joint_covariance(axes)[: len(axes), : len(axes)]
+        return covariance_root(covariance / self.model._sampling.nobs).T
+
+    def is_point(self) -> bool:
+        return self.model._moments.sample.outcome.is_point and not self.model._is_conditional
 
     def fit_rows(self) -> list[tuple[str, str]]:
         stage, rows = self.model._stage, super().fit_rows()
@@ -264,6 +298,7 @@ class IntervalFit(Fitted):
         problem = two_bounds_problem(
             (np.array([low.value, high.value]) - target.constant) / length,
             self._covariances([target])[0] / length**2,
+            partial(self._closed_form.scores, LinearTarget(normal)),
             float(np.linalg.norm(normal @ self.model._moments.frame.matrix)),
             self.model._sampling.size,
             self.bootstrap,
@@ -277,7 +312,9 @@ class IntervalFit(Fitted):
         if self.model._is_conditional:
             return 'it needs moments="unconditional"'
         if self.restrictions:
-            return "it does not allow restrictions"
+            return (
+                f"it does not allow {'param_bounds' if self.options.restrictions is None else 'restrictions'}"
+            )
         return "" if all(isinstance(t, LinearTarget) for t in targets) else "it needs linear targets"
 
     def _standard_errors(self, targets: Sequence[LinearTarget]) -> Array:

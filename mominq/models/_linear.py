@@ -130,7 +130,7 @@ class LinearMomentModel(MomentModel):
             self._space(),
             self._sampling.size,
             bootstrap,
-        )
+        ).scored(lambda theta: self._sampling.scores(self._rows(theta)))
 
     def _describe(self) -> Description:
         n_exact = int(np.sum(self._noise.typical_sd == 0))
@@ -146,8 +146,11 @@ class LinearMomentModel(MomentModel):
         return self._labels
 
     def _supports(self, theta: Array) -> Array:
+        return supports(self._rows(theta), self._sampling)
+
+    def _rows(self, theta: Array) -> Array:
         given, params = self._recipe.arguments, self._context.coordinates.to_params(theta)
-        return supports(given["A"] @ params - np.asarray(given["b"]), self._sampling)
+        return given["A"] @ params - np.asarray(given["b"])
 
 
 def _finite(value: Any, name: str) -> Array:

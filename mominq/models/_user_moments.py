@@ -26,8 +26,9 @@ _JACOBIAN_TOLERANCE = 0.01
 class UserFunction:
     """A user's function of the parameters, as a function of theta.
 
-    It may return any of `shapes`, with or without their axes of length 1; `meaning` explains them. It may fill
-    the same array on every call, so only a caller that is done with each value at once can spare the `copy`.
+    It may return any of `shapes`, with or without their axes of length 1; `meaning` explains them. It may
+    fill the same array on every call, so only a caller that is done with each value at once can spare the
+    `copy`.
     """
 
     function: Callable[[Array], Any]

@@ -11,6 +11,7 @@ import pandas as pd
 from mominq._backend import settings
 from mominq._backend.arrays import Array, probe
 from mominq._backend.diagnostics.joint import behind_violation
+from mominq._backend.diagnostics.strength import WEAK_BELOW
 from mominq._backend.diagnostics.units import (
     CORRECTED_SIZE,
     USUAL_SIZE,
@@ -24,7 +25,8 @@ from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.controls import Reduction
-from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.problems.targets import LinearTarget, Target, of_sample
+from mominq._backend.search.averaged_view import averaged_view
 from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.rules import FixedLevel
@@ -33,8 +35,8 @@ from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
-from mominq.results._doubts import constant_moments, frail_restriction
-from mominq.results._profiler import Profiler
+from mominq.results._doubts import constant_moments, frail_restriction, warn_of_few_units
+from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler, resampling_tuning
 from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
@@ -62,6 +64,7 @@ class Fitted:
     first_stage_f: float | None = None
     #: The size of a 5% test up to which large-sample critical values are used as they stand.
     tolerated_size = CORRECTED_SIZE
+    _resampled: tuple[Any, Any] = (None, None)
 
     def __init__(self, model: Source, options: FitOptions) -> None:
         self.model, self.options = model, options
@@ -121,9 +124,11 @@ class Fitted:
 
     def view(self, question: Question) -> View:
         """Choose the moments for a question. With nothing asked, they are those of `problem`."""
-        view = self._view(question)
+        view = self._view(replace(question, targets=tuple(map(of_sample, question.targets))))
         if question.purpose == "estimate":
             return view
+        if any(target.averaging for target in question.targets):
+            view = averaged_view(view, question.targets)
         return replace(view, tails=self.tails(question.targets, question.hypothesis, view.allowed_for))
 
     def _view(self, question: Question) -> View:
@@ -256,6 +261,10 @@ class Fitted:
         ends = self.work.run(keys, make_job, "Bounds")
         return list(zip(ends[::2], ends[1::2], strict=True))
 
+    def is_point(self) -> bool:
+        """Tell whether the model identifies a single point."""
+        return False
+
     def point_estimates(self, targets: dict[str, Target]) -> pd.DataFrame | None:
         """Return ``estimate``, and ``se`` if there is one, when the model identifies a single point."""
         return None
@@ -267,23 +276,43 @@ class Fitted:
             'the numbers, and test_shape("x = 0") for a p-value.'
         )
 
+    def _warn_of_few_units(self) -> None:
+        """Say if the parameters' standard errors rest on too few rows or clusters."""
+        context = self.model._context
+        units = self.units([*map(context.coordinates.target, np.eye(len(context.names)))])
+        remedy = "Standard errors do not allow for that, and conf_int() does."
+        warn_of_few_units(
+            dict(zip(context.names, units, strict=True)), self.model._sampling.groups is not None, remedy
+        )
+
     def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
         """Return the model's own choice of interval, or "auto" to leave it open, and any reason to give."""
         return "auto", ""
 
-    def closed_form(self, targets: Sequence[Target], alpha: float, cover: Cover) -> list[Ends]:
+    def closed_form(
+        self, targets: Sequence[Target], alpha: float, cover: Cover, is_published: bool
+    ) -> list[Ends]:
         raise NotAvailableError(
             "Only interval regression and IV with unconditional moments have a closed-form interval. "
             'Use method="projection".'
         )
 
+    def modifications(self, method: str) -> list[str]:
+        """Say how a method of intervals departs from the paper that it is named after."""
+        return self.profiler(0.05, {}).modifications if method == "profile" else []
+
     def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
         """Return the test that is inverted for a profile, or that tests the model's fit."""
-        if options:
+        if others := [name for name in options if name not in RESAMPLING_OPTIONS]:
             raise NotAvailableError(
-                f"{next(iter(options))} is an option of a ConditionalMomentModel's test. Leave it out."
+                f"{others[0]} is an option of a ConditionalMomentModel's test. Leave it out."
             )
-        return Profiler(self, alpha)
+        return Profiler(self, alpha, resampling_tuning(**options))
+
+    @property
+    def has_weak_instruments(self) -> bool:
+        """Whether the data leave it in doubt which way a parameter moves the moments."""
+        return self.first_stage_f is not None and self.first_stage_f < WEAK_BELOW
 
     def outcome_chances(self, data: Any, outcome: Any) -> Any:
         """Return the `Forecast` of a model that predicts outcomes' probabilities, and None for any other."""
@@ -327,4 +356,13 @@ class Fitted:
         """Give a view's draws their law, or refuse it if they would not fit in memory."""
         size = self.options.n_boot * view.problem.layout.n_split
         check_limit("numbers in one array", size, "Lower n_boot, or use fewer moments.")
-        return replace(view, problem=view.problem.with_tails(view.tails)) if view.tails else view
+        problem = view.problem.with_tails(view.tails) if view.tails else view.problem
+        if self.options.bootstrap == "rows":
+            check_limit(
+                "numbers in one array", size * problem.n_params, "Lower n_boot, or leave out bootstrap."
+            )
+            # Most models have one problem for all their targets.
+            if self._resampled[0] != (key := (view.problem.identity, view.tails)):
+                self._resampled = key, problem.resampled()
+            problem = self._resampled[1]
+        return replace(view, problem=problem)

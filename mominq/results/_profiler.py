@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mominq._backend.inference.minimum_resampling import MinimumResampling
+from mominq._backend.arrays import Array
+from mominq._backend.inference.minimum_resampling import MinimumResampling, ResamplingTuning
+from mominq._backend.inference.selection import Gms
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
@@ -13,21 +15,37 @@ from mominq._backend.search.ends import Pieces
 from mominq._backend.search.invert import invert
 from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.view import Question, View
+from mominq._checks import check_choice, check_flag, check_nonnegative
 from mominq.results._work import constraints_key, request
 
 if TYPE_CHECKING:
     from mominq.results._fitted import Fitted
 
+Lift = Callable[[Array], Array]
+RESAMPLING_OPTIONS = ("gms", "kappa", "floor")
+_FLOOR = (
+    "Modified: the critical value is never below that of recentred draws, since the published test rejects "
+    "too often in samples of usual size. conf_int_profile and the tests give that one with floor=False."
+)
 
-def _test_job(view: View, alpha: float) -> tuple[Any, ...]:
-    *numbers, point = MinimumResampling(view.problem, view.fit, alpha).outcome()
+
+def resampling_tuning(gms: Any = "hard", kappa: Any = None, floor: Any = True) -> ResamplingTuning:
+    check_choice("gms", gms, Gms)
+    check_flag("floor", floor)
+    if kappa is not None:
+        check_nonnegative("kappa", kappa, strict=True)
+    return ResamplingTuning(gms, None if kappa is None else float(kappa), bool(floor))
+
+
+def _test_job(view: View, alpha: float, tuning: ResamplingTuning) -> tuple[Any, ...]:
+    *numbers, point = MinimumResampling(view.problem, view.fit, alpha, tuning).outcome()
     return *numbers, view.lifted(point)
 
 
-def pieces_job(test: NullTest, target: Target, view: View | None, **options: Any) -> Pieces:
-    """Invert a test, whose points are those of the view if there is one."""
+def pieces_job(test: NullTest, target: Target, lift: Lift | None, **options: Any) -> Pieces:
+    """Invert a test. `lift` leads from its points to the model's, if they differ."""
     pieces = invert(test, target, **options).pieces
-    return pieces if view is None else tuple((view.lifted(low), view.lifted(high)) for low, high in pieces)
+    return pieces if lift is None else tuple((low.moved(lift), high.moved(lift)) for low, high in pieces)
 
 
 @dataclass(eq=False)
@@ -37,7 +55,7 @@ class Profiler:
     fitted: "Fitted"
     alpha: float
     #: What, besides alpha, tells its finished work apart.
-    tuning: Any = None
+    tuning: Any
     _tests: dict[MomentProblem, MinimumResampling] = field(default_factory=dict)
     prefix = ""
     #: The statistic is in standard errors to this power.
@@ -45,20 +63,30 @@ class Profiler:
 
     @property
     def title(self) -> str:
-        return "Minimum-resampling test (Bugni, Canay and Shi, 2017)"
+        return f"Minimum-resampling test (Bugni, Canay and Shi, 2017){', with a floor' * self.tuning.floor}"
+
+    @property
+    def modifications(self) -> list[str]:
+        """Say how the test departs from the paper that its title names."""
+        return [_FLOOR] * self.tuning.floor
+
+    @property
+    def quantile_level(self) -> float:
+        """The share of the draws that lie above a critical value, or the least that it can be."""
+        return self.alpha
 
     @property
     def null_of_fit(self) -> str:
         return "the identified set is not empty"
 
-    def along(self, target: Target) -> tuple[NullTest, Target, View | None]:
-        """Return the test to invert for a target, the target in its coordinates, and any view."""
+    def along(self, target: Target) -> tuple[NullTest, Target, Lift | None]:
+        """Return the test to invert for a target, the target in its coordinates, and the way back."""
         view = self.fitted.drawn(self.fitted.view(Question((target,))))
         if view.problem not in self._tests:
-            self._tests = {view.problem: MinimumResampling(view.problem, view.fit, self.alpha)}
+            self._tests = {view.problem: MinimumResampling(view.problem, view.fit, self.alpha, self.tuning)}
             # Found here, they serve every target's job.
             _ = self._tests[view.problem].valleys
-        return self._tests[view.problem], view.targets[0], view
+        return self._tests[view.problem], view.targets[0], view.lift
 
     def outcome(self, hypothesis: Constraints | None, R: Any = None) -> tuple[Any, ...]:
         """Test the hypothesis that the user wrote as R, or with none the model's fit."""
@@ -72,7 +100,7 @@ class Profiler:
         if view.hypothesis is not None:
             problem = view.problem.restricted(view.hypothesis)
             view = replace(view, problem=problem, fit=self.fitted.fit_of(problem, R))
-        return partial(_test_job, self.fitted.drawn(view), self.alpha)
+        return partial(_test_job, self.fitted.drawn(view), self.alpha, self.tuning)
 
     def notes(
         self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
@@ -83,4 +111,4 @@ class Profiler:
                 f"Even without the null, the best point violates a moment by {relaxation:.2f} standard "
                 "errors. test_specification() tells whether the model itself is at fault."
             )
-        return notes
+        return notes + self.modifications

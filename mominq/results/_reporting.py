@@ -20,6 +20,7 @@ from mominq.results.methods.default import automatic_method, conf_int
 #: Each method's short name, and its name in full.
 METHOD_NAMES = {
     "closed_form": ("closed form", "closed form (Imbens and Manski, 2004)"),
+    "imbens_manski": ("Imbens-Manski", "closed form, as published (Imbens and Manski, 2004)"),
     "projection": ("projection", "calibrated projection (Kaido, Molinari and Stoye, 2019)"),
     "profile": ("profile", "inversion of the profiled test"),
     "regularized": ("regularized", "regularized support function (Gafarov, 2023)"),
@@ -81,7 +82,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
         frame[f"ci_{side}"] = interval[side].to_numpy()
     for side in ("lower", "upper"):
         frame[f"status_{side}"] = interval[f"status_{side}"].to_numpy()
-    doubts = _sample_doubts(store, frame)
+    doubts = [*store.fitted.modifications(chosen), *_sample_doubts(store, frame)]
     if store.options.use_correction:
         doubts += correction_note(store.units(targets), store.facts, store.fitted.tolerated_size)
     if stepped := [label for label, each in targets.items() if each.has_steps]:
@@ -92,14 +93,15 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
         doubts.append(
             f"Averaged over the sample: {listed(averaged)}. Intervals take these rows as given, and "
             "leave out the sampling error of the averaging, so they may be too short for the "
-            "population's average."
+            'population\'s average. For that, give the target average="population".'
         )
     warned = {category for category, _ in heard}
     doubts += _status_notes(frame, warned, store.fitted.description.if_unbounded)
     doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
     critical = interval[["critical_lower", "critical_upper"]]
     is_drawn = chosen in ("projection", "profile")
-    draws = f"{store.options.n_boot:,} draws, seed {store.options.seed}" if is_drawn else ""
+    kind = "draws" if store.options.bootstrap == "multiplier" else "resamples"
+    draws = f"{store.options.n_boot:,} {kind}, seed {store.options.seed}" if is_drawn else ""
     return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned)
 
 

@@ -1,7 +1,7 @@
 """The results of every model: thin public methods over one `Store`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from mominq import _storage
 from mominq._backend.arrays import Array
+from mominq._backend.inference.calibrated_projection import Criterion
 from mominq._backend.inference.point_test import Statistic
 from mominq._backend.inference.selection import Gms
 from mominq._backend.search.maximize import Search
@@ -30,6 +31,7 @@ from mominq.results._work import solving
 from mominq.results.methods import (
     bounds,
     default,
+    point,
     point_tests,
     polygons,
     prediction,
@@ -38,17 +40,13 @@ from mominq.results.methods import (
     regions,
     regularized,
 )
+from mominq.results.methods.bounds import SetStatistic
 from mominq.results.methods.point_options import MaxBinding, PointMethod, point_options
 from mominq.results.methods.polygons import Critical
 from mominq.results.methods.regions import RegionMethod
 from mominq.results.plots import curves, sets
 
 Slack = float | Literal["auto"]
-# What to use in place of the members that users know from statsmodels' point estimates.
-_INSTEAD = {
-    **dict.fromkeys(("t_test", "f_test", "wald_test"), 'test_shape("x = 0")'),
-    **dict.fromkeys(("fittedvalues", "resid"), "predict()"),
-}
 
 
 class MomentResults(Results):
@@ -70,6 +68,8 @@ class MomentResults(Results):
         infinite if there is none.
     nobs : int
         The number of rows used.
+    k_constant, df_model, df_resid : number
+        As in statsmodels. No interval depends on them.
     """
 
     def __init__(self, store: Store) -> None:
@@ -77,21 +77,17 @@ class MomentResults(Results):
         if store.fitted.first_stage_f is not None:
             self.first_stage_f = store.fitted.first_stage_f
         super().__init__(store.fitted.model if store.kept is None else store.facts, store.params)
-
-    if not TYPE_CHECKING:  # A type checker would take this to mean that every name exists.
-
-        def __getattr__(self, name: str) -> Any:
-            if name in _INSTEAD:
-                raise AttributeError(f"Results that may be a set have no {name}. Use {_INSTEAD[name]}.")
-            # Raise the ordinary error, or a property's own.
-            return object.__getattribute__(self, name)
+        self.df_model = float(len(store.params) - store.facts.k_constant)
+        self.df_resid = float(self.nobs - len(store.params))
 
     @property
     def bounds(self) -> pd.DataFrame:
         """The estimated identified set, parameter by parameter, in the columns ``lower`` and ``upper``."""
         return self.estimate_bounds()
 
-    def estimate_bounds(self, target: Any = None, slack: float = 0) -> pd.DataFrame:
+    def estimate_bounds(
+        self, target: Any = None, slack: float = 0, *, statistic: SetStatistic = "max"
+    ) -> pd.DataFrame:
         """
         Estimate the range of a target over the identified set.
 
@@ -103,6 +99,9 @@ class MomentResults(Results):
             Standard errors by which each moment may be violated, on top of ``relaxation``. A slack that
             grows slowly with the sample, such as ``sqrt(log(nobs))``, gives the consistent set estimator
             of Chernozhukov, Hong and Tamer (2007).
+        statistic : {"max", "qlr"}
+            "qlr" gives the set estimator of Rosen (2008): the points whose Gaussian likelihood ratio is
+            within `slack` of the least. `slack` is then in squared standard errors, such as ``log(nobs)``.
 
         Returns
         -------
@@ -111,7 +110,7 @@ class MomentResults(Results):
             confidence limits. In a quantile or nonlinear model that is not identified, they come from local
             searches and can be too narrow.
         """
-        return bounds.estimate_bounds(self._store, target, slack)
+        return bounds.estimate_bounds(self._store, target, slack, statistic)
 
     def conf_int(
         self, alpha: float = 0.05, method: Method = "auto", cover: Cover = "parameter"
@@ -123,10 +122,11 @@ class MomentResults(Results):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"auto", "closed_form", "projection", "profile", "regularized"}
+        method : {"auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"}
             "auto" takes the closed form where there is one and the instruments are strong, the profile
             for a `ConditionalMomentModel`, the regularized interval for an affine model with more than
             20 parameters that passes its regularity check, and calibrated projection otherwise.
+            "imbens_manski" is the closed form as published, with no allowance for the first stage's error.
         cover : {"parameter", "set"}
             Cover the true value, or its whole identified range. Only the closed form and the regularized
             interval offer "set".
@@ -154,6 +154,7 @@ class MomentResults(Results):
         gms: Gms = "hard",
         kappa: float | None = None,
         rho: float | None = None,
+        statistic: Criterion = "max",
         search: Search = "auto",
         full_output: bool = False,
     ) -> pd.DataFrame:
@@ -182,6 +183,9 @@ class MomentResults(Results):
         rho : float, optional
             How far the bootstrap may move the other parameters, in units of ``1 / sqrt(nobs)`` in
             standard coordinates. The default is the paper's rule. Smaller is more conservative.
+        statistic : {"max", "l1"}
+            "l1" puts the sum of the violations in place of the largest. It has more power where many moments
+            are violated a little, and takes several times as long.
         search : {"auto", "eam"}
             "auto" follows the critical level directly, and falls back on E-A-M when that does not settle.
         full_output : bool, default False
@@ -203,13 +207,15 @@ class MomentResults(Results):
             If an end is the edge of ``param_bounds``.
         SpuriousPrecisionWarning
             If the interval is short because the model barely fits.
+        RegularityWarning
+            If ``gms="smooth"`` meets inequalities in pairs.
 
         References
         ----------
         Kaido, H., Molinari, F. and Stoye, J. (2019). Confidence intervals for projections of partially
         identified parameters. Econometrica 87(4), 1397-1432.
         """
-        tuning = projection.checked(alpha, calibrate, alternative, gms, kappa, rho)
+        tuning = projection.checked(alpha, calibrate, alternative, gms, kappa, rho, statistic)
         return projection.intervals(self._store, target, tuning, alternative, joint, search, full_output)
 
     def studentized_moments(self, params: Any, target: Any = None) -> Array:
@@ -244,6 +250,7 @@ class MomentResults(Results):
         gms: Gms = "hard",
         kappa: float | None = None,
         rho: float | None = None,
+        statistic: Criterion = "max",
     ) -> float:
         """
         Compute the level that the studentized moments may reach at a parameter value.
@@ -254,7 +261,7 @@ class MomentResults(Results):
             A parameter value.
         target : str, array_like, callable, feature, list or dict
             What the interval is for. Several targets need ``joint=True``.
-        alpha, calibrate, alternative, joint, gms, kappa, rho
+        alpha, calibrate, alternative, joint, gms, kappa, rho, statistic
             As in `conf_int_projection`.
 
         Returns
@@ -262,7 +269,7 @@ class MomentResults(Results):
         float
             The critical level, at least 0.
         """
-        tuning = projection.checked(alpha, calibrate, alternative, gms, kappa, rho)
+        tuning = projection.checked(alpha, calibrate, alternative, gms, kappa, rho, statistic)
         return projection.critical_level(
             self._store, params, target, tuning, alternative, joint or not calibrate
         )
@@ -272,9 +279,16 @@ class MomentResults(Results):
         target: Any = None,
         *,
         alpha: float = 0.05,
+        alternative: Alternative = "two-sided",
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
+        gamma: float | None = None,
+        bonferroni: bool = False,
+        combine: bool = False,
+        gms: Gms = "hard",
+        kappa: float | None = None,
+        floor: bool = True,
         search: Search = "auto",
         full_output: bool = False,
     ) -> pd.DataFrame:
@@ -290,8 +304,13 @@ class MomentResults(Results):
             What the intervals are for, such as ``mq.value_at({"x": 1})``. The default is every parameter.
         alpha : float, default 0.05
             One minus the confidence level.
-        recenter, constraint_slack, set_slack
+        alternative : {"two-sided", "larger", "smaller"}
+            "larger" gives a lower bound only, by testing ``target <= value``, and "smaller" an upper bound
+            only. With weak instruments such a test is not valid, so the bound is the two-sided interval's.
+        recenter, constraint_slack, set_slack, gamma, bonferroni, combine
             For a `ConditionalMomentModel`, as in `test_shape`.
+        gms, kappa, floor
+            For every other model, as in `test_shape`.
         search : {"auto", "eam"}
             "auto" scans the target's values and then brackets each end. "eam" locates the ends by E-A-M,
             which takes more tests but also tries values at random.
@@ -310,8 +329,11 @@ class MomentResults(Results):
             If every value is rejected, a search failed, an end is the edge of ``param_bounds``, or the
             interval is short because the model barely fits.
         """
-        options = profile.given(recenter, constraint_slack, set_slack)
-        return profile.intervals(self._store, target, alpha, options, search, full_output)
+        options = profile.given(
+            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+        )
+        options |= profile.given(bonferroni=bonferroni, combine=combine, gms=gms, kappa=kappa, floor=floor)
+        return profile.intervals(self._store, target, alpha, options, search, full_output, alternative)
 
     def test_shape(
         self,
@@ -321,32 +343,57 @@ class MomentResults(Results):
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
+        gamma: float | None = None,
+        bonferroni: bool = False,
+        combine: bool = False,
+        gms: Gms = "hard",
+        kappa: float | None = None,
+        floor: bool = True,
     ) -> HypothesisTest:
         """
         Test whether some point of the identified set satisfies a restriction.
 
         The restrictions given to ``fit`` are maintained. A `ConditionalMomentModel` has the test of
-        Chernozhukov, Newey and Santos, which alone takes the last three options. Every other model has that
-        of Bugni, Canay and Shi.
+        Chernozhukov, Newey and Santos, with the options from `recenter` to `combine`. Every other model has
+        that of Bugni, Canay and Shi, with the last three.
 
         Parameters
         ----------
         R : str, tuple, constraint, shape or list
             The null, such as ``mq.decreasing("x")``, ``"w >= 0"`` or a ``NonlinearConstraint``.
+            **A tuple** ``(R, q)`` **means** ``R @ params <= q``, "at most", where statsmodels' ``t_test`` and
+            ``wald_test`` mean "equal". For an equality write ``"w = 0"``, or ``LinearConstraint(R, q, q)``.
         alpha : float, default 0.05
             The significance level.
         recenter : bool, optional
             Whether to subtract the unrestricted criterion from the restricted one. The default does so
-            when the model is identified and its instruments are not weak.
+            when the model is identified and its instruments are not weak. True also serves a model that is
+            partly identified and has surplus moments (the paper's Corollary 3.2).
         constraint_slack : "auto" or float
             The paper's r, in standard errors: an inequality this near its limit counts as binding.
-            ``np.inf`` is always valid. "auto" is the 95% quantile of the inequalities' largest error, and
+            ``np.inf`` is always valid. "auto" is the ``1 - gamma`` quantile of their largest error, and
             infinite for those that have no standard error. For such a one, a number is in units of
             ``1 / sqrt(nobs)`` in standard coordinates.
         set_slack : float or "auto", default 0
             The paper's τ, in the units of the statistic: the bootstrap runs at points that fit within this
             of the best. 0 is always valid; "auto", the paper's iterative rule, can add power under partial
             identification.
+        gamma : float, optional
+            The chance that the data-driven `constraint_slack` is too small. The default is 0.05, and with
+            `bonferroni` a tenth of alpha.
+        bonferroni : bool, default False
+            Whether to measure the slack at the unrestricted estimate, and take the ``1 - alpha + gamma``
+            quantile. That is valid at a fixed `gamma`, and a little conservative.
+        combine : bool, default False
+            Whether to test both with and without the restrictions given to ``fit``, at one joint level (the
+            paper's Remark 3.1). It guards against a restricted interval that is longer than the free one.
+        gms : {"hard", "smooth"}
+            Whether slack inequalities are dropped, or shifted in proportion to their slack.
+        kappa : float, optional
+            How many standard errors count as slack. The default is ``sqrt(log(n))``, for n clusters.
+        floor : bool, default True
+            Whether the critical value is kept above that of recentred draws. False gives the published test,
+            which rejects a single true equality 8% of the time at the 5% level.
 
         Returns
         -------
@@ -366,7 +413,11 @@ class MomentResults(Results):
         Chernozhukov, V., Newey, W. K. and Santos, A. (2023). Constrained conditional moment restriction
         models. Econometrica 91(2), 709-736.
         """
-        return profile.test_shape(self._store, R, alpha, profile.given(recenter, constraint_slack, set_slack))
+        options = profile.given(
+            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+        )
+        options |= profile.given(bonferroni=bonferroni, combine=combine, gms=gms, kappa=kappa, floor=floor)
+        return profile.test_shape(self._store, R, alpha, options)
 
     def test_specification(
         self,
@@ -375,6 +426,11 @@ class MomentResults(Results):
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
+        gamma: float | None = None,
+        bonferroni: bool = False,
+        gms: Gms = "hard",
+        kappa: float | None = None,
+        floor: bool = True,
     ) -> HypothesisTest:
         """
         Test whether any parameter value satisfies the moments and the restrictions given to ``fit``.
@@ -385,7 +441,7 @@ class MomentResults(Results):
 
         Parameters
         ----------
-        alpha, constraint_slack, set_slack
+        alpha, constraint_slack, set_slack, gamma, bonferroni, gms, kappa, floor
             As in `test_shape`.
         recenter : bool, optional
             The default is False. True tests only the restrictions given to ``fit``, not the moments.
@@ -395,7 +451,10 @@ class MomentResults(Results):
         HypothesisTest
             A rejection says that the identified set is empty. Its ``params`` is the point that fits best.
         """
-        options = profile.given(recenter, constraint_slack, set_slack)
+        options = profile.given(
+            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+        )
+        options |= profile.given(bonferroni=bonferroni, gms=gms, kappa=kappa, floor=floor)
         return profile.test_specification(self._store, alpha, options)
 
     def test_params(
@@ -409,6 +468,7 @@ class MomentResults(Results):
         diagonal: bool = False,
         covariance: Any = None,
         kappa: float | None = None,
+        gms: Gms = "hard",
     ) -> HypothesisTest:
         """
         Test whether a parameter value is in the identified set.
@@ -441,6 +501,9 @@ class MomentResults(Results):
         kappa : float, optional
             For "gms" and ``max_binding="estimate"``: how many standard errors count as slack. The default
             is ``sqrt(log(n))``, for n clusters.
+        gms : {"hard", "smooth"}
+            For "gms": whether slack inequalities are dropped, or shifted in proportion to their slack.
+            "smooth" with "qlr" is the simulated critical value of Rosen's section 4.
 
         Returns
         -------
@@ -459,7 +522,7 @@ class MomentResults(Results):
         Rosen, A. M. (2008). Confidence sets for partially identified parameters that satisfy a finite
         number of moment inequalities. Journal of Econometrics 146(1), 107-117.
         """
-        options = point_options(method, statistic, max_binding, diagonal, covariance, kappa)
+        options = point_options(method, statistic, max_binding, diagonal, covariance, kappa, gms)
         return point_tests.test_params(self._store, params, alpha, options)
 
     def confidence_set(
@@ -469,11 +532,12 @@ class MomentResults(Results):
         alpha: float = 0.05,
         method: RegionMethod = "projection",
         n_grid: int | None = None,
-        statistic: Statistic | None = None,
+        statistic: Statistic | Criterion | None = None,
         max_binding: MaxBinding = None,
         diagonal: bool = False,
         covariance: Any = None,
         kappa: float | None = None,
+        gms: Gms = "hard",
         calibrate: bool = True,
         rho: float | None = None,
         critical: Literal["bootstrap", "bonferroni"] | None = None,
@@ -499,10 +563,10 @@ class MomentResults(Results):
         n_grid : int, optional
             How many cells across the set the grid has near its edge. The default is 64, or 32 if there are
             other parameters to search over. A gap or a hole narrower than a few cells may be filled in.
-        statistic, max_binding, diagonal, covariance, kappa
-            As in `test_params`.
+        statistic, max_binding, diagonal, covariance, kappa, gms
+            As in `test_params`. "profile" takes the last two.
         calibrate, rho
-            For "projection", as in `conf_int_projection`. It takes `kappa` too.
+            For "projection", as in `conf_int_projection`. It takes `statistic`, `gms` and `kappa` too.
         critical : {"bootstrap", "bonferroni"}, optional
             For "regularized" with two targets: how the sides share alpha. The default is "bootstrap".
         directions : int or array_like, optional
@@ -523,7 +587,11 @@ class MomentResults(Results):
         """
         options: dict[str, Any] = {"statistic": statistic, "max_binding": max_binding}
         options |= {"diagonal": diagonal or None, "covariance": covariance, "kappa": kappa}
-        options |= {"calibrate": None if calibrate else False, "rho": rho}
+        options |= {
+            "calibrate": None if calibrate else False,
+            "rho": rho,
+            "gms": None if gms == "hard" else gms,
+        }
         options |= {"critical": critical, "directions": directions, "n_grid": n_grid}
         return regions.confidence_set(self._store, targets, alpha, method, options)
 
@@ -537,12 +605,14 @@ class MomentResults(Results):
         alternative: Alternative = "two-sided",
         mu: float | None = None,
         k: float | None = None,
+        min_sd: float = 0.0,
         full_output: bool = False,
     ) -> pd.DataFrame:
         """
         Compute confidence intervals from the regularized support function, with no search or bootstrap.
 
-        The moments, the restrictions and the targets must all be linear in the parameters.
+        The moments, the restrictions and the targets must all be linear in the parameters. More equalities
+        than parameters are combined as efficient GMM combines them.
 
         Parameters
         ----------
@@ -558,10 +628,13 @@ class MomentResults(Results):
         alternative : {"two-sided", "larger", "smaller"}
             "larger" gives a lower bound only, and "smaller" an upper bound only.
         mu, k : float, optional
-            The weight of the penalty, and the larger weight at which the inner estimator measures its bias,
+            The weight of the penalty, and the weight at which the inner estimator measures its bias,
             in standard coordinates. The defaults are ``s * sqrt(log(log(n)) / n)`` and
             ``s * sqrt(log(n) / n)``, where s measures the noise in the binding moments. If one is given,
-            the other keeps its ratio to it.
+            the other keeps its ratio to it. A k below `mu`, down to 0, is valid and more conservative.
+        min_sd : float, default 0
+            A floor on each bound's standard error times ``sqrt(nobs)``, in the target's units. It is for
+            bounds that rest on constraints with next to no noise.
         full_output : bool, default False
             Whether to add, for each end, its ``critical_*`` value, the ``params_*`` nearest to the solution
             that attain it, its ``status_*``, the bias-corrected ``estimate_*`` with its ``se_*``, the
@@ -589,9 +662,10 @@ class MomentResults(Results):
 
         References
         ----------
-        Gafarov, B. (2023). Simple subvector inference on sharp identified set in affine models.
+        Gafarov, B. (2025). Simple subvector inference on sharp identified set in affine models. Journal of
+        Econometrics 249, 105952. We follow its version of 2023.
         """
-        tuning = regularized.checked(uniform, mu, k)
+        tuning = regularized.checked(uniform, mu, k, min_sd)
         return regularized.intervals(self._store, target, alpha, tuning, cover, alternative, full_output)
 
     def solution_set(
@@ -607,6 +681,7 @@ class MomentResults(Results):
 
         These are the solutions of a linear program with estimated coefficients. The region is a joint one
         for all parameters, cut by an upper confidence bound on the program's value, each at ``alpha / 2``.
+        That construction is ours, from the bounds of `conf_int_regularized`.
 
         Parameters
         ----------
@@ -639,20 +714,19 @@ class MomentResults(Results):
 
     def cov_params(self) -> pd.DataFrame:
         """
-        Return the robust covariance of an identified `ConditionalMomentModel` with no restriction.
+        Return the robust covariance of a point-identified result with no restriction.
 
         Returns
         -------
         DataFrame
-            The GMM sandwich, by cluster if there are clusters, with no small-sample correction.
+            The sandwich, by cluster if there are clusters, with no small-sample correction.
 
         Warns
         -----
         WeakInstrumentWarning
             If the instruments are too weak for it to be trusted.
         """
-        root = self._store.context.coordinates.matrix @ self._store.fitted.covariance_root()
-        return pd.DataFrame(root @ root.T, self.params.index, self.params.index)
+        return point.covariance(self._store)
 
     @property
     def bse(self) -> pd.Series:
@@ -669,7 +743,73 @@ class MomentResults(Results):
         """Two-sided normal p-values of `tvalues`."""
         return 2 * special.ndtr(-self.tvalues.abs())
 
-    def predict(self, data: Any = None, *, outcome: str | list[str] | None = None) -> pd.DataFrame:
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The regression function on the sample, for a point-identified result."""
+        return point.fitted_values(self._store)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The outcome less `fittedvalues`, or your own residuals, for a point-identified result."""
+        return point.residuals(self._store)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool = False) -> Any:
+        """
+        Test linear equalities one by one, as statsmodels does, where `cov_params` exists.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"x = 0"``, a matrix R for ``R @ params = 0``, or ``(R, q)`` for ``R @ params = q``.
+        use_t : bool, default False
+            Whether to use Student's t, with ``df_resid`` or one less than the number of clusters.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' own. Unlike `test_shape`, it allows for neither weak instruments nor few clusters,
+            and warns of both.
+        """
+        return point.contrast(self._store, "t_test", r_matrix, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> Any:
+        """
+        Test linear equalities jointly, as statsmodels does, where `cov_params` exists.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, default False
+            Whether to use the F distribution in place of chi-square.
+        scalar : bool, default True
+            Whether the statistic is a number, and not an array.
+
+        Returns
+        -------
+        ContrastResults
+            As in `t_test`.
+        """
+        return point.contrast(self._store, "wald_test", r_matrix, use_f=use_f, scalar=scalar)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """
+        Do as `wald_test`, with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def predict(
+        self, data: Any = None, *, exog: Any = None, outcome: str | list[str] | None = None
+    ) -> pd.DataFrame:
         """
         Estimate bounds on the regression function, or on the probabilities of an entry game's outcomes.
 
@@ -680,6 +820,8 @@ class MomentResults(Results):
         data : DataFrame or dict, optional
             The formula's regressors, untransformed. The default is the sample. A model built from arrays
             takes an array like its ``exog``.
+        exog : DataFrame or dict, optional
+            statsmodels' name for `data`.
         outcome : str or list of str, optional
             For an entry game with players a and b, any of "neither", "a only", "b only", "both" and
             "multiple equilibria". The default is all five.
@@ -690,19 +832,24 @@ class MomentResults(Results):
             The columns ``lower`` and ``upper``, indexed like `data`, and for a game then by the outcome. A
             row with a missing value gives NaN.
         """
-        return prediction.predict(self._store, data, None, outcome).predicted
+        return prediction.predict(self._store, prediction.one_of(data, exog), None, outcome).predicted
 
     def get_prediction(
-        self, data: Any = None, *, method: Method = "auto", outcome: str | list[str] | None = None
+        self,
+        data: Any = None,
+        *,
+        exog: Any = None,
+        method: Method = "auto",
+        outcome: str | list[str] | None = None,
     ) -> PredictionResults:
         """
         Estimate the bounds of `predict`, with confidence intervals on request.
 
         Parameters
         ----------
-        data, outcome
+        data, exog, outcome
             As in `predict`. Each distinct row and outcome takes a search of its own.
-        method : {"auto", "closed_form", "projection", "profile", "regularized"}
+        method : {"auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"}
             The method of the intervals, as in ``conf_int``. An entry game has projection and the profile.
 
         Returns
@@ -710,7 +857,7 @@ class MomentResults(Results):
         PredictionResults
             With ``predicted``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
         """
-        return prediction.predict(self._store, data, method, outcome)
+        return prediction.predict(self._store, prediction.one_of(data, exog), method, outcome)
 
     def summary(
         self,
@@ -719,6 +866,8 @@ class MomentResults(Results):
         target: Any = None,
         method: Method = "auto",
         cover: Cover = "parameter",
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         digits: int = 4,
     ) -> Summary:
@@ -733,6 +882,10 @@ class MomentResults(Results):
             The rows. The default is every parameter. The keys of a dict are the rows' labels.
         method, cover : str
             As in ``conf_int``.
+        yname : str, optional
+            What to call the outcome.
+        xname : list of str, optional
+            A label for each row.
         title : str, optional
             The default names the model.
         digits : int, default 4
@@ -745,9 +898,8 @@ class MomentResults(Results):
             the intervals is repeated in its notes.
         """
         check_count("digits", digits, 0)
-        return summarize(
-            self._store, make_report(self._store, target, alpha, method, cover), cover, title, digits
-        )
+        report = make_report(self._store, target, alpha, method, cover)
+        return summarize(self._store, report, cover, title, digits, yname, xname)
 
     def summary_frame(
         self, alpha: float = 0.05, *, target: Any = None, method: Method = "auto", cover: Cover = "parameter"

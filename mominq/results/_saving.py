@@ -35,7 +35,9 @@ def without_data(store: Store) -> Store:
     # These intervals need the model to turn finished work into a table, so their tables are made now.
     store.work.is_idle = True
     try:
-        for key in product(("closed_form", "regularized", "profile"), _LEVELS, ("parameter", "set")):
+        for key in product(
+            ("closed_form", "imbens_manski", "regularized", "profile"), _LEVELS, ("parameter", "set")
+        ):
             with contextlib.suppress(NotAvailableError, InputError):  # not finished, or too few draws
                 answers[key] = _answer(conf_int, store, None, key[1], key[0], key[2], True)
     finally:
@@ -46,10 +48,13 @@ def without_data(store: Store) -> Store:
         "relaxation": store.relaxation,
         "coordinates": (coordinates.matrix, coordinates.shift),
         "box": tuple(facts.box),
+        "constant": facts.k_constant,
         "description": asdict(fitted.description),
         "sampling": (facts.nobs, facts.size.n_clusters, facts.is_clustered, facts.is_weighted),
         "fit": (store.stated_restrictions() or None, store.options.n_boot, store.options.seed),
         "correction": (store.options.use_correction, fitted.tolerated_size),
+        "bootstrap": store.options.bootstrap,
+        "modified": {method: fitted.modifications(method) for method in ("closed_form", "profile")},
         "doubts": fitted.doubts,
         "method": (default, reason),
         "fit rows": fitted.fit_rows(),
@@ -84,6 +89,7 @@ def state_of(store: Store) -> dict[str, Any]:
             "n_jobs": options.n_jobs,
             "progress": options.progress,
             "use_correction": options.use_correction,
+            "bootstrap": options.bootstrap,
         },
         "finished": finished,
         "params": params,

@@ -10,8 +10,9 @@ from mominq._backend.problems.sampling import SampleSize, Sampling
 from mominq._backend.search.ends import End
 from mominq._spec.context import Context
 
-Method = Literal["auto", "closed_form", "projection", "profile", "regularized"]
+Method = Literal["auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"]
 Alternative = Literal["two-sided", "larger", "smaller"]
+Scheme = Literal["multiplier", "rows"]
 Cover = Literal["parameter", "set"]
 #: A lower and an upper end. None is the open side of a one-sided interval.
 Ends = tuple[End | None, End | None]
@@ -59,6 +60,7 @@ class FitOptions:
     n_jobs: int
     progress: bool | None
     use_correction: bool = True
+    bootstrap: Scheme = "multiplier"
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,7 @@ class ModelFacts:
     is_clustered: bool
     is_weighted: bool
     box: tuple[Array, Array]
+    k_constant: int = 0
     # What statsmodels expects of ``results.model`` after ``remove_data``.
     endog = exog = data = None
 
@@ -82,6 +85,7 @@ class Source(Protocol):
     """A model, as results see it."""
 
     param_names: list[str]
+    k_constant: int
     _context: Context
     _sampling: Sampling
     _param_box: tuple[Array, Array]
@@ -94,5 +98,9 @@ class Source(Protocol):
     def _supports(self, theta: Array) -> Array | None: ...
 
     def _describe(self) -> Description: ...
+
+    def predict(self, params: Any, exog: Any = None) -> Any: ...
+
+    def _residuals(self, params: Array) -> Any: ...
 
     def _moment_names(self) -> list[str]: ...

@@ -45,18 +45,19 @@ class Store:
         params = pd.Series(
             context.coordinates.to_params(fitted.estimate[0]), context.names, name="best-fitting point"
         )
-        return cls(
-            fitted, context, ModelFacts(context.names, sampling.size, *design, model._param_box), params
-        )
+        facts = ModelFacts(context.names, sampling.size, *design, model._param_box, model.k_constant)
+        return cls(fitted, context, facts, params)
 
     @classmethod
     def of_findings(cls, kept: dict[str, Any], finished: dict[Hashable, Any]) -> "Store":
         """Answer from what ``remove_data`` kept."""
         nobs, n_clusters, is_clustered, is_weighted = kept["sampling"]
         context = _NoDesign(list(kept["params"].index), Coordinates(*kept["coordinates"]))
-        facts = ModelFacts(
-            context.names, SampleSize(nobs, n_clusters), is_clustered, is_weighted, kept["box"]
+        size, k_constant = (
+            SampleSize(nobs, n_clusters),
+            kept.get("constant", int("Intercept" in context.names)),
         )
+        facts = ModelFacts(context.names, size, is_clustered, is_weighted, kept["box"], k_constant)
         return cls(WithoutData(kept, finished, context), context, facts, kept["params"], kept)
 
     @property
@@ -125,7 +126,8 @@ class WithoutData(Fitted):
     def __init__(self, kept: dict[str, Any], finished: dict[Hashable, Any], context: Context) -> None:
         self._kept, self._context = kept, context
         use_correction, self.tolerated_size = kept.get("correction", (False, self.tolerated_size))
-        self.options = FitOptions(*kept["fit"], 1, False, use_correction)  # type: ignore[call-arg]
+        scheme = kept.get("bootstrap", "multiplier")
+        self.options = FitOptions(*kept["fit"], 1, False, use_correction, scheme)  # type: ignore[call-arg]
         self.work = Work(finished=finished, is_idle=True)
         self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
         self.description = Description(**kept["description"])
@@ -143,7 +145,7 @@ class WithoutData(Fitted):
     def _n_units(self) -> int:
         return self._kept["sampling"][1]
 
-    def closed_form(self, *_: Any) -> NoReturn:
+    def closed_form(self, *_: Any, **__: Any) -> NoReturn:
         needs_data()
 
     def units(self, targets: Sequence[Target]) -> list[Units]:
@@ -153,6 +155,12 @@ class WithoutData(Fitted):
 
     def _count_null(self, *_: Any) -> Units:
         return Units.equal(np.inf)
+
+    def modifications(self, method: str) -> list[str]:
+        return list(self._kept.get("modified", {}).get(method, ()))
+
+    def is_point(self) -> NoReturn:
+        needs_data()
 
     def outcome_chances(self, *_: Any) -> NoReturn:
         needs_data()

@@ -1,10 +1,13 @@
 """The summary of one result, as a table and for maketables."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mominq._spec.values import brief
+from mominq.exceptions import InputError
 from mominq.results._cells import format_row, interval_cells
 from mominq.results._reporting import METHOD_NAMES, Report
 from mominq.results._source import Cover
@@ -12,8 +15,16 @@ from mominq.results._store import Store
 from mominq.results._tables import Summary
 
 
-def summarize(store: Store, report: Report, cover: Cover, title: str | None, digits: int) -> Summary:
+def summarize(
+    store: Store, report: Report, cover: Cover, title: str | None, digits: int, yname: Any, xname: Any
+) -> Summary:
     frame = report.frame
+    if xname is not None:
+        if not pd.api.types.is_list_like(xname) or len(xname := list(xname)) != len(frame):
+            raise InputError(
+                f"xname={brief(xname)} must be a list with a label for each of {len(frame)} rows."
+            )
+        frame = frame.set_axis(xname)
     shown = [name for name in ("estimate", "se") if name in frame and frame[name].notna().any()]
     names = [{"estimate": "estimate", "se": "std err"}[name] for name in shown] or ["lower", "upper"]
     groups = [("", 1), ("" if shown else "Estimated bounds", len(names)), (f"{report.level} interval", 2)]
@@ -30,7 +41,7 @@ def summarize(store: Store, report: Report, cover: Cover, title: str | None, dig
     notes = [_reading(report, cover), report.reason, *store.fitted.description.notes, *report.doubts]
     return Summary(
         store.fitted.description.title if title is None else str(title),
-        _facts(store, report),
+        _facts(store, report, yname),
         groups,
         [header],
         [rows],
@@ -39,7 +50,7 @@ def summarize(store: Store, report: Report, cover: Cover, title: str | None, dig
     )
 
 
-def _facts(store: Store, report: Report) -> list[tuple[str, str]]:
+def _facts(store: Store, report: Report, yname: Any) -> list[tuple[str, str]]:
     description, sampling = store.fitted.description, store.facts
     rows = f"{store.facts.nobs:,} used, {description.n_dropped:,} dropped"
     clusters = f"{sampling.size.n_clusters:,} clusters" if sampling.is_clustered else "independent rows"
@@ -49,7 +60,7 @@ def _facts(store: Store, report: Report) -> list[tuple[str, str]]:
     if report.method == "projection" and len(critical):
         method += f", which lets moments be violated by up to {critical.max():.2f} standard errors"
     facts = [
-        ("Outcome", description.outcome),
+        ("Outcome", description.outcome if yname is None else str(yname)),
         ("Assumption", description.assumption),
         ("Restrictions", store.stated_restrictions() or "none"),
         ("Parameter box", _stated_box(store)),

@@ -9,6 +9,8 @@ from html import escape
 from itertools import accumulate
 from typing import Literal
 
+from statsmodels.iolib.table import SimpleTable
+
 from mominq._checks import check_choice
 from mominq.results._cells import latex, one_line, spreadsheet
 
@@ -49,6 +51,18 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        """statsmodels' own tables: any labelled lines, and then the numbers under one row of names."""
+        groups = [text for text, span in self.groups for _ in range(span)] or [""] * len(self.align)
+        names = [" ".join(filter(None, column)) for column in zip(groups, *self.header, strict=True)]
+        body = self._body()
+        numbers = SimpleTable([list(row[1:]) for row in body], names[1:], [row[0] for row in body])
+        if not self.facts:
+            return [numbers]
+        labels, texts = [f"{label}:" for label, _ in self.facts], [[text] for _, text in self.facts]
+        return [SimpleTable(texts, None, labels, self.title, data_aligns="l"), numbers]
 
     def as_text(self) -> str:
         """Return the table as plain text."""

@@ -21,7 +21,7 @@ _Value = TypeVar("_Value")
 Request = tuple[str, Hashable, tuple[tuple[str, Hashable], ...]]
 # Saved keys leave these out, so an entry may be added but never changed.
 _DEFAULTS = {"alpha": 0.05, "alternative": "two-sided", "gaps": False, "n_grid": None, "position": 0}
-_DEFAULTS |= {"search": "auto", "slack": 0.0}
+_DEFAULTS |= {"search": "auto", "side": 0, "slack": 0.0}
 
 
 def request(method: str, subject: Hashable | None, tuning: Any = None, **options: Any) -> Request | None:
@@ -43,7 +43,9 @@ def target_key(*targets: Target) -> Hashable | None:
     linear = [target for target in targets if isinstance(target, LinearTarget)]
     if len(linear) < len(targets):
         return None
-    return tuple((*target.weights.tolist(), target.constant) for target in linear)
+    numbers = [(*target.weights.tolist(), target.constant) for target in linear]
+    pairs = zip(numbers, linear, strict=True)
+    return tuple(own if each.averaging is None else (own, each.averaging.name) for own, each in pairs)
 
 
 def constraints_key(constraints: Constraints) -> str | None:

@@ -172,7 +172,8 @@ def test_a_second_level_reuses_the_programs(monkeypatch):
         ({"alpha": 0.95}, "alpha=0.95"),
         ({"mu": 0}, "mu=0"),
         ({"k": np.nan}, "k=nan"),
-        ({"mu": 0.2, "k": 0.1}, "at least mu"),
+        ({"k": -1}, "k=-1"),
+        ({"min_sd": -1}, "min_sd=-1"),
     ],
 )
 def test_a_bad_option_is_named(res, options, message):

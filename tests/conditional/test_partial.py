@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq.exceptions import BoundaryWarning, InputError, NotAvailableError
+from mominq.exceptions import BoundaryWarning, InputError
 
 from .designs import cell_means, linear_iv, missing_outcomes, overall_mean
 
@@ -161,7 +161,7 @@ def test_near_minimizers_do_not_make_a_binding_inequality_look_slack():
         assert test.critical_value == pytest.approx(stats.norm.ppf(0.95), abs=0.12)
 
 
-def test_recentring_is_refused_where_its_theory_fails(few_instruments):
+def test_a_null_that_the_flat_direction_can_meet_is_accepted_when_recentred(few_instruments):
     noise = np.random.default_rng(1).standard_normal((2, len(few_instruments)))
     data = few_instruments.assign(a=noise[0], b=noise[1])
 
@@ -172,8 +172,7 @@ def test_recentring_is_refused_where_its_theory_fails(few_instruments):
     instruments = np.column_stack([np.ones(len(data)), data["z"], data["a"]])
     data["unrelated"] = data["b"] - instruments @ np.linalg.lstsq(instruments, data["b"], rcond=None)[0]
     res = mq.ConditionalMomentModel.from_residuals(residual, instruments, data, start_params=[0, 0, 0]).fit()
-    with pytest.raises(NotAvailableError, match="recenter=False"):
-        res.test_shape("theta1 >= 0", recenter=True)
+    assert res.test_shape("theta2 >= 50", recenter=True).pvalue == 1
     with pytest.raises(InputError, match="set_slack"):
         smf.conditional_moment("y ~ x", data).fit().test_shape("x >= 0", recenter=True, set_slack=1)
 

@@ -245,7 +245,7 @@ def test_regularized_sets_are_handed_on():
     [
         (None, {}, InputError, "one or two targets, but got 3"),
         ("theta0", {"method": "gsm"}, InputError, "Did you mean 'gms'"),
-        ("theta0", {"statistic": "sum"}, InputError, "statistic has no effect"),
+        ("theta0", {"statistic": "sum"}, InputError, "statistic='sum' is not an option"),
         ("theta0", {"method": "rcc", "rho": 1}, InputError, "rho has no effect"),
         ("theta0", {"n_grid": 2}, InputError, "n_grid=2"),
         (["theta0", "theta1"], {"n_grid": 10**4}, InputError, "grid points"),

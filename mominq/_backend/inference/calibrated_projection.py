@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import gammaln, ndtri
@@ -15,6 +15,7 @@ from ..problems.targets import LinearTarget, Target
 from ..search.best_fit import critical_ceiling
 from ..search.rules import Rule
 from ..solvers.least_norm import split_directions
+from ..solvers.least_sum import LeastSumProgram
 from ..solvers.minimax import MinimaxProgram
 from .selection import Gms, selection_shift, selection_slack
 
@@ -26,6 +27,8 @@ _LEAST_IF_COLLINEAR = 0.25
 # A shift of this many standard errors adds a tenth of a percent to the size of a two-sided test.
 _HARMLESS_BEND = 0.1
 
+Criterion = Literal["max", "l1"]
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -36,6 +39,7 @@ class Calibration:
     gms: Gms = "hard"
     kappa: float | None = None
     rho: float | None = None
+    statistic: Criterion = "max"
 
 
 def default_rho(n_moments: int, n_params: int) -> float:
@@ -55,6 +59,7 @@ class CalibratedRule(Rule):
     """
 
     is_maximized = True
+    _programs: type[MinimaxProgram] | type[LeastSumProgram] = MinimaxProgram
 
     def __init__(self, problem: MomentProblem, targets: Sequence[Target], tuning: Calibration) -> None:
         super().__init__(problem)
@@ -77,7 +82,7 @@ class CalibratedRule(Rule):
         self._faces, self._sides = problem.size.root_n * G[:used], problem.size.root_n * g[:used]
 
     def fresh(self) -> Rule:
-        return CalibratedRule(self.problem, self._targets, self.tuning)
+        return type(self)(self.problem, self._targets, self.tuning)
 
     def ceiling(self) -> float:
         return critical_ceiling(self.problem, self.tuning.alpha)
@@ -163,7 +168,9 @@ class CalibratedRule(Rule):
         self._drawn_at = theta
         return theta
 
-    def _program(self, theta: Array, gradient: Array, normals: Array, on_faces: list[int]) -> MinimaxProgram:
+    def _program(
+        self, theta: Array, gradient: Array, normals: Array, on_faces: list[int]
+    ) -> MinimaxProgram | LeastSumProgram:
         """State (2.8), with λ in the rho-box and the parameter space, and leaving the targets alone."""
         space, root_n = self.problem.space, self.problem.size.root_n
         known = space.constraints.linearized(theta)
@@ -179,7 +186,7 @@ class CalibratedRule(Rule):
             rows, room = np.vstack([rows, -normals]), np.append(room, np.zeros(len(normals)))
         else:
             equal = np.concatenate([equal, normals])
-        return MinimaxProgram(
+        return self._programs(
             gradient,
             np.maximum(root_n * (space.lower - theta), -self.rho),
             np.minimum(root_n * (space.upper - theta), self.rho),

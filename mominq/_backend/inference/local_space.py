@@ -14,27 +14,36 @@ from ..problems.space import ParameterSpace
 from ..problems.tangents import Tangents
 
 #: The paper's gamma: the chance that the estimation error exceeds r.
-_GAMMA = 0.05
+GAMMA = 0.05
 # The bound on a step, as a share of r. The theory needs less than one half.
 _RADIUS = 0.49
 
 
 def local_space(
-    gmm: Gmm, space: ParameterSpace, theta: Array, slope: Array, slack: float | None, margin: float = 0.0
+    gmm: Gmm,
+    space: ParameterSpace,
+    theta: Array,
+    slope: Array,
+    slack: float | None,
+    margin: float = 0.0,
+    gamma: float = GAMMA,
+    anchor: Array | None = None,
 ) -> tuple[StepSet, float]:
     """Return the steps ``h / √n`` from theta that the bootstrap allows, and r in standard errors.
 
-    `slack` is r, or None for the data-driven rule. `margin` adds to it.
+    `slack` is r, or None for the data-driven rule. `margin` adds to it. The room to each face is measured
+    from any `anchor`, and otherwise from theta.
     """
     (G, g), curved = space.faces(), Tangents(space.constraints.smooth, theta)
     is_below, metric = ~curved.is_equality, np.vstack([slope, gmm.root_n * gmm.flat.T])
     rows = np.vstack([G, curved.rows[is_below]])
     errors = gmm.standard_errors(rows)
-    automatic = _automatic_slack(gmm, rows, errors)
+    automatic = _automatic_slack(gmm, rows, errors, gamma)
     r = (automatic if slack is None else slack) + margin
     unit = np.where(errors > 0, errors, 1 / gmm.root_n)
     cushion = np.where((errors > 0) | (slack is not None), r * unit, np.inf)
-    room, cushion = np.maximum(g - G @ theta - cushion[: len(g)], 0.0), cushion[len(g) :]
+    room = g - G @ (theta if anchor is None else anchor)
+    room, cushion = np.maximum(room - cushion[: len(g)], 0.0), cushion[len(g) :]
     # Only a constraint that may bind needs a bend: any other is kept r from its limit, whatever the step.
     bend, may_bind, radius = np.zeros(len(cushion)), curved.at_theta[is_below] > -cushion, np.inf
     bend[may_bind] = _bends(space, theta, curved, np.flatnonzero(is_below)[may_bind], metric)
@@ -44,7 +53,7 @@ def local_space(
     elif bend.any():
         # In the metric, r stands for the radius that holds the whole estimation error as often as r holds
         # that of the constraints.
-        error = upper_quantile(np.linalg.norm(gmm.estimate_draws @ metric.T, axis=1), _GAMMA)
+        error = upper_quantile(np.linalg.norm(gmm.estimate_draws @ metric.T, axis=1), gamma)
         reach = max(error, automatic) * r / automatic
         bend, radius = bend * reach, _RADIUS * reach
     return StepSet(space, theta, room, curved, partial(_limits, curved, bend, cushion), metric, radius), r
@@ -66,11 +75,11 @@ def _bends(space: ParameterSpace, theta: Array, curved: Tangents, chosen: Array,
     return np.abs(np.linalg.eigvalsh(axes.T @ hessians @ axes)).max(axis=1)
 
 
-def _automatic_slack(gmm: Gmm, rows: Array, errors: Array) -> float:
+def _automatic_slack(gmm: Gmm, rows: Array, errors: Array, gamma: float) -> float:
     """Return the upper quantile of the largest studentized error of a constraint: the paper's (7)."""
     studentized = rows[errors > 0] / errors[errors > 0, None]
     if not len(studentized):
-        return float(special.ndtri(1 - _GAMMA))
+        return float(special.ndtri(1 - gamma))
     draws = gmm.estimate_draws
     largest = [(studentized @ draws[block].T).max(axis=0) for block in blocks(len(draws), len(studentized))]
-    return upper_quantile(np.concatenate(largest), _GAMMA)
+    return upper_quantile(np.concatenate(largest), gamma)

@@ -7,10 +7,12 @@ The published draws ``min(DR_b, PR_b)`` have one flaw in samples of any practica
 by the very violation under test, which cancels part of each draw that points the other way, and the minimum
 keeps just those. A single equality is then rejected 8% of the time at the 5% level. So the test also takes
 the draws with that violation removed, which have the same limit under the null, and rejects only if both do.
+That second critical value is the *floor*.
 """
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +29,16 @@ from ..search.minimizers import is_as_low, slacker_minimizers, violated
 from ..search.null_tests import MomentTest, NullTest
 from ..search.squares import Squares, criterion
 from ..solvers.quantile import quantile, share_reaching
-from .selection import selection_shift
+from .selection import Gms, selection_shift
+
+
+@dataclass(frozen=True)
+class ResamplingTuning:
+    """The selection in ``DR_b``, the κ of both kinds of draw, and whether the floor applies."""
+
+    gms: Gms = "hard"
+    kappa: float | None = None
+    floor: bool = True
 
 
 class MinimumResampling(MomentTest):
@@ -35,12 +46,13 @@ class MinimumResampling(MomentTest):
 
     is_squared, enough = True, 0.0
 
-    def __init__(self, problem: MomentProblem, fit: Fit, alpha: float) -> None:
+    def __init__(self, problem: MomentProblem, fit: Fit, alpha: float, tuning: ResamplingTuning) -> None:
+        problem = problem if tuning.kappa is None else problem.with_kappa(tuning.kappa)
         # With every moment selected, the quantile is above any critical value nearby. The critical values
         # seen so far would be no guide: many slack moments may enter the selection at once.
         most = upper_quantile(criterion(problem.draws(fit.theta), problem.layout), alpha)
         super().__init__(problem, fit, settings.CEILING_FACTOR * float(np.sqrt(most)))
-        self._alpha = alpha
+        self._alpha, self._tuning = alpha, tuning
         #: The latest penalized draws on each side of the best fit. They save a nearby null most steps.
         self._trails: dict[bool, PenalizedDraws | None] = {}
 
@@ -66,7 +78,7 @@ class MinimumResampling(MomentTest):
     def outcome(self) -> tuple[float, float, float, End]:
         """Test the whole space. Return the statistic, the p-value, the critical value and the minimizer."""
         minima = self.minima(enough=0.0)
-        draws, best = _Resampling(self.problem, minima), minima[0]
+        draws, best = _Resampling(self.problem, minima, self._tuning), minima[0]
         critical = draws.critical_value(self._alpha, 0.0, np.inf)
         point = End(best.value, "ok" if best.converged else "not_converged", best.theta)
         return best.value, draws.pvalue(), critical, point
@@ -75,9 +87,9 @@ class MinimumResampling(MomentTest):
         self, objective: Objective, minima: Sequence[Minimum], floor: float, enough: float
     ) -> float:
         assert isinstance(objective, Squares)
-        theta, normal = minima[0].theta, objective.space.constraints.linearized(minima[0].theta).F[-1]
-        side = bool(normal @ (theta - self.valleys[0]) > 0)
-        draws = _Resampling(objective.problem, minima, self._trails.get(side))
+        theta, normals = minima[0].theta, objective.space.constraints.linearized(minima[0].theta).F
+        side = bool(len(normals) and normals[-1] @ (theta - self.valleys[0]) > 0)
+        draws = _Resampling(objective.problem, minima, self._tuning, self._trails.get(side))
         critical, self._trails[side] = draws.critical_value(self._alpha, floor, enough), draws.trail
         return critical
 
@@ -86,10 +98,14 @@ class _Resampling:
     """The draws for the null that is the problem's space, given the minima of S over it, lowest first."""
 
     def __init__(
-        self, problem: MomentProblem, minima: Sequence[Minimum], trail: PenalizedDraws | None = None
+        self,
+        problem: MomentProblem,
+        minima: Sequence[Minimum],
+        tuning: ResamplingTuning,
+        trail: PenalizedDraws | None = None,
     ) -> None:
         self.statistic, self.trail = minima[0].value, trail
-        self._problem, self._minima = problem, minima
+        self._problem, self._minima, self._tuning = problem, minima, tuning
         self._process = problem.process(minima[0].theta)
         self._discarded = criterion(self._process + self._selection(minima[0].theta), problem.layout)
 
@@ -98,6 +114,8 @@ class _Resampling:
         if self.statistic == 0:
             return 1.0
         published = share_reaching(self._published, self.statistic)
+        if not self._tuning.floor:
+            return published
         return share_reaching(self._recentred, self.statistic, floor=published)
 
     def critical_value(self, alpha: float, floor: float, enough: float) -> float:
@@ -106,7 +124,7 @@ class _Resampling:
             return bound
         rank = upper_rank(len(self._discarded), alpha)
         published = quantile(self._published, rank, floor, enough)
-        if published > enough or self.statistic == 0:
+        if published > enough or self.statistic == 0 or not self._tuning.floor:
             return published
         return quantile(self._recentred, rank, published, enough)
 
@@ -139,7 +157,9 @@ class _Resampling:
 
     def _selection(self, theta: Array) -> Array:
         problem = self._problem
-        return selection_shift(problem.studentized(theta), problem.layout, problem.size.kappa)
+        return selection_shift(
+            problem.studentized(theta), problem.layout, problem.size.kappa, self._tuning.gms
+        )
 
     def _discard(self, theta: Array) -> None:
         """Lower ``DR_b`` to ``S(G_b + φ)`` at one more minimizer."""

@@ -8,6 +8,8 @@ from ..arrays import Array
 from ..problems.base import Layout, MomentProblem
 
 Gms = Literal["hard", "smooth"]
+#: The shifts that a search aims for, where a critical value rises smoothly as they shrink.
+SMOOTH_RUNGS = (0.0, 0.3, 0.7, 1.3)
 
 
 def selection_shift(studentized: Array, layout: Layout, kappa: float, gms: Gms = "hard") -> Array:

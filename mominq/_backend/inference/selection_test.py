@@ -9,19 +9,23 @@ from ..search.squares import criterion
 from . import chi_bar
 from .likelihood_ratio import Quadratic
 from .point_test import PointTest, Statistic
-from .selection import selection_slack
+from .selection import SMOOTH_RUNGS, Gms, selection_slack
 
 
 class MomentSelection(PointTest):
     """Andrews and Soares (2010): the statistic's own bootstrap, on the moments that may bind."""
 
-    def __init__(self, problem: MomentProblem, alpha: float, form: Statistic, kappa: float) -> None:
+    def __init__(
+        self, problem: MomentProblem, alpha: float, form: Statistic, kappa: float, gms: Gms = "hard"
+    ) -> None:
         super().__init__(problem, alpha, form)
-        self._kappa = kappa
+        self._kappa, self._gms = kappa, gms
         self._known: dict[tuple[bytes, int], float] = {}
+        if gms == "smooth":
+            self.rungs = tuple(kappa * rung for rung in SMOOTH_RUNGS)
 
     def slack(self, theta: Array) -> Array:
-        return selection_slack(self.problem, theta, self._kappa)
+        return selection_slack(self.problem, theta, self._kappa, self._gms)
 
     def ceiling(self) -> float:
         layout, tails = self.problem.layout, self.problem.bootstrap.tails
@@ -39,32 +43,42 @@ class MomentSelection(PointTest):
         )
 
     def _critical(self, theta: Array, slack: Array) -> float:
-        kept = slack[: self.problem.layout.n_moments] <= 0
-        if not kept.any():
+        shift = self._shift(slack)
+        if (shift == -np.inf).all():
             return 0.0
         if self.form != "qlr":
-            return upper_quantile(self._simple_draws(theta, kept), self.alpha)
+            return upper_quantile(self._simple_draws(theta, shift), self.alpha)
+        if self._gms == "smooth":
+            return self.quadratic(theta).quantile(self._draws(theta, shift), self.alpha)
         # Each quantile of Q takes hundreds of programs, and many models have one correlation at every theta.
-        correlation = self.problem.correlation(theta)
-        key = kept.tobytes(), hash(correlation.tobytes())
+        key = shift.tobytes(), hash(self.problem.correlation(theta).tobytes())
         if key not in self._known:
-            quadratic = Quadratic(correlation[np.ix_(kept, kept)], self.problem.layout.n_equalities)
-            self._known[key] = quadratic.quantile(
-                self.problem.draws_of(theta, np.flatnonzero(kept)).formed(), self.alpha
+            self._known[key] = self._quadratic_of(theta, shift).quantile(
+                self._draws(theta, shift), self.alpha
             )
         return self._known[key]
 
     def _pvalue(self, theta: Array, statistic: float) -> float:
-        kept = self.slack(theta)[: self.problem.layout.n_moments] <= 0
+        shift = self._shift(self.slack(theta))
         if self.form != "qlr":
-            return float(np.mean(self._simple_draws(theta, kept) >= statistic))
-        correlation = self.problem.correlation(theta)[np.ix_(kept, kept)]
-        quadratic = Quadratic(correlation, self.problem.layout.n_equalities)
-        return quadratic.share_reaching(
-            self.problem.draws_of(theta, np.flatnonzero(kept)).formed(), statistic
-        )
+            return float(np.mean(self._simple_draws(theta, shift) >= statistic))
+        return self._quadratic_of(theta, shift).share_reaching(self._draws(theta, shift), statistic)
 
-    def _simple_draws(self, theta: Array, kept: Array) -> Array:
-        draws = self.problem.draws_of(theta, np.flatnonzero(kept)).formed()
+    def _shift(self, slack: Array) -> Array:
+        """Return φ for each moment."""
+        slack = slack[: self.problem.layout.n_moments]
+        return np.where(slack <= 0, 0.0, -np.inf if self._gms == "hard" else -slack / self._kappa)
+
+    def _draws(self, theta: Array, shift: Array) -> Array:
+        """Return ``G + φ`` for the moments that are kept."""
+        kept = np.flatnonzero(shift > -np.inf)
+        return self.problem.draws_of(theta, kept)._replace(shifts=shift[kept]).formed()
+
+    def _quadratic_of(self, theta: Array, shift: Array) -> Quadratic:
+        kept = np.ix_(shift > -np.inf, shift > -np.inf)
+        return Quadratic(self.problem.correlation(theta)[kept], self.problem.layout.n_equalities)
+
+    def _simple_draws(self, theta: Array, shift: Array) -> Array:
+        draws = self._draws(theta, shift)
         layout = Layout(draws.shape[1], self.problem.layout.n_equalities)
         return layout.split(draws).max(axis=1) if self.form == "max" else criterion(draws, layout)

@@ -10,6 +10,7 @@ from ..arrays import Array, upper_quantile
 from ..problems.base import MomentProblem
 from ..search.best_fit import critical_ceiling
 from .point_test import PointTest, smallest_level
+from .selection import SMOOTH_RUNGS
 
 # The first step's share of alpha: the paper's β.
 _RSW_SHARE = 1 / 10
@@ -18,7 +19,7 @@ _RSW_SHARE = 1 / 10
 class TwoStep(PointTest):
     """The bootstrap at the worst means that a first step leaves possible."""
 
-    rungs = (0.0, 0.3, 0.7, 1.3)
+    rungs = SMOOTH_RUNGS
 
     def __init__(self, problem: MomentProblem, alpha: float) -> None:
         super().__init__(problem, alpha, "max")

@@ -16,6 +16,9 @@ from .space import ParameterSpace
 class AffineProblem(MomentProblem):
     """``slope @ theta - offset``, the sample mean of ``A_i @ theta - b_i``. Every moment must vary."""
 
+    #: Resampled draws of the coefficients that vary, and which entries of ``(theta, 1)`` they multiply.
+    _resamples: tuple[Array, Array] | None = None
+
     def __init__(
         self,
         slope: Array,
@@ -85,16 +88,26 @@ class AffineProblem(MomentProblem):
         return self.noise.covariance(np.append(theta, 1.0))
 
     def process(self, theta: Array) -> Array:
-        return self.bootstrap.multiply(self.noise.factor(np.append(theta, 1.0))) / self.moments(theta)[1]
+        v, sd = np.append(theta, 1.0), self.moments(theta)[1]
+        if self._resamples is not None:
+            return self._resamples[0] @ v[self._resamples[1]] / sd
+        return self.bootstrap.multiply(self.noise.factor(v)) / sd
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
-        coefficients, columns = self._once(
+        coefficients, columns = self._resamples or self._once(
             "coefficient draws", lambda: self.noise.coefficient_draws(self.bootstrap, self.n_params + 1)
         )
         points = np.column_stack([thetas, np.ones(len(thetas))])
         sd = self._floored(self.noise.variances(points))
         studentized = self.size.root_n * (thetas @ self.slope.T - self.offset) / sd
         return studentized, np.einsum("ijk,ik->ij", coefficients[draws], points[:, columns]) / sd
+
+    def _resample(self) -> None:
+        scores = self.scorer()
+        at_zero, varies = scores(np.zeros(self.n_params)), self.noise.varying(self.n_params + 1)[:-1]
+        slopes = [self.bootstrap.multiply(scores(unit) - at_zero) for unit in np.eye(self.n_params)[varies]]
+        columns = np.flatnonzero(np.append(varies, True))
+        self._resamples = np.stack([*slopes, self.bootstrap.multiply(at_zero)], axis=-1), columns
 
     def _spread(self, theta: Array) -> tuple[Array, Array]:
         v = np.append(theta, 1.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import settings
 from ..arrays import Array, Columns, aligned_axes, covariance_root, leading_axes
-from .bootstrap import Bootstrap, Tails
+from .bootstrap import Bootstrap, Resampler, Tails
 from .constraints import Constraints, SmoothConstraint
 from .differences import secants
 from .sampling import SampleSize
@@ -110,6 +110,16 @@ def _shared_as(name: UUID) -> Shared:
     return Shared(name)
 
 
+class Unsent:
+    """Holds a function that reads the rows of the data. It stays behind when a problem goes to a worker."""
+
+    def __init__(self, function: Callable[..., Array] | None = None) -> None:
+        self.function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unsent, ()
+
+
 class MomentProblem(ABC):
     """``E[m_j(theta)] <= 0`` for the inequalities and ``== 0`` for the equalities, in standard coordinates.
 
@@ -129,6 +139,7 @@ class MomentProblem(ABC):
     is_differentiable = True
     #: Whether their derivatives cost a pass over the rows for each parameter.
     is_dear = False
+    _scores_at = Unsent()
 
     def __init__(
         self,
@@ -177,6 +188,28 @@ class MomentProblem(ABC):
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
         """Return ``studentized(thetas[i])`` and ``process(thetas[i])[draws[i]]``, each in row i."""
 
+    def scored(self: _Problem, scores: Callable[[Array], Array]) -> _Problem:
+        """Take note of what gives each cluster's scores at theta, with a column for each declared moment."""
+        self._scores_at = Unsent(scores)
+        return self
+
+    def scorer(self) -> Callable[[Array], Array]:
+        """Return what gives S at theta, with a row for each cluster: ``S.T @ S`` is the covariance."""
+        scores, kept = self._scores_at.function, slice(None) if self.exact is None else ~self.exact.mask
+        assert scores is not None
+        return lambda theta: scores(theta)[:, kept]
+
+    def resampled(self: _Problem) -> _Problem:
+        """Return the same moments, whose draws come from resampling the clusters."""
+        problem = copy.copy(self)
+        problem.bootstrap = Resampler.of(self.bootstrap, self.scorer()(self.space.center))
+        problem._shared = Shared()
+        problem._resample()
+        return problem
+
+    def _resample(self) -> None:  # noqa: B027
+        """Draw now whatever needs the rows, if later work does without them."""
+
     def slopes_at(self, thetas: Array) -> Array | None:
         """Return the Jacobian of ``t`` at the point in each row, if it is known and no draw moves with it."""
         return None
@@ -214,7 +247,7 @@ class MomentProblem(ABC):
         They come from the moments' own correlation matrix, which is cheap and ignores the order of rows.
         Use `process` instead when one draw must be compared across values of theta.
         """
-        if self._draws_are_joint:
+        if self._draws_are_joint or self._is_resampled:
             return self.process(theta)
         return self.bootstrap.multiply(self._last("root", theta, self._root))
 
@@ -223,6 +256,8 @@ class MomentProblem(ABC):
 
         What steps along the columns of `free` can absorb matters least, and so gets the worst of those.
         """
+        if self._is_resampled:
+            return Columns(self._last("process", theta, self.process), chosen)
         is_chosen = np.bincount(chosen) > 0
         distinct, place = is_chosen.nonzero()[0], is_chosen.cumsum()[chosen] - 1
         if len(distinct) > _FEW_MOMENTS or self.layout.n_moments > _MOST_MOMENTS_FOR_ROOT:
@@ -265,6 +300,12 @@ class MomentProblem(ABC):
         problem.bootstrap, problem._shared = replace(self.bootstrap, tails=tails), Shared()
         return problem
 
+    def with_kappa(self: _Problem, kappa: float) -> _Problem:
+        """Return the same moments and draws, with another threshold of selection."""
+        problem = copy.copy(self)
+        problem.size = replace(self.size, chosen_kappa=kappa)
+        return problem
+
     def _secants(self, moments: Callable[[Array], Array], theta: Array) -> Array:
         """Return the slopes of a function that gives the means and the standard deviations, in two rows."""
 
@@ -273,6 +314,10 @@ class MomentProblem(ABC):
 
         first, box = settings.CHORD_ERRORS / self.size.root_n, (self.space.lower, self.space.upper)
         return self._last("secants", theta, lambda at: secants(moments, at, in_errors, first, *box))
+
+    @property
+    def _is_resampled(self) -> bool:
+        return isinstance(self.bootstrap, Resampler)
 
     @property
     def _draws_are_joint(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -97,15 +97,60 @@ class Bootstrap:
     def _block(self, number: int, width: int) -> Array:
         block = self._kept.get(number)
         if block is None or block.shape[1] < width:
-            block = self.generator(0, number).standard_normal((width, self.n_draws)).T
-            points = _sobol(self.n_draws, self.seed)
-            even = points[:, 1:][:, number * self._step :][:, :width]
-            block[:, : even.shape[1]] = special.ndtri(even)
+            block = self._drawn(number, width)
             if self.tails:
-                block *= self.tails.stretch(points[:, :1])
+                block *= self.tails.stretch(_sobol(self.n_draws, self.seed)[:, :1])
             if number < _BLOCKS_KEPT:
                 self._kept[number] = block
         return block[:, :width]
+
+    def _drawn(self, number: int, width: int) -> Array:
+        block = self.generator(0, number).standard_normal((width, self.n_draws)).T
+        even = _sobol(self.n_draws, self.seed)[:, 1:][:, number * self._step :][:, :width]
+        block[:, : even.shape[1]] = special.ndtri(even)
+        return block
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler(Bootstrap):
+    """The multipliers ``N - 1``, where N counts how often a unit is drawn, with replacement, from them all.
+
+    They suit only a factor with a row for each unit. `order` lists the units in an order of their own, so
+    that the order of the data cannot matter.
+    """
+
+    order: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+
+    @classmethod
+    def of(cls, bootstrap: Bootstrap, scores: Array) -> "Resampler":
+        return cls(bootstrap.n_draws, bootstrap.seed, bootstrap.tails, unit_order(scores))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Resampler, (self.n_draws, self.seed, self.tails, self.order)
+
+    def multiply(self, factor: Array) -> Array:
+        return super().multiply(factor[self.order])
+
+    def rows(self, draws: Array, width: int) -> Array:
+        return super().rows(draws, width)[:, np.argsort(self.order)]
+
+    @cached_property
+    def _totals(self) -> Array:
+        """How many of each draw's units come from each block."""
+        n_units = len(self.order)
+        sizes = np.diff([*range(0, n_units, self._step), n_units])
+        return self.generator(5).multinomial(n_units, sizes / n_units, self.n_draws)
+
+    def _drawn(self, number: int, width: int) -> Array:
+        draws = np.repeat(np.arange(self.n_draws), self._totals[:, number])
+        units = self.generator(5, number).integers(width, size=len(draws))
+        return np.bincount(draws * width + units, minlength=self.n_draws * width).reshape(-1, width) - 1.0
+
+
+def unit_order(scores: Array) -> Array:
+    """Sort the units by the size of their scores, which neither the moments' units nor their order change."""
+    squares = scores**2 / np.maximum(np.einsum("gj,gj->j", scores, scores), np.finfo(float).tiny)
+    return np.argsort(np.sqrt(squares).sum(axis=1) + squares.sum(axis=1), kind="stable")
 
 
 @lru_cache(maxsize=2)

@@ -62,6 +62,13 @@ class Constraints:
             self.smooth + other.smooth,
         )
 
+    def after(self, first: "Constraints") -> "Constraints":
+        """Return the rest of ``first & rest``."""
+        below, equal = len(first.g), len(first.f)
+        return Constraints(
+            self.G[below:], self.g[below:], self.F[equal:], self.f[equal:], self.smooth[len(first.smooth) :]
+        )
+
     def __bool__(self) -> bool:
         return bool(len(self.g) or len(self.f) or self.smooth)
 

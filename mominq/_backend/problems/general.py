@@ -85,6 +85,9 @@ class GeneralProblem(MomentProblem):
                 process[i] = self._sampling.multiplied(multiplier, values) / sd
         return studentized, process
 
+    def scorer(self) -> Callable[[Array], Array]:
+        return self._scores
+
     def _derivatives(self, theta: Array) -> tuple[Array, Array]:
         if self.has_steps:
             return tuple(self._secants(self._both, theta))

@@ -36,6 +36,10 @@ class AffineNoise(ABC):
         """Return each moment's variance."""
         return np.maximum(self.half_variance_gradient(v) @ v, 0.0)
 
+    def varying(self, n_columns: int) -> Array:
+        """Tell which entries of v multiply a coefficient that varies."""
+        return self.variances(np.eye(n_columns)).max(axis=1, initial=0.0) > 0
+
     def covariance(self, v: Array) -> Array:
         factor = self.factor(v)
         return factor.T @ factor

@@ -26,6 +26,7 @@ class SampleSize:
 
     nobs: int
     n_clusters: int
+    chosen_kappa: float | None = None
 
     @cached_property
     def root_n(self) -> float:
@@ -33,8 +34,8 @@ class SampleSize:
 
     @cached_property
     def kappa(self) -> float:
-        """The moment-selection threshold ``√(ln n)``."""
-        return float(np.sqrt(np.log(max(self.n_clusters, 3))))
+        """The moment-selection threshold: ``√(ln n)``, unless another was chosen."""
+        return self.chosen_kappa or float(np.sqrt(np.log(max(self.n_clusters, 3))))
 
 
 class Sampling:

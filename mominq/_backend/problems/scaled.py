@@ -1,9 +1,11 @@
 """Moments that are a mean of data plus a function of the parameters times another mean."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Array, covariance_root, leading_axes
-from .base import SD_FLOOR, Layout, MomentProblem
+from .base import SD_FLOOR, Layout, MomentProblem, Unsent
 from .bootstrap import Bootstrap
 from .sampling import SampleSize
 from .separable import ModelMoments
@@ -14,16 +16,19 @@ class ScaledProblem(MomentProblem):
     """``E[u_j] + model_j(theta) E[w_j]``, as for a probability given a cell whose share is estimated.
 
     `mean` and `covariance` are those of K statistics, and the 2 by J `columns` say which of them are each
-    moment's u and w. `model` needs its Jacobian and its batch. No moment may be without variance.
+    moment's u and w, and `scores` gives each cluster's scores of them. `model` needs its Jacobian and its
+    batch. No moment may be without variance.
     """
 
     _draws_are_joint = True
+    _resamples: Array | None = None
 
     def __init__(
         self,
         mean: Array,
         covariance: Array,
         columns: Array,
+        scores: Callable[[], Array],
         model: ModelMoments,
         layout: Layout,
         space: ParameterSpace,
@@ -35,7 +40,7 @@ class ScaledProblem(MomentProblem):
         super().__init__(layout, space, size, bootstrap, starts=starts)
         assert model.jacobian is not None and model.batch is not None
         self._value, self._jacobian, self._batch = model.value, model.jacobian, model.batch
-        self._covariance = covariance
+        self._covariance, self._statistic_scores = covariance, Unsent(scores)
         self._u, self._w = u, w = columns
         self._mean_u, self._mean_w = mean[u], mean[w]
         self._uw, self._ww = covariance[u, w], covariance[w, w]
@@ -61,6 +66,17 @@ class ScaledProblem(MomentProblem):
         mean, sd = self._moments(model)
         return self.size.root_n * mean / sd, self._combine(self._statistic_draws()[draws], model) / sd
 
+    def scorer(self) -> Callable[[Array], Array]:
+        scores = self._scores()
+        return lambda theta: self._combine(scores, self._value(theta))
+
+    def _scores(self) -> Array:
+        assert self._statistic_scores.function is not None
+        return self._statistic_scores.function()
+
+    def _resample(self) -> None:
+        self._resamples = self.bootstrap.multiply(self._scores())
+
     def _model(self, theta: Array) -> Array:
         return self._last("model", theta, self._value)
 
@@ -77,4 +93,4 @@ class ScaledProblem(MomentProblem):
             factor = self._combine(root, self._model(center)) / self.moments(center)[1]
             return self.bootstrap.multiply(leading_axes(factor @ factor.T) @ root)
 
-        return self._once("draws", draw)
+        return self._once("draws", draw) if self._resamples is None else self._resamples

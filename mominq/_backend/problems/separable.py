@@ -27,6 +27,7 @@ class SeparableProblem(MomentProblem):
     """``data_mean + model(theta)``. The variances and the draws do not depend on theta."""
 
     _draws_are_joint = True
+    _resamples: Array | None = None
 
     def __init__(
         self,
@@ -77,6 +78,8 @@ class SeparableProblem(MomentProblem):
         return self._covariance
 
     def process(self, theta: Array) -> Array:
+        if self._resamples is not None:
+            return self._resamples
         return self._once("draws", lambda: self.bootstrap.multiply(self._root(theta)))
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
@@ -89,6 +92,9 @@ class SeparableProblem(MomentProblem):
         if self._model.batch_jacobian is None:
             return None
         return self._model.batch_jacobian(thetas)[:, self._kept] * self._t_per_unit[:, None]
+
+    def _resample(self) -> None:
+        self._resamples = self.bootstrap.multiply(self.scorer()(self.space.center)) / self._sd
 
     def _jacobian(self, theta: Array) -> Array:
         return self._last("jacobian", theta, self._differentiate)

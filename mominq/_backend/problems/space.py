@@ -104,15 +104,16 @@ class ParameterSpace:
             else replace(self, constraints=self.constraints.linearized(theta))
         )
 
-    def with_coordinate(self, lower: float, upper: float) -> "ParameterSpace":
-        """Append a coordinate between these limits, which no constraint sees."""
+    def with_coordinate(self, lower: Array | float, upper: Array | float) -> "ParameterSpace":
+        """Append a coordinate, or several, between these limits. No constraint sees them."""
+        d = len(self.lower)
 
         def wide(rows: Array) -> Array:
-            return np.column_stack([rows, np.zeros(len(rows))])
+            return np.column_stack([rows, np.zeros((len(rows), np.size(lower)))])
 
         def lifted(row: SmoothConstraint) -> SmoothConstraint:
             return SmoothConstraint(
-                lambda y: row.value(y[:-1]), lambda y: wide(row.jacobian(y[:-1])), row.is_equality
+                lambda y: row.value(y[:d]), lambda y: wide(row.jacobian(y[:d])), row.is_equality
             )
 
         known, box = self.constraints, (np.append(self.lower, lower), np.append(self.upper, upper))

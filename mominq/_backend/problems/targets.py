@@ -9,9 +9,26 @@ from .. import settings
 from ..arrays import Array
 from .constraints import Constraints, SmoothConstraint
 from .differences import checked_differences, secants
+from .sampling import Sampling
 
 #: A point this near to a face, relative to its size, is on it but for rounding.
 ON_FACE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """Makes a target the population's mean of ``rows(theta)``, which its own value only estimates.
+
+    `name` tells it from the same weights on their own.
+    """
+
+    rows: Callable[[Array], Array]
+    sampling: Sampling
+    name: str
+
+    def scores(self, theta: Array) -> Array:
+        """Return each cluster's part in the error of the mean."""
+        return self.sampling.scores(self.rows(theta)[:, None])[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +37,7 @@ class LinearTarget:
 
     weights: Array
     constant: float = 0.0
+    averaging: Averaging | None = None
     has_steps = False
 
     def value(self, theta: Array) -> float:
@@ -46,6 +64,7 @@ class SmoothTarget:
     known: Constraints | None = None
     #: If the function has steps, a first guess at a change in theta that crosses some; otherwise 0.
     stride: float = 0.0
+    averaging: Averaging | None = None
 
     @property
     def has_steps(self) -> bool:
@@ -144,6 +163,11 @@ def combined(targets: Sequence[Target], weights: Array) -> Target:
         curved.upper,
         stride=max(getattr(t, "stride", 0.0) for t in targets),
     )
+
+
+def of_sample(target: Target) -> Target:
+    """Return an average over the sample for one over the population, and any other target as it is."""
+    return target if target.averaging is None else replace(target, averaging=None)
 
 
 def towards(target: Target, sign: int) -> Target:

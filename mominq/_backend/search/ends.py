@@ -1,5 +1,6 @@
 """What searches report: one end of an interval, and a test at one value of a target."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -32,6 +33,10 @@ class End:
     def towards(self, sign: int) -> "End":
         """Turn the upper end for `targets.towards` into that end for the target itself."""
         return self if sign > 0 else self.negated()
+
+    def moved(self, lift: Callable[[Array], Array]) -> "End":
+        """Put the point in other coordinates."""
+        return self if self.theta is None else replace(self, theta=lift(self.theta))
 
     def doubted(self) -> "End":
         """Mark an end beyond which some part of the set may have been missed."""

@@ -40,15 +40,20 @@ def invert(
     search: Search = "auto",
     seeds: Sequence[Array] = (),
     n_inner: int = Scan.n_inner,
+    side: int = 0,
 ) -> AcceptedSet:
     """Find the outer ends, or with `gaps` every piece, trying up to `n_inner` values between the anchors.
 
     `seeds` are points that may well be accepted. Every finite end is a value at which the test accepted.
+    A `side` of 1 or -1 asks for the upper or the lower end alone, of the one-sided nulls that reach it.
     """
-    line = _Line(test, target, seeds)
+    line = _Line(test, target, seeds, side)
     scan, anchors = replace(line.plan.scan, gaps=gaps, n_inner=n_inner), line.plan.anchors
     distant = [value for value in map(target.value, line.plan.distant) if line.trial(value).accepted]
     anchors = [*anchors, *distant, *map(target.value, seeds)]
+    if side:
+        last = float(np.clip(-side * max(-side * v for v in anchors if np.isfinite(v)), *scan.limits))
+        scan = replace(scan, limits=(last, scan.limits[1]) if side > 0 else (scan.limits[0], last))
     if search == "eam" and (ends := line.ends_by_eam(anchors)):
         anchors = [anchors[0], *ends]
     for scans_left in reversed(range(settings.MOST_SCANS)):
@@ -83,7 +88,7 @@ def grid_around(ends: tuple[End, End], target: Target, best: Array, n_points: in
 class _Line:
     """The test along one target."""
 
-    def __init__(self, test: NullTest, target: Target, seeds: Sequence[Array] = ()) -> None:
+    def __init__(self, test: NullTest, target: Target, seeds: Sequence[Array] = (), side: int = 0) -> None:
         self._test, self._target = test.fresh(), target
         self.plan = self._test.plan(target)
         self._slices = slices_of(
@@ -91,6 +96,7 @@ class _Line:
             [target],
             np.array([self.plan.scan.step]),
             [*self.plan.landmarks, *self.plan.distant, *seeds],
+            side,
         )
         self.is_thorough = False
         #: By sign, the value and the trial from which the target runs off at a pole.

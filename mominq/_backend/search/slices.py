@@ -12,7 +12,7 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, Undefined
 from ..problems.constraints import Constraints
-from ..problems.targets import LinearTarget, Target, held_at
+from ..problems.targets import LinearTarget, Target, at_least, held_at, towards
 from .ends import Trial
 from .minima import Minimum, Objective, descents
 from .null_tests import NullTest
@@ -33,11 +33,19 @@ class Slices:
     """`scale` is a natural change in each target, and `landmarks` are points worth starting from.
 
     Following minima from value to value can miss a lower one, so a rejection that matters must be `thorough`.
+    With a `side` of 1 or -1, the null is that the target is at least or at most the value, and not equal to
+    it.
     """
 
     def __init__(
-        self, test: NullTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array]
+        self,
+        test: NullTest,
+        targets: Sequence[Target],
+        scale: Array,
+        landmarks: Sequence[Array],
+        side: int = 0,
     ) -> None:
+        self._side = side
         self.test, self._targets, self._scale, self._landmarks = test, targets, scale, list(landmarks)
         self._marks = np.reshape([self.values(theta) for theta in landmarks], (-1, len(targets)))
         self._everywhere = test.starts(targets)
@@ -47,7 +55,9 @@ class Slices:
         return np.array([target.value(theta) for target in self._targets])
 
     def objective(self, value: Sequence[float]) -> Objective:
-        d = len(self.test.space.lower)
+        d, side = len(self.test.space.lower), self._side
+        if side:
+            return self.test.objective(at_least(towards(self._targets[0], side), side * value[0], d))
         parts = [held_at(target, at, d) for target, at in zip(self._targets, value, strict=True)]
         return self.test.objective(reduce(Constraints.__and__, parts))
 
@@ -161,5 +171,7 @@ class PointSlices(Slices):
         return [sides[False] + (value[0] - below) / (above - below) * (sides[True] - sides[False])]
 
 
-def slices_of(test: NullTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array]) -> Slices:
-    return (PointSlices if test.judges_points else Slices)(test, targets, scale, landmarks)
+def slices_of(
+    test: NullTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array], side: int = 0
+) -> Slices:
+    return (PointSlices if test.judges_points else Slices)(test, targets, scale, landmarks, side)

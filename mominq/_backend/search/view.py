@@ -1,7 +1,7 @@
 """A question to a model, and the moment problem that the model chooses to answer it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 from ..arrays import Array
@@ -56,7 +56,7 @@ class View:
         return self.lifted(maximize(rule, self.signed(sign)[position], self.fit, search)).towards(sign)
 
     def lifted(self, end: End) -> End:
-        return end if end.theta is None else replace(end, theta=self.full(end.theta))
+        return end.moved(self.full)
 
     def full(self, point: Array) -> Array:
         return point if self.lift is None else self.lift(point)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from mominq._backend.inference.regularized.surplus import just_identified, n_surplus
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.best_fit import critical_ceiling
@@ -15,10 +16,11 @@ _INSTEAD = "Use conf_int_projection() or conf_int_profile()."
 
 @dataclass(frozen=True, eq=False)
 class AffineView(View):
-    """A view in which everything is linear."""
+    """A view in which everything is linear. `obstacle` says why every bound from it may be too tight."""
 
     problem: AffineProblem
     targets: tuple[LinearTarget, ...] = ()
+    obstacle: str = ""
 
 
 def linear_targets(targets: dict[str, Target]) -> dict[str, LinearTarget]:
@@ -28,6 +30,11 @@ def linear_targets(targets: dict[str, Target]) -> dict[str, LinearTarget]:
         raise NotAvailableError(
             f"The regularized method needs a linear target, but {others[0]!r} is a function. {_INSTEAD} "
             "If it is linear, write it as an expression or as weights."
+        )
+    if averaged := [label for label, target in linear.items() if target.averaging]:
+        raise NotAvailableError(
+            f"The regularized method needs known weights, but {averaged[0]!r} is an average over the "
+            f"population. {_INSTEAD}"
         )
     return linear
 
@@ -45,7 +52,10 @@ def affine_view(store: Store, *targets: LinearTarget) -> AffineView:
             f"The regularized method needs linear restrictions, but one given to fit is not. {_INSTEAD}"
         )
     linear = tuple(target for target in view.targets if isinstance(target, LinearTarget))
-    return AffineView(view.problem, view.fit, linear, None, view.lift, view.reduce, tails=view.tails)
+    problem, obstacle = view.problem, ""
+    if n_surplus(problem):
+        problem, obstacle = just_identified(problem, view.reduced(store.fitted.estimate[0]))
+    return AffineView(problem, view.fit, linear, None, view.lift, view.reduce, 1.0, view.tails, obstacle)
 
 
 def is_rejected(store: Store, alpha: float) -> bool:

@@ -25,10 +25,12 @@ def conf_int(
     chosen = automatic_method(store, target)[0] if method == "auto" else method
     if (kept := store.recalled((chosen, alpha, cover), target, full_output)) is not None:
         return kept
-    if chosen == "closed_form":
+    if chosen in ("closed_form", "imbens_manski"):
         targets = store.targets(target)
-        ends = store.fitted.closed_form([*targets.values()], alpha, cover)
-        return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=chosen)
+        ends = store.fitted.closed_form([*targets.values()], alpha, cover, chosen == "imbens_manski")
+        return interval_frame(
+            store, targets, ends, alpha=alpha, full_output=full_output, method="closed_form"
+        )
     if chosen == "regularized":
         return regularized.intervals(store, target, alpha, cover=cover, full_output=full_output)
     if cover == "set":

@@ -11,13 +11,14 @@ from mominq._backend.inference import chi_bar
 from mominq._backend.inference.chi_bar import ChiBar
 from mominq._backend.inference.conditional_chi_square import ConditionalChiSquare
 from mominq._backend.inference.point_test import PointTest, Statistic
+from mominq._backend.inference.selection import Gms
 from mominq._backend.inference.selection_test import MomentSelection
 from mominq._backend.inference.self_normalized import SelfNormalized
 from mominq._backend.inference.two_step import TwoStep
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.most_binding import most_binding
-from mominq._checks import check_choice, check_count, check_limit, check_nonnegative, warn
+from mominq._checks import check_choice, check_count, check_flag, check_limit, check_nonnegative, warn
 from mominq._spec.values import known_correlation
 from mominq.exceptions import InputError, RegularityWarning
 
@@ -58,6 +59,7 @@ class PointOptions:
     diagonal: bool = False
     correlation: tuple[float, ...] | None = None
     kappa: float | None = None
+    gms: Gms = "hard"
 
     @property
     def title(self) -> str:
@@ -73,7 +75,7 @@ class PointOptions:
             check_limit("numbers in one array", problem.layout.n_moments**2, remedy)
         kappa = problem.size.kappa if self.kappa is None else self.kappa
         if self.method == "gms":
-            return MomentSelection(problem, alpha, self.statistic, kappa)
+            return MomentSelection(problem, alpha, self.statistic, kappa, self.gms)
         if self.method == "chibar":
             weights, n_binding = self._weights(problem)
             if n_binding is None:
@@ -95,6 +97,8 @@ class PointOptions:
             notes.append(
                 f"The cutoff lets {test.n_binding(slack)} of {total} inequalities bind, which {law}."
             )
+        elif self.gms == "smooth":
+            notes.append("Each slack inequality is shifted in proportion to its slack.")
         elif total:
             verb = "active" if self.method == "rcc" else "counted as possibly binding"
             notes.append(f"Inequalities {verb}: {np.count_nonzero(slack[:total] <= 0)} of {total}.")
@@ -159,11 +163,11 @@ def point_options(
     diagonal: bool = False,
     covariance: Any = None,
     kappa: float | None = None,
+    gms: Gms = "hard",
 ) -> PointOptions:
     """Check the options, and refuse any that the method would ignore."""
     check_choice("method", method, PointMethod)
-    if not isinstance(diagonal, bool | np.bool_):
-        raise InputError(f"diagonal={diagonal!r} must be True or False.")
+    check_flag("diagonal", diagonal)
     rosen = {"max_binding": max_binding, "diagonal": diagonal or None, "covariance": covariance}
     given = [name for name, value in rosen.items() if value is not None]
     if given and method != "chibar":
@@ -175,6 +179,9 @@ def point_options(
     elif max_binding is not None:
         check_count("max_binding", max_binding)
         max_binding = int(max_binding)
+    check_choice("gms", gms, Gms)
+    if gms != "hard" and method != "gms":
+        raise InputError(f'gms applies only to method="gms", not to {method!r}. Leave it out.')
     if kappa is not None:
         check_nonnegative("kappa", kappa, strict=True)
         if method != "gms" and max_binding != "estimate":
@@ -188,6 +195,7 @@ def point_options(
         bool(diagonal),
         None if covariance is None else tuple(known_correlation(covariance).ravel().tolist()),
         None if kappa is None else float(kappa),
+        gms,
     )
 
 

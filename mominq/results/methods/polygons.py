@@ -145,6 +145,7 @@ def _limits(
         level = bonferroni_critical(len(influences), alpha, view.tails)
     limits = np.array([-bound.at(level).value for bound, _ in sides])
     found = (doubts or {}) | {f"side {i + 1} of the region": side[0].obstacle for i, side in enumerate(sides)}
+    found["the region"] = view.obstacle
     found = {where: obstacle for where, obstacle in found.items() if obstacle}
     warn_irregular(found, store.relaxation if np.isnan(limits).any() else None)
     raise_doubts(store, {"the region": store.fitted.units_of([*map(LinearTarget, -normals)])})

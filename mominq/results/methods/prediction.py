@@ -10,13 +10,19 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._checks import check_choice
 from mominq._spec.fitted import FittedFunction
-from mominq.exceptions import NotAvailableError
+from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._prediction import PredictionResults
 from mominq.results._source import Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimate_bounds
 from mominq.results.methods.chances import predict_chances
 from mominq.results.methods.default import automatic_method, conf_int
+
+
+def one_of(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise InputError("data and exog are two names for the rows to predict. Give one of them.")
+    return data if exog is None else exog
 
 
 def predict(store: Store, data: Any, method: Method | None, outcome: Any) -> PredictionResults:

@@ -17,7 +17,7 @@ from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError
 from mominq.results._profiler import Profiler, pieces_job
-from mominq.results._source import Ends
+from mominq.results._source import Alternative, Ends
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import request, solving, target_key
@@ -25,16 +25,17 @@ from mominq.results.methods.intervals import box_note, interval_frame, notes_on_
 from mominq.results.methods.monotone import through_coefficients
 
 _CURVE_POINTS = 41
+_DEFAULTS = {"recenter": None, "constraint_slack": "auto", "set_slack": 0, "gamma": None, "bonferroni": False}
+_DEFAULTS |= {"combine": False, "gms": "hard", "kappa": None, "floor": True}
+_SIDES = {"two-sided": 0, "larger": -1, "smaller": 1}
 
 
-def given(recenter: Any, constraint_slack: Any, set_slack: Any) -> dict[str, Any]:
-    """Return those options of the GMM test that are not at their defaults."""
-    options: dict[str, Any] = {"recenter": (recenter, None), "constraint_slack": (constraint_slack, "auto")}
-    options["set_slack"] = set_slack, 0
+def given(**options: Any) -> dict[str, Any]:
+    """Return those options of a test that are not at their defaults."""
     return {
         name: value
-        for name, (value, default) in options.items()
-        if not (type(value) is type(default) and value == default)
+        for name, value in options.items()
+        if not (type(value) is type(_DEFAULTS[name]) and value == _DEFAULTS[name])
     }
 
 
@@ -61,26 +62,35 @@ def intervals(
     options: dict[str, Any],
     search: Search = "auto",
     full_output: bool = False,
+    alternative: Alternative = "two-sided",
 ) -> pd.DataFrame:
     profiler = _profiler(store, alpha, options)
     check_choice("search", search, Search)
-    if not options and search == "auto":
+    check_choice("alternative", alternative, Alternative)
+    side = _SIDES[alternative]
+    if not (options or side) and search == "auto":
         kept = store.recalled(("profile", alpha, "parameter"), target, full_output)
         if kept is not None:
             return kept
     targets = store.targets(target)
     method = "" if "recenter" in options else "profile"
 
-    def outer_ends(some: list[Target]) -> list[Ends]:
-        return [(each[0][0], each[-1][1]) for each in _accepted(profiler, some, False, search)]
+    def outer_ends(some: list[Target], side: int = 0) -> list[Ends]:
+        return [(each[0][0], each[-1][1]) for each in _accepted(profiler, some, False, search, side)]
 
-    ends = through_coefficients(store, [*targets.values()], outer_ends)
+    ends: list[Ends]
+    if side:
+        # A one-sided test must know which way the target moves the moments. Otherwise both tails count.
+        both = outer_ends([*targets.values()], 0 if store.fitted.has_weak_instruments else side)
+        ends = [(low, None) if side < 0 else (None, high) for low, high in both]
+    else:
+        ends = through_coefficients(store, [*targets.values()], outer_ends)
     return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
 
 
-def pieces(store: Store, target: Target, alpha: float) -> Pieces:
+def pieces(store: Store, target: Target, alpha: float, **options: Any) -> Pieces:
     """Return every accepted piece, from left to right; or one of NaN ends, whose status says why."""
-    return _accepted(_profiler(store, alpha, {}), [target], gaps=True)[0]
+    return _accepted(_profiler(store, alpha, options), [target], gaps=True)[0]
 
 
 def curve(store: Store, target: Target, alpha: float, values: Array | None = None) -> pd.DataFrame:
@@ -97,19 +107,20 @@ def curve(store: Store, target: Target, alpha: float, values: Array | None = Non
 
 def _profiler(store: Store, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
     check_alpha(alpha)
-    store.check_tail(alpha)
-    return store.fitted.profiler(float(alpha), options, of_fit)
+    profiler = store.fitted.profiler(float(alpha), options, of_fit)
+    store.check_tail(profiler.quantile_level)
+    return profiler
 
 
 def _accepted(
-    profiler: Profiler, targets: Sequence[Target], gaps: bool, search: Search = "auto"
+    profiler: Profiler, targets: Sequence[Target], gaps: bool, search: Search = "auto", side: int = 0
 ) -> list[Pieces]:
     refuse_steps(targets, "A profile")
-    options = {"alpha": profiler.alpha, "gaps": gaps, "search": search}
+    options = {"alpha": profiler.alpha, "gaps": gaps, "search": search, "side": side}
     keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
 
     def make_job(i: int) -> Callable[[], Pieces]:
-        return partial(pieces_job, *profiler.along(targets[i]), gaps=gaps, search=search)
+        return partial(pieces_job, *profiler.along(targets[i]), gaps=gaps, search=search, side=side)
 
     return profiler.fitted.work.run(keys, make_job, "Profile")
 

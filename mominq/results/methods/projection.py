@@ -1,6 +1,6 @@
 """Calibrated projection, and both sides of the inequality that defines it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -8,19 +8,23 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
+from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration, Criterion
+from mominq._backend.inference.calibrated_sum import CalibratedSum
 from mominq._backend.inference.selection import Gms
+from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
+from mominq._backend.search.invert import invert
 from mominq._backend.search.maximize import Search
+from mominq._backend.search.some_point import SomePoint
 from mominq._backend.search.view import View
-from mominq._checks import check_alpha, check_choice, check_nonnegative
+from mominq._checks import check_alpha, check_choice, check_nonnegative, warn
 from mominq._spec.targets import resolve_params
-from mominq.exceptions import InputError
+from mominq.exceptions import InputError, RegularityWarning
 from mominq.results._source import Alternative, Ends
 from mominq.results._store import Store
 from mominq.results._work import request, solving, target_key
-from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.intervals import interval_frame, refuse_steps
 from mominq.results.methods.monotone import through_coefficients
 
 _SIGNS = {"two-sided": (-1, 1), "larger": (-1,), "smaller": (1,)}
@@ -33,11 +37,13 @@ def checked(
     gms: Gms = "hard",
     kappa: float | None = None,
     rho: float | None = None,
+    statistic: Criterion = "max",
 ) -> Calibration:
     """Check the options that define the critical level."""
     check_alpha(alpha)
     check_choice("alternative", alternative, Alternative)
     check_choice("gms", gms, Gms)
+    check_choice("statistic", statistic, Criterion)
     if kappa is not None:
         check_nonnegative("kappa", kappa, strict=True)
     if rho is not None:
@@ -50,12 +56,31 @@ def checked(
         gms,
         None if kappa is None else float(kappa),
         0.0 if not calibrate else None if rho is None else float(rho),
+        statistic,
     )
+
+
+def rule_of(problem: MomentProblem, targets: Sequence[Target], tuning: Calibration) -> CalibratedRule:
+    return (CalibratedRule if tuning.statistic == "max" else CalibratedSum)(problem, targets, tuning)
 
 
 def end_job(view: View, position: int, sign: int, tuning: Calibration, search: Search = "auto") -> End:
     """Find one end for one of the view's targets, calibrated for them all."""
-    return view.end(CalibratedRule(view.problem, view.signed(sign), tuning), position, sign, search)
+    rule = rule_of(view.problem, view.signed(sign), tuning)
+    if rule.is_maximized:
+        return view.end(rule, position, sign, search)
+    found = invert(SomePoint(rule, view.fit), view.targets[position], search=search, side=sign)
+    return view.lifted(found.ends[sign > 0])
+
+
+def warn_of_pairs(view: View, tuning: Calibration) -> None:
+    if tuning.gms == "smooth" and len(view.problem.layout.pairs):
+        warn(
+            "This model has inequalities in pairs, for which calibrated projection is proved only with hard "
+            'selection (Kaido, Molinari and Stoye, 2016, Remark 2.1). With gms="smooth" the result may cover '
+            "too rarely. Leave gms out.",
+            RegularityWarning,
+        )
 
 
 def intervals(
@@ -72,6 +97,10 @@ def intervals(
     targets = store.targets(target)
     find = partial(_ends, store, tuning, alternative, joint, search)
     listed = [*targets.values()]
+    if tuning.statistic == "l1":
+        refuse_steps(listed, 'statistic="l1"')
+    if tuning.gms == "smooth" and store.kept is None:
+        warn_of_pairs(store.view(listed[0]), tuning)
     ends = find(listed) if joint or tuning.one_sided else through_coefficients(store, listed, find)
     return interval_frame(store, targets, ends, alpha=tuning.alpha, full_output=full_output)
 
@@ -122,6 +151,7 @@ def critical_level(
             "joint=True for the level that covers them all."
         )
     view = store.fitted.drawn(store.view(*targets.values()))
-    rule = CalibratedRule(view.problem, view.signed(_SIGNS[alternative][-1]), tuning)
+    warn_of_pairs(view, tuning)
+    rule = rule_of(view.problem, view.signed(_SIGNS[alternative][-1]), tuning)
     theta = view.reduced(np.asarray(resolve_params(params, store.context)))
     return solving(lambda: rule.critical(theta))

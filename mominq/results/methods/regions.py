@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.inference.calibrated_projection import CalibratedRule, Calibration
+from mominq._backend.inference.calibrated_projection import Calibration
 from mominq._backend.inference.point_test import PointTest
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import Pieces
@@ -31,8 +31,12 @@ from mominq.results.methods.point_options import PointOptions, point_options
 RegionMethod = Literal["projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized"]
 #: The method under which the jobs of an unfinished region are kept.
 PASS = "region pass"
-_TEST_OPTIONS = ("statistic", "max_binding", "diagonal", "covariance", "kappa")
-_OPTIONS = {"projection": ("calibrate", "kappa", "rho", "n_grid"), "regularized": ("critical", "directions")}
+_TEST_OPTIONS = ("statistic", "max_binding", "diagonal", "covariance", "kappa", "gms")
+_OPTIONS = {
+    "projection": ("calibrate", "gms", "kappa", "rho", "statistic", "n_grid"),
+    "regularized": ("critical", "directions"),
+}
+_OPTIONS["profile"] = ("gms", "kappa")
 # Cells across the region, when each node needs a search over other parameters, and when it does not.
 _COARSE_GRID, _FINE_GRID = 32, 64
 
@@ -63,9 +67,8 @@ def confidence_set(
     if method == "profile":
         if len(resolved) == 2:
             raise NotAvailableError('method="profile" takes one target. For two, use method="projection".')
-        return _interval_set(
-            store, resolved, profile.pieces(store, next(iter(resolved.values())), alpha), alpha, method
-        )
+        pieces = profile.pieces(store, next(iter(resolved.values())), alpha, **given)
+        return _interval_set(store, resolved, pieces, alpha, method)
     n_grid = given.pop("n_grid", None)
     choice = projection.checked(alpha, **given) if method == "projection" else point_options(method, **given)
     return _inverted(store, resolved, choice, alpha, method, n_grid)
@@ -93,7 +96,7 @@ def _inverted(
     n_grid = int(n_grid or (_COARSE_GRID if view.problem.n_params > len(targets) else _FINE_GRID))
     test = SomePoint(_rule(store, view, choice, alpha), view.fit)
     if len(targets) == 1:
-        job = partial(pieces_job, test, view.targets[0], view, gaps=True, n_inner=n_grid)
+        job = partial(pieces_job, test, view.targets[0], view.lift, gaps=True, n_inner=n_grid)
         (pieces,) = store.work.run([key], lambda _: job, "Region")
         return _interval_set(store, targets, pieces, alpha, method)
     try:
@@ -139,7 +142,8 @@ def _rule(store: Store, view: View, choice: Calibration | PointOptions, alpha: f
         store.check_tail(alpha)
         view = store.fitted.drawn(view)
     if isinstance(choice, Calibration):
-        return CalibratedRule(view.problem, view.targets, choice)
+        projection.warn_of_pairs(view, choice)
+        return projection.rule_of(view.problem, view.targets, choice)
     test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
     if test.ceiling() == np.inf:
         raise NotAvailableError(
@@ -170,7 +174,7 @@ def _applicable(options: dict[str, Any], method: str, n_targets: int) -> dict[st
     """Return the options that were given, and refuse any that the method would ignore."""
     given = {name: value for name, value in options.items() if value is not None}
     takes = _OPTIONS.get(method, (*_TEST_OPTIONS, "n_grid"))
-    if method == "profile" or (method == "regularized" and n_targets == 1):
+    if method == "regularized" and n_targets == 1:
         takes = ()
     if unused := [name for name in given if name not in takes]:
         count = "one target" if n_targets == 1 else "two targets"

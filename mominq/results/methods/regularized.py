@@ -21,8 +21,8 @@ from mominq._backend.inference.regularized.joint_region import bonferroni_critic
 from mominq._backend.inference.regularized.sample_set import SampleSet
 from mominq._backend.problems.targets import LinearTarget
 from mominq._backend.search.ends import End
-from mominq._checks import check_alpha, check_choice, check_nonnegative
-from mominq.exceptions import InputError, NotAvailableError
+from mominq._checks import check_alpha, check_choice, check_flag, check_nonnegative
+from mominq.exceptions import NotAvailableError
 from mominq.results._source import Alternative, Cover, Ends
 from mominq.results._store import Store
 from mominq.results._work import request, solving, target_key
@@ -44,18 +44,18 @@ def _bounds_job(view: AffineView, tuning: Penalties, alternative: Alternative) -
         upper = lower_bound(polyhedron, target.negated(), tuning)[0]
     else:
         lower, upper, width = both_bounds(polyhedron, target, tuning)
-    return *((view.lifted(bound.estimate), *bound[1:]) for bound in (lower, upper)), float(width)
+    bounds = (bound._replace(obstacle=bound.obstacle or view.obstacle) for bound in (lower, upper))
+    return *((view.lifted(bound.estimate), *bound[1:]) for bound in bounds), float(width)
 
 
-def checked(uniform: bool, mu: float | None, k: float | None) -> Penalties:
-    if not isinstance(uniform, bool | np.bool_):
-        raise InputError(f"uniform={uniform!r} must be True or False.")
+def checked(uniform: bool, mu: float | None, k: float | None, min_sd: float) -> Penalties:
+    check_flag("uniform", uniform)
+    check_nonnegative("min_sd", min_sd)
     for name, value in (("mu", mu), ("k", k)):
         if value is not None:
-            check_nonnegative(name, value, strict=True)
-    if mu is not None and k is not None and k < mu:
-        raise InputError(f"k={k!r} must be at least mu={mu!r}. Give one of them, and the other follows.")
-    return Penalties(bool(uniform), *(None if value is None else float(value) for value in (mu, k)))
+            check_nonnegative(name, value, strict=name == "mu")
+    mu, k = (None if value is None else float(value) for value in (mu, k))
+    return Penalties(bool(uniform), mu, k, float(min_sd))
 
 
 def intervals(

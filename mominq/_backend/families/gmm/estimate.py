@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
+from typing import Literal
 
 import numpy as np
 from scipy import linalg, special
@@ -13,7 +14,7 @@ from ... import settings
 from ...arrays import Array, SolverFailure
 from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
 from ...diagnostics.units import Units, fewest
-from ...problems.bootstrap import Bootstrap, Tails
+from ...problems.bootstrap import Bootstrap, Resampler, Tails
 from ...problems.space import ParameterSpace
 from ...search.minima import Minimum, until_dry
 from ...search.starts import even_starts, opposite_pairs
@@ -21,8 +22,6 @@ from ...solvers.least_norm import RANK_TOLERANCE, LeastNorm, p_norm, split_direc
 from .criterion import Criterion, GmmObjective
 from .residuals import ResidualMoments
 
-# With fewer clusters for each moment, the inverse of their covariance is too noisy to weight them by.
-_CLUSTERS_PER_MOMENT = 20
 # Another minimum is a rival if it fits within the first of these, from further than the second, in s.e.
 _RIVAL = (2.0, 6.0)
 # A cubic is the least that counts as a sieve.
@@ -30,24 +29,31 @@ _SIEVE_COLUMNS = 3
 # Inverting the covariance of k moments moves the squared criterion up by about k^1.5 / n of its spread.
 _NOTICEABLE = 0.08
 
+Weighting = Literal["two_step", "2sls"] | Array
+
 
 class Gmm:
     """The unrestricted fit, from which every test starts.
 
     Draws and `slope` are weighted: ``|draws[b] + slope @ step|`` is the paper's ``|Σ (W_b + D h)|`` at
-    ``h = √n step``.
+    ``h = √n step``. A `weighting` matrix, ``Σ'Σ`` up to its size, takes the place of the two steps.
     """
 
-    def __init__(self, moments: ResidualMoments, norm: float, bootstrap: Bootstrap) -> None:
+    def __init__(
+        self, moments: ResidualMoments, norm: float, bootstrap: Bootstrap, weighting: Weighting = "two_step"
+    ) -> None:
         self.moments, self.bootstrap = moments, bootstrap
         self.root_n, self._refits = moments.sampling.size.root_n, False
         n_moments = len(moments.owners)
         first = self._first_step()
         residuals = moments.residuals(first[0].theta)
-        self.is_two_step = moments.sampling.size.n_clusters >= _CLUSTERS_PER_MOMENT * n_moments
-        self._weight, self.is_singular = _weight(
-            moments.covariance(residuals), moments.owners, self.is_two_step
-        )
+        self.is_two_step = isinstance(weighting, str) and weighting == "two_step"
+        self.is_two_step &= moments.sampling.size.n_clusters >= settings.CLUSTERS_PER_MOMENT * n_moments
+        covariance = moments.covariance(residuals)
+        self._weight, self.is_singular = _weight(covariance, moments.owners, self.is_two_step)
+        if not isinstance(weighting, str):
+            # At this size, a typical weighted moment is in standard errors.
+            self._weight = _power(weighting * n_moments / (np.sum(weighting * covariance) or 1.0), 0.5)
         self._frame = _canonical_frame(moments, residuals)
         self.criterion = Criterion(moments, self.root_n * self._weight, norm)
         self.modes = GmmObjective(self.criterion, moments.domain).minima([minimum.theta for minimum in first])
@@ -175,10 +181,18 @@ class Gmm:
             return self
         other = copy.copy(self)
         other._refits = refit
-        other.bootstrap = replace(self.bootstrap, tails=tails)
+        return other._redrawn(replace(self.bootstrap, tails=tails))
+
+    def resampled(self) -> "Gmm":
+        """Let the draws come from resampling the clusters."""
+        sizes = np.linalg.norm(self._scores(self.theta), axis=1, keepdims=True)
+        return copy.copy(self)._redrawn(Resampler.of(self.bootstrap, sizes))
+
+    def _redrawn(self, bootstrap: Bootstrap) -> "Gmm":
+        self.bootstrap = bootstrap
         for drawn in ("draws", "estimate_draws", "unrestricted_draws"):
-            vars(other).pop(drawn, None)
-        return other
+            vars(self).pop(drawn, None)
+        return self
 
     @property
     def hotelling(self) -> Tails:
@@ -211,11 +225,15 @@ class Gmm:
     @cached_property
     def draws(self) -> Array:
         """B by J draws of the moments at the estimate."""
+        if isinstance(self.bootstrap, Resampler):
+            return self.bootstrap.multiply(self._scores(self.theta))
         return self._normals() @ self._root
 
     @cached_property
     def estimate_draws(self) -> Array:
         """B by d draws of the estimate's error."""
+        if isinstance(self.bootstrap, Resampler):
+            return self.draws @ split_directions(self.slope, RANK_TOLERANCE)[0].T
         return self._normals() @ self.influence.T
 
     @cached_property
@@ -223,12 +241,19 @@ class Gmm:
         """``U_b(all)``: what is left of each draw when every direction is free."""
         if not self.n_overidentifying:
             return np.zeros(self.bootstrap.n_draws)
+        return self.left_of(self.draws, self.slope)
+
+    def left_of(self, draws: Array, slope: Array) -> Array:
+        """Return the least norm of each ``draw + slope @ step``."""
         nothing, norm = np.empty((0, len(self.theta))), self.criterion.norm
-        steps = LeastNorm(self.slope, nothing, nothing, norm).solve_all(self.draws, np.empty(0), np.empty(0))
-        return p_norm(self.draws + steps @ self.slope.T, norm)
+        steps = LeastNorm(slope, nothing, nothing, norm).solve_all(draws, np.empty(0), np.empty(0))
+        return p_norm(draws + steps @ slope.T, norm)
 
     def draws_at(self, thetas: Sequence[Array]) -> list[Array]:
         """Return joint draws at several points. Those at the first do not depend on the others."""
+        if isinstance(self.bootstrap, Resampler):
+            refitted = map(self.moments.refitted, thetas) if self._refits else thetas
+            return [self.bootstrap.multiply(self._scores(theta)) for theta in refitted]
         covariance, size = self._covariance(thetas), len(self._weight)
         first = self._normals() @ _power(covariance[:size, :size], 0.5)
         if len(thetas) == 1:
@@ -268,6 +293,9 @@ class Gmm:
         if not found:
             raise SolverFailure("the first step of GMM found no point of the parameter space")
         return [mode for mode in found if mode.value <= 2 * found[0].value + settings.FIRST_STEP_MARGIN]
+
+    def _scores(self, theta: Array) -> Array:
+        return self.moments.sampling.scores(self.moments.rows(theta)) @ self._weight.T
 
     def _normals(self) -> Array:
         return self.bootstrap.normals(len(self._frame)) @ self._frame.T

@@ -230,7 +230,7 @@ class LinearResiduals(RegressionResiduals):
         layout, size = Layout(n_moments, n_moments), self.sampling.size
         return AffineProblem.with_exact_moments(
             self._slope, -self._level, noise, layout, space, size, bootstrap, starts=starts
-        )
+        ).scored(lambda theta: self.sampling.scores(self.rows(np.append(held, theta[len(held) :]))))
 
 
 class FunctionResiduals(ResidualMoments):

@@ -1,6 +1,7 @@
 """The closed-form bounds of an interval regression, and their covariances."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -46,7 +47,24 @@ class ClosedForm:
 
     def covariances(self, targets: Sequence[LinearTarget]) -> list[Array]:
         """Return the 2 by 2 covariance of ``√n`` times each target's bounds."""
-        return [each for found in self._extremes(targets) for each in bound_covariances(self._sample, found)]
+        plain = [each for found in self._extremes(targets) for each in bound_covariances(self._sample, found)]
+        averaged = [None if target.averaging is None else self.scores(target) for target in targets]
+        return [own if each is None else each.T @ each for own, each in zip(plain, averaged, strict=True)]
+
+    def scores(self, target: LinearTarget) -> Array:
+        """Return each cluster's scores of the two bounds. Those of an average add its own, at each end."""
+        found = extremes(self._sample, target.weights[None] @ self._frame.matrix)
+        scores = np.vstack([*bound_scores(self._sample, found)])
+        if target.averaging is None:
+            return scores
+        return scores + np.column_stack(
+            [*map(target.averaging.scores, self._frame.to_params(found.points[0]))]
+        )
+
+    def joint_covariance(self, targets: Sequence[LinearTarget]) -> Array:
+        """Return the covariance of ``√n`` times all the lower bounds, and then all the upper ones."""
+        found = extremes(self._sample, np.array([target.weights for target in targets]) @ self._frame.matrix)
+        return reduce(np.add, (scores.T @ scores for scores in bound_scores(self._sample, found)))
 
     def drifts(self, targets: Sequence[LinearTarget]) -> list[Array]:
         """Return, for each target's two bounds, the inward bias, its growth and the standard error's."""

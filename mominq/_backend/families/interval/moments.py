@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -109,12 +109,15 @@ class IntervalMoments:
         sample, sides = self.sample, self.sides(directions)
         n_statistics = self._n_basis(directions) * sample.n_params + sides.layout.n_moments
         noise: FactorNoise | TableNoise
+        scores = partial(self._scores, directions, sides, 0)
         if sample.z is sample.x and not self.partitions:
             means, noise = self._from_bounds(directions, sides)
+            scores = partial(self._bound_scores, directions, sides)
         elif self._cells is None and n_statistics <= min(_MOST_STATISTICS, sample.sampling.nobs):
             means, loadings = self._from_statistics(directions, sides)
             noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(sample.n_params + 1))
             noise = noise.held(self._best_fits(directions, sides)) if self._n_held else noise
+            scores = partial(self._scores, directions, sides, self._n_held)
         else:
             means, noise = self._from_table(directions, sides)
         if sample.outcome.is_point and sample.unused.size and len(directions) and not exact:
@@ -131,8 +134,24 @@ class IntervalMoments:
             loadings = np.stack([noise.factor(unit) for unit in np.linalg.inv(self._to_phi).T], axis=-1)
             noise = FactorNoise(without_rounding(loadings) @ self._to_phi, np.arange(2))
         if isinstance(noise, TableNoise):
-            return AffineProblem(means[:, :-1], -means[:, -1], noise, *arguments)
-        return AffineProblem.with_exact_moments(means[:, :-1], -means[:, -1], noise, *arguments)
+            return AffineProblem(means[:, :-1], -means[:, -1], noise, *arguments).scored(scores)
+        return AffineProblem.with_exact_moments(means[:, :-1], -means[:, -1], noise, *arguments).scored(
+            scores
+        )
+
+    def _scores(self, directions: Array, sides: Sides, n_held: int, theta: Array) -> Array:
+        sample, every = self.sample, slice(None)
+        self._allow(3.0 * sample.sampling.nobs * sides.layout.n_moments)
+        h, phi = self._instruments(directions, every), (self._to_phi @ np.append(theta, 1.0))[:-1]
+        fit = (sample.x[:, n_held:] @ phi[n_held:])[:, None]
+        if n_held:
+            fit = fit + sample.x[:, :n_held] @ self._best_fits(directions, sides).T
+        largest = self._largest(directions, sides)(every, h)
+        return sample.sampling.scores(h[:, sides.column] * sides.sign * fit - largest)
+
+    def _bound_scores(self, directions: Array, sides: Sides, theta: Array) -> Array:
+        scores = np.vstack([*bound_scores(self.sample, extremes(self.sample, directions))])
+        return -scores[:, len(directions) * (sides.sign > 0) + sides.column] * sides.sign
 
     def _from_bounds(self, directions: Array, sides: Sides) -> tuple[Array, FactorNoise]:
         """Give each moment of least squares the variance that it has where it binds, whatever phi is.

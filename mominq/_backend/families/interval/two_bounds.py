@@ -1,6 +1,8 @@
 """One linear target between two estimated bounds, as a problem in one parameter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -15,11 +17,16 @@ from .noise import symmetric_root, without_rounding
 
 
 def two_bounds_problem(
-    bounds: Array, covariance: Array, unit: float, size: SampleSize, bootstrap: Bootstrap
+    bounds: Array,
+    covariance: Array,
+    scores: Callable[[], Array],
+    unit: float,
+    size: SampleSize,
+    bootstrap: Bootstrap,
 ) -> AffineProblem:
-    """State ``L <= tau <= U``, for bounds with this covariance. `unit` is tau's standard size."""
+    """State ``L <= tau <= U``, from the bounds' covariance and scores. `unit` is tau's standard size."""
     sides = Sides.of(np.isinf(bounds)[:, None], np.array([bounds[1] > bounds[0]]))
-    end = (sides.sign > 0).astype(int)
+    end, known = (sides.sign > 0).astype(int), cache(scores)
     loadings = np.zeros((2, len(end), 2))
     loadings[:, :, 1] = -symmetric_root(covariance / unit**2)[:, end] * sides.sign
     space = ParameterSpace.of(
@@ -27,7 +34,8 @@ def two_bounds_problem(
     )
     noise = FactorNoise(without_rounding(loadings), np.arange(2))
     slope, offset = sides.sign[:, None] / unit, sides.sign * bounds[end] / unit
-    return AffineProblem.with_exact_moments(slope, offset, noise, sides.layout, space, size, bootstrap)
+    problem = AffineProblem.with_exact_moments(slope, offset, noise, sides.layout, space, size, bootstrap)
+    return problem.scored(lambda _: -known()[:, end] * sides.sign / unit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,12 +40,14 @@ class Penalties:
     uniform: bool = True
     mu: float | None = None
     k: float | None = None
+    #: The floor on σ of (3.26), in the target's units.
+    min_sd: float = 0.0
 
     def penalties(self, scale: float, size: SampleSize) -> tuple[float, float]:
         """Return ``μ = s √(ln ln n / n)`` and ``k = s √(ln n / n)``. One that is given sets s."""
         small, large = np.sqrt(np.log(size.kappa**2)) / size.root_n, size.kappa / size.root_n
         scale = self.mu / small if self.mu else self.k / large if self.k else scale
-        return self.mu or float(scale * small), self.k or float(scale * large)
+        return self.mu or float(scale * small), float(scale * large) if self.k is None else self.k
 
 
 class Bound(NamedTuple):
@@ -92,7 +94,8 @@ def lower_bound(polyhedron: SampleSet, target: LinearTarget, tuning: Penalties) 
     if plain.value <= limit + settings.ON_LIMIT * max(1.0, abs(plain.value)):
         return Bound(End(in_units(limit), "at_bound", plain.theta), value, limit=in_units(limit)), None
     found = (_in_dual if is_intersection(problem) else _in_primal)(polyhedron, p, plain, tuning)
-    estimate, se = End(in_units(found.value), "ok", found.theta), length * found.sd / problem.size.root_n
+    estimate = End(in_units(found.value), "ok", found.theta)
+    se = max(length * found.sd, tuning.min_sd) / problem.size.root_n
     return Bound(estimate, value, se, found.mu, in_units(limit), found.obstacle), length * found.influence
 
 
@@ -143,7 +146,7 @@ def _in_primal(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Penaltie
         # What counts is the noise at the true solution, which can be far greater than at the sample's.
         sd = max(sd, float(np.linalg.norm(polyhedron.influence(replace(plain, theta=rival)))))
     else:
-        correction = polyhedron.regularize(p, k, plain).theta
+        correction = (polyhedron.regularize(p, k, plain) if k else plain).theta
     value = float(optimum.value - mu * correction @ correction)
     obstacle = obstacle or correction_obstacle(mu, plain.value - value, sd / polyhedron.problem.size.root_n)
     return _Estimate(value, optimum.theta, influence, sd, mu, obstacle)
@@ -156,7 +159,8 @@ def _in_dual(polyhedron: SampleSet, p: Array, plain: Optimum, tuning: Penalties)
     influence = means.factor @ means.weights(mu)
     # Averaging tied means shrinks σ(μ) but not the bias from having picked the largest of them.
     sd = max(float(np.linalg.norm(influence)), means.largest_sd)
-    return _Estimate(means.estimate(mu, k), plain.theta, influence, sd, mu, means.tie_obstacle(size))
+    # Here a smaller k would raise the bound.
+    return _Estimate(means.estimate(mu, max(k, mu)), plain.theta, influence, sd, mu, means.tie_obstacle(size))
 
 
 def _least_in_space(space: ParameterSpace, p: Array) -> float:

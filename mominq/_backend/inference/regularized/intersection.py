@@ -59,5 +59,5 @@ class Means:
             return ""
         return (
             f"{tied + 1} means are tied for the tightest bound, within {size.kappa:.1f} standard errors, "
-            "and the theory needs one to stand out"
+            "and with ties our simulations find the bound too tight"
         )
