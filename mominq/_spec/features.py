@@ -12,7 +12,7 @@ from mominq._checks import check_choice, check_limit
 from mominq.exceptions import InputError
 
 from .context import Context
-from .fitted import FittedFunction
+from .fitted import FittedFunction, without_rounding
 from .grids import grid_of, read_grid
 from .values import Setting, format_setting, read_setting, single_setting, variable_name
 
@@ -160,12 +160,18 @@ def derivative(variable: str, at: Any = None, *, average: Over = "sample") -> Fe
 
 
 def curve(
-    variable: str, context: Context, *, grid: Any = None, at: Mapping[str, Any] | None = None
+    variable: str,
+    context: Context,
+    *,
+    grid: Any = None,
+    at: Mapping[str, Any] | None = None,
+    slope: bool = False,
 ) -> tuple[list[Any], Array]:
-    """Return points along a variable, and the weights that give the fitted function at each."""
+    """Return points along a variable, and the weights for the fitted function, or its slope, at each."""
     function = FittedFunction.of(context, f"The curve in {variable!r}")
     points = grid_of(function, variable_name(variable, "A curve"), read_grid(grid, 2), _CURVE_POINTS)
     fixed = dict(single_setting(at))
     if variable in fixed:
         raise InputError(f"at= fixes other variables. To choose the values of {variable!r}, use grid=.")
-    return points, function.padded(np.array([function.average({**fixed, variable: x}) for x in points]))
+    rows = np.array([function.average({**fixed, variable: x}, variable if slope else None) for x in points])
+    return points, function.padded(without_rounding(rows) if slope else rows)

@@ -194,3 +194,9 @@ class FittedFunction:
 
 def _with(points: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
     return points.assign(**{variable: [value] * len(points) for variable, value in setting.items()})
+
+
+def without_rounding(slopes: Array) -> Array:
+    """Make the columns of numerical slopes constant where they are so up to rounding, as a line's are."""
+    is_constant = np.ptp(slopes, axis=0) <= _SAME_SLOPE**2 * np.abs(slopes).max(axis=0)
+    return np.where(is_constant, np.median(slopes, axis=0), slopes)

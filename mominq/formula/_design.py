@@ -61,7 +61,7 @@ class Design:
         codes = dict.fromkeys(code for term in terms for code in term)
         self.formula, self.weights = formula, weights
         self._environment, self._limit = Environment(environment or {}), limit
-        self._factors = {code: Factor(code, sample, self._environment) for code in codes}
+        self._factors = {code: self._factor(code, sample) for code in codes}
         self.variables = self._variables_of(list(codes))
         self.sample = sample[self.variables]
         self._coding = self._code(terms)
@@ -98,6 +98,10 @@ class Design:
         matrix = np.full((len(frame), len(self.names)), np.nan)
         matrix[complete] = values
         return matrix
+
+    def variables_in(self, data: Any) -> pd.DataFrame:
+        """Return the variables of data that `build` accepts."""
+        return plain_frame(as_frame(data), self.variables)
 
     def matrix_at(self, data: Any) -> Array:
         """Do as `build`, but take None for the sample, and a matrix for the columns themselves."""
@@ -140,6 +144,9 @@ class Design:
                     found.append(" and ".join(f"{f.code} = {(f.levels or [])[at]!r}" for f, at in pairs))
         return found
 
+    def _factor(self, code: str, sample: pd.DataFrame) -> Factor:
+        return Factor(code, sample, self._environment)
+
     def _required(self) -> list[str]:
         return self._variables_of([code for code, f in self._factors.items() if not f.reads_missing])
 
@@ -177,7 +184,7 @@ class Design:
 
     def _assemble(self, values: dict[str, Array], nobs: int) -> Array:
         check_limit("numbers in one array", nobs * len(self.names), _SMALLER)
-        matrix, start = np.empty((nobs, len(self.names))), 0
+        matrix, start = np.empty((nobs, len(self._coding.column_names))), 0
         for subterms in self._coding.term_codings.values():
             for subterm in subterms:
                 block = np.ones((nobs, 1))
@@ -242,6 +249,9 @@ class ColumnDesign(Design):
                 f"{listed(frame.columns, 20)}."
             )
         return np.where(frame.isna().any(axis=1).to_numpy()[:, None], np.nan, frame.to_numpy())
+
+    def variables_in(self, data: Any) -> pd.DataFrame:
+        return pd.DataFrame(self.build(data), columns=self.names)[self.variables]
 
     def _required(self) -> list[str]:
         return self.variables

@@ -25,6 +25,7 @@ from ._frames import (
 )
 from ._outcomes import ends_of, outcome_values
 from ._selection import Missing, ModelData, Selection
+from ._sieves import SieveDesign, sieves_in
 from ._syntax import terms_of
 
 
@@ -35,6 +36,7 @@ def read_formulas(
     instruments: Sequence[str] = (),
     *,
     interval: bool = False,
+    has_sieves: bool = False,
     outcome_range: Any = None,
     missing: Missing = "drop",
     subset: Any = None,
@@ -44,18 +46,26 @@ def read_formulas(
 ) -> ModelData:
     """Evaluate outcomes and right sides on the rows that are complete for all of them.
 
-    With `interval`, the outcomes are two bounds, or one column of numbers or intervals.
+    With `interval`, the outcomes are two bounds, or one column of numbers or intervals. With `has_sieves`,
+    ``sieve`` is ours unless the user has a function of that name, and comes at its coarsest.
     """
     if interval and len(outcomes) > 2:
         raise FormulaError(
             f"The left of the formula has {len(outcomes)} terms, {listed(outcomes)}. Write the lower bound "
             "plus the upper bound, with any arithmetic inside I(): 'I(y - 1) + I(y + 1) ~ x'."
         )
+    sides, namespace = (*regressors, *instruments), namespace_of(eval_env)
+    is_ours = has_sieves and not callable(namespace.get("sieve"))
+    sieves = {side: sieves_in(side) if is_ours else {} for side in sides}
     codes = dict.fromkeys(
-        code for side in (*regressors, *instruments) for term in terms_of(side) for code in term
+        part
+        for side in sides
+        for term in terms_of(side)
+        for code in term
+        for part in (sieves[side][code].parts if code in sieves[side] else [code])
     )
     left, right = [Expression(code) for code in outcomes], [Expression(code) for code in codes]
-    whole, environment = _gather(data, [*left, *right], namespace_of(eval_env))
+    whole, environment = _gather(data, [*left, *right], namespace)
     chosen = _subset(subset, whole, data)
     if subset is not None and not len(chosen):
         raise InputError(f"subset chooses none of the {len(whole):,} rows. A model needs at least 2.")
@@ -70,11 +80,16 @@ def read_formulas(
     )
     sample = plain_frame(frame, _variables(right, frame), selection.rows)
     sampling = selection.sampling()
+    given = sample, environment, sampling.weights
+    designs = [SieveDesign(side, *given) if sieves[side] else Design(side, *given) for side in regressors]
     read = selection.finish(
         endog,
         list(outcomes),
-        [Design(side, sample, environment, sampling.weights) for side in regressors],
-        [Design(side, sample, environment, sampling.weights, "moments") for side in instruments],
+        designs,
+        [
+            SieveDesign(side, *given, 0, designs[0]) if sieves[side] else Design(side, *given, "moments")
+            for side in instruments
+        ],
         sampling,
         chosen,
         {"data": frame, "eval_env": environment},

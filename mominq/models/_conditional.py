@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from mominq._backend.arrays import Array
+from mominq._backend.families.gmm.estimate import Weighting
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._spec.values import brief
@@ -18,6 +20,7 @@ from mominq.models._base import MomentModel
 from mominq.models._conditional_fit import ConditionalFit
 from mominq.models._conditional_regression import Specification, regression
 from mominq.models._conditional_residuals import user_residuals
+from mominq.models._conditional_sieve import Sieves, with_sieves
 from mominq.models._conditional_weights import read_weighting
 from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
@@ -70,6 +73,10 @@ class ConditionalMomentModel(MomentModel):
     Chernozhukov, V., Newey, W. K. and Santos, A. (2023). Constrained conditional moment restriction
     models. Econometrica 91(2), 709-736.
 
+    Chen, X., Christensen, T. and Kankanala, S. (2024). Adaptive estimation and uniform confidence bands for
+    nonparametric structural functions and elasticities. Review of Economic Studies,
+    doi:10.1093/restud/rdae025.
+
     Examples
     --------
     >>> res = smf.conditional_moment("food ~ bs(logexp, df=4) | bs(logwages, df=8)", data).fit()
@@ -77,6 +84,7 @@ class ConditionalMomentModel(MomentModel):
     """
 
     _fitted = ConditionalFit
+    _sieves = Sieves()
 
     def __init__(
         self,
@@ -130,8 +138,10 @@ class ConditionalMomentModel(MomentModel):
         ----------
         formula : str
             Such as ``"y ~ bs(x, df=4) + w | bs(z, df=8) + w"``: the instruments follow the bar, and include
-            the exogenous regressors. With no bar, the regressors are their own instruments. Sieves are
-            patsy's: ``bs``, ``cr``, ``te``, ``C`` and powers.
+            the exogenous regressors. With no bar, the regressors are their own instruments. Fixed bases
+            are patsy's: ``bs``, ``cr``, ``te``, ``C`` and powers. In ``"y ~ sieve(x) | sieve(z)"`` the data
+            choose the dimension of a spline, which holds the intercept. ``sieve(x1, x2)`` is a surface, and
+            ``sieve(x, segments=2)`` fixes the dimension.
         data : DataFrame or dict
             The variables.
         quantile, norm, weighting, bandwidth, extra_params, param_bounds, param_scale
@@ -161,6 +171,7 @@ class ConditionalMomentModel(MomentModel):
             data,
             parts.outcomes,
             *sides,
+            has_sieves=True,
             missing=missing,
             subset=subset,
             eval_env=eval_env,
@@ -246,11 +257,13 @@ class ConditionalMomentModel(MomentModel):
         return model
 
     def _start_regression(self, read: ModelData, recipe: Recipe) -> None:
-        given, (design,) = recipe.arguments, read.regressors
+        given = recipe.arguments
+        read, self._sieves = with_sieves(read, given["quantile"])
         options = (given[key] for key in ("quantile", "bandwidth", "extra_params", "param_scale"))
-        self._start(
-            regression(read, *options), recipe, design=design, endog=read.endog[:, 0], exog=design.matrix
-        )
+        design, specification = read.regressors[0], regression(read, *options)
+        notes, doubts = specification.notes + self._sieves.notes, specification.doubts + self._sieves.doubts
+        specification = replace(specification, notes=notes, doubts=doubts)
+        self._start(specification, recipe, design=design, endog=read.endog[:, 0], exog=design.matrix)
         self.data.ynames = read.endog_names[0]
 
     def _start(self, specification: Specification, recipe: Recipe, **regression: Any) -> None:
@@ -261,7 +274,8 @@ class ConditionalMomentModel(MomentModel):
             )
         self._doubts = specification.doubts
         self._specification, self._moments, self._norm = specification, specification.moments, float(norm)
-        self._weighting = read_weighting(recipe.arguments["weighting"], specification, self._norm)
+        automatic: Weighting = "2sls" if self._sieves.dimensions else "two_step"
+        self._weighting = read_weighting(recipe.arguments["weighting"], specification, self._norm, automatic)
         super().__init__(
             specification.names,
             self._moments.sampling,

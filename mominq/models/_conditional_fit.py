@@ -20,22 +20,25 @@ from mominq._backend.problems.averaged import Average
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.controls import touched_rows
 from mominq._backend.problems.space import ParameterSpace
-from mominq._backend.problems.targets import Target, of_sample
+from mominq._backend.problems.targets import LinearTarget, Target, of_sample
 from mominq._backend.search.minima import Minimum
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit, warn
 from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
+from mominq.models import _conditional_bands as bands
+from mominq.models._conditional_sieve import Sieves
 from mominq.models._conditional_tests import GmmProfiler, LeftOutProfiler, shape_tuning
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted, NoStandardErrors
 from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler
-from mominq.results._source import Description, Ends, Method, Source
+from mominq.results._source import Cover, Description, Ends, Method, Rows, Source
 from mominq.results._work import request, solving, target_key
 
 # How many standard errors from the estimate a search of nonlinear moments looks at first.
 _REACH = 10.0
 # With a first-stage F above this, weak instruments cannot be why an interval is infinite.
 _CLEARLY_STRONG = 100.0
+_MOST_EXAMINED = 50
 
 
 class ConditionalSource(Source, Protocol):
@@ -44,6 +47,7 @@ class ConditionalSource(Source, Protocol):
     _moments: ResidualMoments
     _norm: float
     _weighting: Weighting
+    _sieves: Sieves
 
     def _space(self) -> ParameterSpace: ...
 
@@ -214,20 +218,23 @@ class ConditionalFit(Fitted):
         return self.gmm.units(rows) if len(rows) else []
 
     def instrument_doubts(self, targets: dict[str, Target], method: str) -> str:
-        if method != "profile" or not self._recentres:
+        if method == "closed_form" and self._is_distorted:
+            return f'{self._weakness} The closed form may be far too short. Use method="projection".'
+        if method not in ("profile", "closed_form") or not self._recentres:
             return ""
         if not self.gmm.is_sieve:
             remedy = "Intervals may be too short: a new fit with use_correction=True allows for that."
             return f"{self._weakness} {remedy}" if self._is_distorted else ""
+        # Each takes a pass over the data, and the rows of a long curve are much like their neighbours.
+        targets = dict([*targets.items()][:: -(-len(targets) // _MOST_EXAMINED)])
         slopes = self._slopes(list(targets.values()))
         found = {
             label: self.gmm.strength(row) for label, row in zip(targets, slopes, strict=True) if row.any()
         }
         remedy = "Use conf_int_profile(recenter=False), which allows for that, or fewer terms."
         # A sieve's weak directions are all but exogenous, so only a bias that shows is worth a warning.
-        return too_weak(
-            {label: each for label, each in found.items() if each.is_biased}, "recentred interval", remedy
-        )
+        biased = {label: each for label, each in found.items() if each.is_biased}
+        return too_weak(biased, "recentred interval" if method == "profile" else "closed form", remedy)
 
     @cached_property
     def _recentres(self) -> bool:
@@ -251,13 +258,17 @@ class ConditionalFit(Fitted):
         )
         if self._no_errors() or self.gmm.is_weak or any(target.has_steps for target in targets.values()):
             return frame
-        gradients = np.array([target.gradient(theta) for target in targets.values()])
+        return frame.assign(se=self.errors_of([*targets.values()]))
+
+    def errors_of(self, targets: Sequence[Target]) -> Array:
+        """Return the standard errors of the unrestricted estimate."""
+        gradients = np.array([target.gradient(self.gmm.theta) for target in targets])
         errors = np.linalg.norm(gradients @ self.gmm.influence, axis=1)
-        for i, target in enumerate(targets.values()):
+        for i, target in enumerate(targets):
             if target.averaging is not None:
                 average = self.average(target)
                 errors[i] = average.unit * np.linalg.norm(averaged_gmm(self.gmm, average).influence[-1])
-        return frame.assign(se=errors)
+        return errors
 
     def average(self, target: Target) -> Average:
         return Average.at(self.modes[0].theta, of_sample(target), target, np.asarray)
@@ -274,7 +285,50 @@ class ConditionalFit(Fitted):
         return self.gmm.influence
 
     def default_method(self, targets: Sequence[Target]) -> tuple[Method, str]:
+        if self._has_closed_form(targets) and not self.gmm.is_weak:
+            return "closed_form", ""
         return "projection" if any(target.has_steps for target in targets) else "profile", ""
+
+    def _has_closed_form(self, targets: Sequence[Target]) -> bool:
+        is_linear = all(isinstance(target, LinearTarget) for target in targets)
+        return self.model._sieves.choice is not None and is_linear and not self._no_errors()
+
+    def closed_form(
+        self, targets: Sequence[Target], alpha: float, cover: Cover, is_published: bool
+    ) -> list[Ends]:
+        if is_published or not self._has_closed_form(targets):
+            return super().closed_form(targets, alpha, cover, is_published)
+        return list(bands.pointwise(self, targets, alpha))
+
+    def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:
+        is_strong = not self.gmm.is_weak if self.sieve_dimensions else self._recentres
+        return is_strong and self._can_band
+
+    @property
+    def _can_band(self) -> bool:
+        is_normal = self.gmm.criterion.norm == 2 or not self.gmm.n_overidentifying
+        return self.gmm.is_identified and is_normal and self.restrictions.is_linear
+
+    def band(
+        self, targets: Sequence[LinearTarget], rows: Rows, alpha: float, is_published: bool
+    ) -> list[Any]:
+        if is_published or not self._can_band:
+            return super().band(targets, rows, alpha, is_published)
+        return bands.uniform(self, targets, rows, alpha)
+
+    @property
+    def sieve_dimensions(self) -> dict[str, int]:
+        return self.model._sieves.dimensions
+
+    def choice_doubts(self, method: str) -> list[str]:
+        choice = self.model._sieves.choice
+        if choice is None or method == "closed_form" or len(choice.considered) == 1:
+            return []
+        return [
+            "The data chose the sieve's dimension, and this method takes it as given, so it may be too "
+            'confident. band="uniform" allows for the choice, and so does the closed form of an unrestricted '
+            "fit. Or fix the dimension beforehand, as in sieve(x, segments=2)."
+        ]
 
     def fit_rows(self) -> list[tuple[str, str]]:
         if self.modes[0].value <= self.gmm.grain:

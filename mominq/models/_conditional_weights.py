@@ -16,10 +16,10 @@ from mominq.models._conditional_regression import Specification
 _LEAST_SHARE = 1e-8
 
 
-def read_weighting(given: Any, specification: Specification, norm: float) -> Weighting:
+def read_weighting(given: Any, specification: Specification, norm: float, automatic: Weighting) -> Weighting:
     if isinstance(given, str):
         check_choice("weighting", given, ("auto", "two_step", "2sls"))
-        return "2sls" if given == "2sls" else "two_step"
+        return automatic if given == "auto" else "2sls" if given == "2sls" else "two_step"
     moments, designs = specification.moments, specification.instruments
     names = [name for design, _ in designs for name in design.names]
     if (

@@ -17,10 +17,11 @@ from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import FirstStage, target_strength
 from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
-from mominq._backend.inference.imbens_manski import widened
+from mominq._backend.inference.bands import sup_t, under
+from mominq._backend.inference.imbens_manski import moved_out, widened
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.controls import Controls, touched_rows
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import LinearTarget, Target, restated
@@ -28,14 +29,16 @@ from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
-from mominq.exceptions import NotAvailableError, UnboundedWarning, WeakInstrumentWarning
+from mominq.exceptions import LimitError, NotAvailableError, UnboundedWarning, WeakInstrumentWarning
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
-from mominq.results._source import Cover, Ends, FitOptions, Method, Source
+from mominq.results._source import Cover, Ends, FitOptions, Method, Rows, Source
 from mominq.results._work import solving
 
 _PROBLEMS_KEPT = 4
 _MANY_SURPLUS = 9
+# A band factorizes the joint covariance of all its bounds.
+_MOST_IN_BAND = 2000
 
 
 class IntervalSource(Source, Protocol):
@@ -156,6 +159,37 @@ class IntervalFit(Fitted):
     def closed_form(
         self, targets: Sequence[Target], alpha: float, cover: Cover, is_published: bool
     ) -> list[Ends]:
+        return [
+            widened(*bounds, error, drift, alpha, cover == "set", tails)
+            for bounds, error, drift, tails in self._normal_bounds(targets, is_published)
+        ]
+
+    def band(
+        self, targets: Sequence[LinearTarget], rows: Rows, alpha: float, is_published: bool
+    ) -> list[Any]:
+        if len(targets) > _MOST_IN_BAND:
+            raise LimitError(
+                f'band="uniform" takes at most {_MOST_IN_BAND:,} distinct rows here, and got '
+                f"{len(targets):,}. Give a grid."
+            )
+        found = self._normal_bounds(targets, is_published)
+        is_point, count = self.model._moments.sample.outcome.is_point, len(targets)
+        kept = np.isfinite([[end.value for end in bounds] for bounds, *_ in found]).T.ravel()
+        kept[count:] &= not is_point
+        critical = 0.0
+        if kept.any():
+            # A band misses where an estimated lower bound is too high, or an upper one too low.
+            signs = np.repeat([1.0, -1.0], count)[kept, None]
+            root = covariance_root(self._closed_form.joint_covariance(targets)[np.ix_(kept, kept)])
+            critical = sup_t(signs * root.T, self.bootstrap, alpha, two_sided=is_point)
+        return [
+            moved_out(*bounds, error, drift, under(tails, critical)) for bounds, error, drift, tails in found
+        ]
+
+    def _normal_bounds(
+        self, targets: Sequence[Target], is_published: bool
+    ) -> list[tuple[tuple[End, End], Array, Array, Tails]]:
+        """Return each target's bounds, with their standard errors, drifts and law."""
         if obstacle := self._obstacle(targets):
             raise NotAvailableError(f'There is no closed form here: {obstacle}. Use method="projection".')
         linear = [target for target in targets if isinstance(target, LinearTarget)]
@@ -164,10 +198,7 @@ class IntervalFit(Fitted):
         drifts = [np.zeros((2, 3))] * len(linear)
         if not is_published:
             drifts = self.work.together("bound drift", linear, self._closed_form.drifts)
-        return [
-            widened(low, high, error, drift, alpha, cover == "set", self.tails([target]))
-            for target, (low, high), error, drift in zip(linear, bounds, errors, drifts, strict=True)
-        ]
+        return list(zip(bounds, errors, drifts, (self.tails([target]) for target in linear), strict=True))
 
     def modifications(self, method: str) -> list[str]:
         stage, is_point = self.model._stage, self.model._moments.sample.outcome.is_point

@@ -15,7 +15,7 @@ from mominq._spec.expressions import parse_expressions
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import Number, format_row, interval_cells
-from mominq.results._reporting import METHOD_NAMES, make_report, percent
+from mominq.results._reporting import make_report, method_names, percent
 from mominq.results._results import MomentResults
 from mominq.results._source import Cover, Method
 from mominq.results._tables import Summary
@@ -198,7 +198,7 @@ def _column(fit: Any, target: Any, alpha: float, method: Method, cover: Cover) -
     if isinstance(target, list | dict) and not target:
         return _Column(pd.DataFrame(), description.outcome, facts, notes)
     report = make_report(store, target, alpha, method, cover)
-    facts["Interval"], in_full = METHOD_NAMES[report.method]
+    facts["Interval"], in_full = method_names(store, report.method)
     draws = f"; {report.draws}" if report.draws else ""
     notes += [f"Intervals: {in_full}{draws}.", report.reason, *description.notes, *report.doubts]
     return _Column(report.frame, description.outcome, facts, notes)

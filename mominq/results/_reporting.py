@@ -18,7 +18,7 @@ from mominq.results.methods.bounds import estimates
 from mominq.results.methods.default import automatic_method, conf_int
 
 #: Each method's short name, and its name in full.
-METHOD_NAMES = {
+_METHOD_NAMES = {
     "closed_form": ("closed form", "closed form (Imbens and Manski, 2004)"),
     "imbens_manski": ("Imbens-Manski", "closed form, as published (Imbens and Manski, 2004)"),
     "projection": ("projection", "calibrated projection (Kaido, Molinari and Stoye, 2019)"),
@@ -61,6 +61,12 @@ class Report:
     @property
     def level(self) -> str:
         return percent(self.alpha)
+
+
+def method_names(store: Store, method: str) -> tuple[str, str]:
+    if method == "closed_form" and store.fitted.sieve_dimensions:
+        return "closed form", "closed form, widened for the choice of the sieve"
+    return _METHOD_NAMES[method]
 
 
 def percent(alpha: float) -> str:

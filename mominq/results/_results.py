@@ -20,9 +20,9 @@ from mominq._storage.envelope import seal
 from mominq.exceptions import InputError
 from mominq.results._polygon import Polygon
 from mominq.results._prediction import PredictionResults
-from mominq.results._reporting import METHOD_NAMES, make_report
+from mominq.results._reporting import make_report, method_names
 from mominq.results._saving import state_of, store_of, without_data
-from mominq.results._source import Alternative, Cover, Method
+from mominq.results._source import Alternative, Band, Cover, Method
 from mominq.results._store import Store
 from mominq.results._summary import coefficient_table, summarize
 from mominq.results._tables import Summary
@@ -84,6 +84,11 @@ class MomentResults(Results):
     def bounds(self) -> pd.DataFrame:
         """The estimated identified set, parameter by parameter, in the columns ``lower`` and ``upper``."""
         return self.estimate_bounds()
+
+    @property
+    def sieve_dimensions(self) -> pd.Series:
+        """The number of splines along each variable in a ``sieve``, instruments included."""
+        return pd.Series(self._store.fitted.sieve_dimensions, dtype=int, name="dimension")
 
     def estimate_bounds(
         self, target: Any = None, slack: float = 0, *, statistic: SetStatistic = "max"
@@ -841,6 +846,7 @@ class MomentResults(Results):
         exog: Any = None,
         method: Method = "auto",
         outcome: str | list[str] | None = None,
+        derivative: str | None = None,
     ) -> PredictionResults:
         """
         Estimate the bounds of `predict`, with confidence intervals on request.
@@ -851,13 +857,15 @@ class MomentResults(Results):
             As in `predict`. Each distinct row and outcome takes a search of its own.
         method : {"auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"}
             The method of the intervals, as in ``conf_int``. An entry game has projection and the profile.
+        derivative : str, optional
+            A variable: predict the function's slope in it, and not its level.
 
         Returns
         -------
         PredictionResults
-            With ``predicted``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
+            With ``predicted``, ``conf_int(alpha, band=...)`` and ``summary_frame``.
         """
-        return prediction.predict(self._store, prediction.one_of(data, exog), method, outcome)
+        return prediction.predict(self._store, prediction.one_of(data, exog), method, outcome, derivative)
 
     def summary(
         self,
@@ -1021,11 +1029,13 @@ class MomentResults(Results):
         grid: Any = None,
         alpha: float | None = 0.05,
         method: Method = "auto",
+        band: Band = "pointwise",
+        derivative: bool = False,
         unrestricted: bool = True,
         ax: Any = None,
     ) -> Any:
         """
-        Draw the fitted function, or its bounds, along one variable, with pointwise intervals.
+        Draw the fitted function, or its bounds, along one variable, with confidence intervals.
 
         Parameters
         ----------
@@ -1040,6 +1050,10 @@ class MomentResults(Results):
             One minus the confidence level. None leaves the intervals out, which is much faster.
         method : str, default "auto"
             As in ``conf_int``.
+        band : {"pointwise", "uniform"}
+            Whether the intervals cover each point, or all the points at once.
+        derivative : bool, default False
+            Whether to draw the function's slope in `variable`, and not its level.
         unrestricted : bool, default True
             If ``fit`` was given restrictions, whether to draw the fit without them too.
         ax : Axes, optional
@@ -1049,7 +1063,9 @@ class MomentResults(Results):
         -------
         Figure
         """
-        return curves.plot_curve(self._store, variable, at, grid, alpha, method, unrestricted, ax)
+        return curves.plot_curve(
+            self._store, variable, at, grid, alpha, method, unrestricted, band, derivative, ax
+        )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """
@@ -1119,7 +1135,7 @@ class MomentResults(Results):
 
     def __maketables_stat__(self, key: str) -> object:
         if key == "interval":
-            return METHOD_NAMES[default.automatic_method(self._store)[0]][0]
+            return method_names(self._store, default.automatic_method(self._store)[0])[0]
         return self.nobs if key == "N" else None
 
 

@@ -56,6 +56,8 @@ def without_data(store: Store) -> Store:
         "bootstrap": store.options.bootstrap,
         "modified": {method: fitted.modifications(method) for method in ("closed_form", "profile")},
         "doubts": fitted.doubts,
+        "sieves": fitted.sieve_dimensions,
+        "choice doubts": fitted.choice_doubts("profile"),
         "method": (default, reason),
         "fit rows": fitted.fit_rows(),
         "first stage": fitted.first_stage_f,

@@ -142,6 +142,13 @@ class WithoutData(Fitted):
         return tuple(self._kept.get("doubts", ()))
 
     @property
+    def sieve_dimensions(self) -> dict[str, int]:
+        return dict(self._kept.get("sieves", {}))
+
+    def choice_doubts(self, method: str) -> list[str]:
+        return list(self._kept.get("choice doubts", ())) * (method != "closed_form")
+
+    @property
     def _n_units(self) -> int:
         return self._kept["sampling"][1]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import format_row, interval_cells
-from mominq.results._reporting import METHOD_NAMES, Report
+from mominq.results._reporting import Report, method_names
 from mominq.results._source import Cover
 from mominq.results._store import Store
 from mominq.results._tables import Summary
@@ -54,7 +54,7 @@ def _facts(store: Store, report: Report, yname: Any) -> list[tuple[str, str]]:
     description, sampling = store.fitted.description, store.facts
     rows = f"{store.facts.nobs:,} used, {description.n_dropped:,} dropped"
     clusters = f"{sampling.size.n_clusters:,} clusters" if sampling.is_clustered else "independent rows"
-    method = METHOD_NAMES[report.method][1]
+    method = method_names(store, report.method)[1]
     critical = report.critical.to_numpy(dtype=float)
     critical = critical[np.isfinite(critical)]
     if report.method == "projection" and len(critical):

@@ -49,7 +49,10 @@ def widened(
     grow with the distance beyond the bound.
     """
     width = 0.0 if whole_set else high.value - low.value
-    critical = imbens_manski(width, errors[0], errors[1], alpha, tails)
+    return moved_out(low, high, errors, drifts, imbens_manski(width, errors[0], errors[1], alpha, tails))
+
+
+def moved_out(low: End, high: End, errors: Array, drifts: Array, critical: float) -> tuple[End, End]:
     lower = _moved(low.negated(), critical, errors[0], drifts[0]).negated()
     return lower, _moved(high, critical, errors[1], drifts[1])
 

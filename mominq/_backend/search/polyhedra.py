@@ -1,5 +1,6 @@
 """Linear programs and boxes on a parameter space."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -80,6 +81,32 @@ def linear_range(space: ParameterSpace, target: LinearTarget, theta: Array) -> t
             End(sign * np.inf, "unbounded") if is_open else End(target.value(point), "at_bound", point)
         )
     return replace(ends[0], value=min(ends[0].value, ends[1].value)), ends[1]
+
+
+def ranges_within(
+    space: ParameterSpace, targets: Sequence[LinearTarget], theta: Array, highs: Sequence[End]
+) -> list[tuple[End, End]]:
+    """Return each target's range over the points of a polyhedron that keep them all within a band.
+
+    The band is centred on their values at theta, and `highs` is its upper edge.
+    """
+    weights, middle = np.array([t.weights for t in targets]), np.array([t.value(theta) for t in targets])
+    reach = np.array([high.value for high in highs]) - middle
+    rows = weights / np.maximum(reach, settings.NO_ERROR * np.linalg.norm(weights, axis=1))[:, None]
+    G, g = np.vstack([rows, -rows]), np.append(rows @ theta, -rows @ theta)
+    narrowest = program_over(space.with_coordinate(0.0, np.inf), np.column_stack([G, -np.ones(len(G))]), g)
+    strain = narrowest.minimize(np.eye(len(theta) + 1)[-1]).value
+    if strain >= 1:
+        return [(End(np.nan, "empty"), End(np.nan, "empty"))] * len(targets)
+    program = program_over(space, G, g + 1, primal=True)
+
+    def end(target: LinearTarget, high: End, sign: int) -> End:
+        point = program.minimize(-sign * target.weights).x
+        return End(target.value(point), "ok", point, high.critical, strain)
+
+    # One side at a time, so that each program starts next to its solution.
+    lows, tops = ([end(*pair, sign) for pair in zip(targets, highs, strict=True)] for sign in (-1, 1))
+    return list(zip(lows, tops, strict=True))
 
 
 def some_axes(n_params: int) -> Array:

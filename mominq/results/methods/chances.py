@@ -14,10 +14,11 @@ from mominq._backend.search.ends import End
 from mominq.exceptions import NotAvailableError
 from mominq.results._fitted import bound_job
 from mominq.results._prediction import PredictionResults
-from mominq.results._source import Method
+from mominq.results._source import Band, Method
 from mominq.results._store import Store
 from mominq.results._work import request
 from mominq.results.methods import profile, projection
+from mominq.results.methods.bands import check_band
 from mominq.results.methods.intervals import interval_frame
 
 
@@ -64,25 +65,38 @@ def predict_chances(store: Store, forecast: Forecast, method: Method) -> Predict
             f'method="{method}" needs affine moments, and those of an entry game are not. '
             'Use method="projection" or "profile".'
         )
-    interval = partial(_profile_ends if method == "profile" else _ends, store, forecast)
+
+    def interval(alpha: float, band: Band) -> pd.DataFrame:
+        check_band(band, method)
+        if method == "profile":
+            return _profile_ends(store, forecast, alpha)
+        return _ends(store, forecast, alpha, band == "uniform")
+
     return PredictionResults(
         _ends(store, forecast, None), interval, "projection" if method == "auto" else method
     )
 
 
-def _ends(store: Store, forecast: Forecast, alpha: float | None) -> pd.DataFrame:
-    """Find the smallest chance's lower end and the largest one's upper end; with no `alpha`, the bounds."""
+def _ends(store: Store, forecast: Forecast, alpha: float | None, is_uniform: bool = False) -> pd.DataFrame:
+    """Find the smallest chance's lower end and the largest one's upper end; with no `alpha`, the bounds.
+
+    Chances soon span every direction, which leaves nothing to calibrate along. So a uniform band is the
+    projection of the confidence set for all the parameters.
+    """
     chances = forecast.chances
     if alpha is not None:
         store.check_tail(alpha)
+    is_uniform &= len(chances) > 1
 
     def make_job(i: int) -> Callable[[], End]:
         view, (position, sign) = store.view(*chances[i // 2].distinct), (-1, 1) if i % 2 else (0, -1)
         if alpha is None:
             return partial(bound_job, view, position, sign)
-        return partial(projection.end_job, store.fitted.drawn(view), position, sign, Calibration(alpha))
+        tuning = Calibration(alpha, rho=0.0 if is_uniform else None)
+        return partial(projection.end_job, store.fitted.drawn(view), position, sign, tuning)
 
-    keys = [request("chance", chance.key, alpha=alpha, sign=sign) for chance in chances for sign in (-1, 1)]
+    name = "uniform chance" if is_uniform else "chance"
+    keys = [request(name, chance.key, alpha=alpha, sign=sign) for chance in chances for sign in (-1, 1)]
     ends = store.work.run(keys, make_job, "Prediction")
     targets = {chance.label: chance.largest for chance in chances}
     frame = interval_frame(store, targets, list(zip(ends[::2], ends[1::2], strict=True)), alpha=alpha)

@@ -69,9 +69,9 @@ def raise_doubts(store: Store, units: dict[str, Units], method: str = "") -> lis
     )
     if method in _WITHOUT_DRAWS:
         uncorrected = f'method="{method}" does not allow for that, and "gms" and "rsw" do.'
-    for doubt in store.fitted.doubts:
+    for doubt in (doubts := [*store.fitted.doubts, *store.fitted.choice_doubts(method)]):
         warn(doubt, RegularityWarning)
-    return [*store.fitted.doubts, *warn_of_few_units(units, store.facts.is_clustered, uncorrected)]
+    return [*doubts, *warn_of_few_units(units, store.facts.is_clustered, uncorrected)]
 
 
 def notes_on_test(store: Store, hypothesis: Constraints | None, excess: float, method: str = "") -> list[str]:

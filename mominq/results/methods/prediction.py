@@ -9,14 +9,17 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._checks import check_choice
-from mominq._spec.fitted import FittedFunction
+from mominq._spec.context import Context
+from mominq._spec.fitted import FittedFunction, without_rounding
+from mominq._spec.values import variable_name
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._prediction import PredictionResults
-from mominq.results._source import Method
+from mominq.results._source import Band, Method
 from mominq.results._store import Store
+from mominq.results.methods import bands
 from mominq.results.methods.bounds import estimate_bounds
 from mominq.results.methods.chances import predict_chances
-from mominq.results.methods.default import automatic_method, conf_int
+from mominq.results.methods.default import automatic_method
 
 
 def one_of(data: Any, exog: Any) -> Any:
@@ -25,36 +28,53 @@ def one_of(data: Any, exog: Any) -> Any:
     return data if exog is None else exog
 
 
-def predict(store: Store, data: Any, method: Method | None, outcome: Any) -> PredictionResults:
+def predict(
+    store: Store, data: Any, method: Method | None, outcome: Any, derivative: Any = None
+) -> PredictionResults:
     """With no `method`, only the bounds are wanted."""
     if method is not None:
         check_choice("method", method, Method)
-    if (forecast := store.fitted.outcome_chances(data, outcome)) is not None:
+    if derivative is None and (forecast := store.fitted.outcome_chances(data, outcome)) is not None:
         return predict_chances(store, forecast, method or "auto")
-    index, weights = _weights(store, data)
-    if method == "auto":
-        # Without a row to predict, the method is the one for the parameters.
-        method = automatic_method(store, _distinct_targets(index, weights)[0] or None)[0]
-    chosen = method or "auto"
+    rows = partial(_weights, data, derivative)
+    weights, asked = rows(store.context), method or "auto"
+    index = (
+        store.context.require_design("predict").sample.index
+        if data is None
+        else _index_of(data, len(weights))
+    )
+    # Without a row to predict, the method is the one for the parameters.
+    chosen = (
+        automatic_method(store, _distinct_targets(index, weights)[0] or None)[0]
+        if method == "auto"
+        else asked
+    )
 
-    def interval(alpha: float) -> pd.DataFrame:
-        return by_row(lambda target: conf_int(store, target, alpha, chosen, "parameter"), index, weights)
+    def interval(alpha: float, band: Band) -> pd.DataFrame:
+        bands.check_band(band, asked)
+        used = chosen if band == "pointwise" else asked
+        return by_row(lambda target: bands.intervals(store, target, rows, alpha, used, band), index, weights)
 
     return PredictionResults(by_row(partial(estimate_bounds, store), index, weights), interval, chosen)
 
 
-def _weights(store: Store, data: Any) -> tuple[pd.Index, Array]:
-    """Return the index of some data, and the weights on the parameters that predict each row."""
-    if store.context.design is None:
+def _weights(data: Any, derivative: Any, context: Context) -> Array:
+    """Return the weights on the parameters that predict each row of some data, or the slope there."""
+    if context.design is None:
         raise NotAvailableError(
-            "This model has no regression function to predict. Write the quantity as a target, and pass "
-            "it to estimate_bounds or summary."
+            f"This model has no regression function "
+            f"{'to predict' if derivative is None else 'for a derivative'}. Write the quantity as a target, "
+            "and pass it to estimate_bounds or summary."
         )
-    function = FittedFunction.of(store.context, "A prediction")
-    if data is None:
-        return function.design.sample.index, function.padded(function.design.matrix)
-    rows = function.design.build(data)
-    return _index_of(data, len(rows)), function.padded(rows)
+    function = FittedFunction.of(context, "A prediction" if derivative is None else "derivative")
+    rows = function.design.matrix if data is None else function.design.build(data)
+    if derivative is not None:
+        rows, is_known = rows.copy(), np.isfinite(rows).all(axis=1)
+        points = function.design.sample if data is None else function.design.variables_in(data)
+        function.check_variable(name := variable_name(derivative, "derivative"))
+        if is_known.any():
+            rows[is_known] = without_rounding(function.slopes(points[is_known], name))
+    return function.padded(rows)
 
 
 def by_row(

@@ -2,21 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._checks import check_alpha, check_choice, recorded_warnings
+from mominq._checks import check_alpha, check_choice, check_flag, recorded_warnings
 from mominq._spec.features import curve
 from mominq._spec.fitted import FittedFunction
 from mominq._spec.values import format_setting, single_setting
 from mominq.results._reporting import percent
-from mominq.results._source import Method
+from mominq.results._source import Band, Method, Rows
 from mominq.results._store import Store
+from mominq.results.methods import bands
 from mominq.results.methods.bounds import estimates
-from mominq.results.methods.default import conf_int
 from mominq.results.methods.prediction import by_row
 from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import (
@@ -56,20 +57,26 @@ def plot_curve(
     alpha: float | None,
     method: Method,
     unrestricted: bool,
+    band: Band,
+    derivative: bool,
     ax: Any,
 ) -> Any:
     if alpha is not None:
         check_alpha(alpha)
     check_choice("method", method, Method)
-    points, weights = curve(variable, store.context, grid=grid, at=at)
+    bands.check_band(band, method)
+    check_flag("derivative", derivative)
+    along = cache(partial(curve, variable, grid=grid, at=at, slope=derivative))
+    points = along(store.context)[0]
     ax = get_axes(ax)
     stated = store.stated_restrictions()
     ticks = pd.Index([f"{v:g}" if isinstance(v, float) else str(v) for v in points], name=variable)
+    drawn_for = partial(_curve, ticks, lambda context: along(context)[1], alpha, method, band)
     with recorded_warnings() as heard:
-        curves = [_curve(store, ticks, weights, alpha, method, ", restricted" if stated else "")]
+        curves = [drawn_for(store, ", restricted" if stated else "")]
         if stated and unrestricted:
             free = Store.of(type(store.fitted)(store.fitted.model, replace(store.options, restrictions=None)))
-            curves.append(_curve(free, ticks, weights, alpha, method, ", unrestricted"))
+            curves.append(drawn_for(free, ", unrestricted"))
     ends = np.hstack([drawn.ends for drawn in curves])
     function = FittedFunction.of(store.context, "The curve")
     if function.is_continuous(variable):
@@ -81,23 +88,24 @@ def plot_curve(
     fixed = f" at {format_setting(single_setting(at))}" if at else ""
     # The two ends of a bracket, written "lo + hi", would read as a sum.
     outcome = store.fitted.description.outcome if "+" not in store.fitted.description.outcome else ""
-    frame_axes(ax, variable, f"Fitted {outcome or 'value'}{fixed}")
+    frame_axes(ax, variable, f"{'Slope of fitted' if derivative else 'Fitted'} {outcome or 'value'}{fixed}")
     legend_above(ax, title=f"Restriction: {stated}" if stated else "")
     return ax.figure
 
 
 def _curve(
-    store: Store, ticks: pd.Index, weights: Array, alpha: float | None, method: Method, suffix: str
+    ticks: pd.Index, rows: Rows, alpha: float | None, method: Method, band: Band, store: Store, suffix: str
 ) -> _Curve:
     def along(compute: Any) -> Array:
-        return by_row(compute, ticks, weights, f"{ticks.name}=").to_numpy()
+        return by_row(compute, ticks, rows(store.context), f"{ticks.name}=").to_numpy()
 
-    estimate = along(lambda rows: estimates(store, store.targets(rows)))
+    estimate = along(lambda target: estimates(store, store.targets(target)))
     name = ("Estimate" if np.array_equal(*estimate.T) else "Bounds") + suffix
     if alpha is None:
         return _Curve(estimate, None, (name, ""))
-    interval = along(lambda rows: conf_int(store, rows, alpha, method, "parameter"))
-    return _Curve(estimate, interval, (name, f"{percent(alpha)} pointwise{suffix or ' interval'}"))
+    interval = along(lambda target: bands.intervals(store, target, rows, alpha, method, band))
+    kind = " interval" if band == "pointwise" else " band"
+    return _Curve(estimate, interval, (name, f"{percent(alpha)} {band}{suffix or kind}"))
 
 
 def _draw_bands(ax: Any, x: Array, curves: list[_Curve], limits: tuple[float, float]) -> None:

@@ -13,7 +13,7 @@ from mominq._checks import check_alpha, check_count, recorded_warnings
 from mominq._spec.targets import resolve_params, resolve_target
 from mominq._spec.values import require_numbers
 from mominq.exceptions import InputError
-from mominq.results._reporting import METHOD_NAMES, make_report, percent
+from mominq.results._reporting import make_report, method_names, percent
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods import profile
@@ -50,7 +50,7 @@ def plot_bounds(store: Store, target: Any, alpha: float, method: Method, cover: 
     limits = window(np.append(estimate, interval))
     labels = (
         "Estimate" if report.is_point else "Estimated bounds",
-        f"{report.level} interval ({METHOD_NAMES[report.method][0]})",
+        f"{report.level} interval ({method_names(store, report.method)[0]})",
     )
     if limits[0] < 0 < limits[1]:
         ax.axvline(0, color=GUIDE, linewidth=0.8, linestyle=":")

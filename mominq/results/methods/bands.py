@@ -1,0 +1,44 @@
+"""Intervals for the rows of a prediction or a curve: each for itself, or all at once."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.problems.targets import LinearTarget
+from mominq._checks import check_choice
+from mominq.exceptions import NotAvailableError
+from mominq.results._source import Band, Method, Rows
+from mominq.results._store import Store
+from mominq.results._work import request, solving, target_key
+from mominq.results.methods import projection
+from mominq.results.methods.default import conf_int
+from mominq.results.methods.intervals import interval_frame
+
+
+def check_band(band: Band, method: Method) -> None:
+    check_choice("band", band, Band)
+    if band == "uniform" and method in ("profile", "regularized"):
+        raise NotAvailableError(
+            f'method="{method}" takes one row at a time. For band="uniform", leave method out or use '
+            '"projection".'
+        )
+
+
+def intervals(
+    store: Store, target: Any, rows: Rows, alpha: float, method: Method, band: Band
+) -> pd.DataFrame:
+    """Cover linear targets, of which `rows` gives the weights in any design."""
+    if band == "pointwise":
+        return conf_int(store, target, alpha, method, "parameter")
+    fitted, targets = store.fitted, store.targets(target)
+    linear = [each for each in targets.values() if isinstance(each, LinearTarget)]
+    if method == "projection" or (method == "auto" and not fitted.has_normal_band(linear)):
+        return projection.intervals(store, targets, projection.checked(alpha), joint=True)
+    store.check_tail(alpha)
+    is_published = method == "imbens_manski"
+    key = request("published band" if is_published else "band", target_key(*linear), alpha=alpha)
+    if key not in store.work.finished:
+        with np.errstate(under="ignore"):
+            store.work.finished[key] = tuple(solving(lambda: fitted.band(linear, rows, alpha, is_published)))
+    return interval_frame(store, targets, store.work.finished[key], alpha=alpha, method="closed_form")
