@@ -21,10 +21,13 @@ from scipy.stats import binom
 
 import mominq as mq
 
+from . import band_cases, field_cases, option_cases
 from .applied_cases import APPLIED
-from .field_cases import HARD, REGULAR, SLOW
+from .field_cases import SLOW
 from .harness import Figure
 
+REGULAR = field_cases.REGULAR | option_cases.REGULAR
+HARD = field_cases.HARD | option_cases.HARD | band_cases.HARD
 CASES = REGULAR | HARD | APPLIED
 
 
@@ -69,7 +72,7 @@ def figure(name, full, n_jobs):
 
 
 def run(full, n_jobs=1):
-    return [figure(name, full, n_jobs) for name in CASES]
+    return [figure(name, full, n_jobs) for name in field_cases.REGULAR | field_cases.HARD | APPLIED]
 
 
 if __name__ == "__main__":
