@@ -1,7 +1,7 @@
 """What a model tells this package about itself, so that targets and restrictions can be read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.sampling import Sampling
+from mominq._backend.problems.targets import LinearTarget
 from mominq.exceptions import InputError, NotAvailableError
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ class Context:
     The fitted function is ``design.build(x) @ params[:k]``, with k the design's number of columns.
     `lower` and `upper` are the hard box on theta, inside which users' functions are differenced. An average
     over the population needs the `sampling` design, and `data` gives the rows that a user's function reads.
+    If the data chose the design, `rivals` are the others that intervals must look at.
     """
 
     names: list[str]
@@ -32,6 +34,41 @@ class Context:
     upper: Array | None = None
     sampling: Sampling | None = None
     data: Callable[[], Any] = lambda: None
+    rivals: tuple["Context", ...] = ()
+
+    def with_rivals(self, weights: Callable[["Context"], Array]) -> Array:
+        """Return rows of weights on the parameters, and beside them those on each rival's."""
+        return np.hstack([weights(context) for context in (self, *self.rivals)])
+
+    def target(self, row: Array) -> LinearTarget:
+        """Express one row of `with_rivals` in theta."""
+        if not self.rivals:
+            return self.coordinates.target(row)
+        contexts = (self, *self.rivals)
+        parts = np.split(row, np.cumsum([len(context.names) for context in contexts])[:-1])
+        own, *others = (each.coordinates.target(part) for each, part in zip(contexts, parts, strict=True))
+        return replace(own, rivals=tuple(others))
+
+    def linear(self, weights: Array, constant: float) -> LinearTarget:
+        """Express weights on the parameters in theta. Those on controls alone mean the same to the rivals."""
+        target = self.coordinates.target(weights, constant)
+        if not self.rivals:
+            return target
+        design, own = self.require_design(weights), dict(zip(self.names, weights, strict=True))
+        fine = self.rivals[-1].require_design(weights)
+        controls = [
+            name
+            for term, part in design.terms.items()
+            for name in design.names[part]
+            if design.names[part] == fine.names[fine.terms[term]]
+        ]
+        if any(weight and name not in controls for name, weight in own.items()):
+            return target
+        rivals = (
+            each.coordinates.target(np.array([own.get(n, 0.0) for n in each.names]), constant)
+            for each in self.rivals
+        )
+        return replace(target, rivals=tuple(rivals))
 
     def require_design(self, asked: object) -> "Design":
         """Return the design, or explain that what was `asked` for needs one."""

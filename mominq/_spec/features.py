@@ -173,5 +173,5 @@ def curve(
     fixed = dict(single_setting(at))
     if variable in fixed:
         raise InputError(f"at= fixes other variables. To choose the values of {variable!r}, use grid=.")
-    rows = np.array([function.average({**fixed, variable: x}, variable if slope else None) for x in points])
+    rows = function.along(variable, points, fixed, slope)
     return points, function.padded(without_rounding(rows) if slope else rows)

@@ -149,6 +149,21 @@ class FittedFunction:
                 result[self.design.terms[term]] = total[self.design.terms[term]]
         return result
 
+    def along(self, variable: str, values: list[Any], setting: Mapping[str, Any], slope: bool) -> Array:
+        """Return `average` at each of a variable's values."""
+        slope_in = variable if slope else None
+        if not self.is_continuous(variable) or {*self.partners([variable])} - {*setting}:
+            return np.array([self.average({**setting, variable: x}, slope_in) for x in values])
+        # Its terms have nothing left to average over, so one evaluation serves all the values.
+        result = np.tile(self.average({**setting, variable: values[0]}, slope_in), (len(values), 1))
+        for x in values:
+            self.check_setting({variable: x})
+        points = _with(pd.DataFrame({variable: values}), setting)
+        rows = self.slopes(points, variable) if slope else self.rows(points)
+        for term in self.terms_of([variable]):
+            result[:, self.design.terms[term]] = rows[:, self.design.terms[term]]
+        return result
+
     def by_row(self, setting: Mapping[str, Any], slope_in: str | None = None) -> Array:
         """Return the rows whose mean is `average`."""
         moved, design = list(setting) if slope_in is None else [slope_in], self.design

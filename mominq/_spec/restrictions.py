@@ -31,6 +31,14 @@ def resolve_restrictions(R: Any, context: Context) -> Constraints:
     return _joined([_resolve(item, context) for item in _items(R)], context)
 
 
+def shapes_among(R: Any, names: list[str]) -> list[Shape]:
+    """Return those restrictions that are about the fitted function, and so mean the same in any basis."""
+    texts = [item for item in _items(R) if isinstance(item, str)]
+    clauses = [clause for text in texts for clause in parse_restrictions(text, names, SHAPES)]
+    written = [shape_of(clause) for clause in clauses if isinstance(clause, Call)]
+    return [*(item for item in _items(R) if isinstance(item, Shape)), *written]
+
+
 def describe_restrictions(R: Any, names: list[str] | None = None) -> list[str]:
     """Return a line of text for each restriction. Given `names`, small matrices are written out."""
     return [_describe(item, names) for item in _items(R)]

@@ -124,8 +124,10 @@ def _read(target: Any, context: Context) -> _Labelled:
     if isinstance(target, str):
         return _from_text(str(target), context)
     if isinstance(target, Feature):
-        rows = zip(target.labels(), target.weights(context), strict=True)
-        found = [_linear(label, weights, 0.0, context) for label, weights in rows]
+        rows = zip(target.labels(), context.with_rivals(target.weights), strict=True)
+        found = [
+            (_weighted(label, row[: len(context.names)], context), context.target(row)) for label, row in rows
+        ]
         averaged = target.averaged(context) if target.average == "population" else []
         return [
             (
@@ -189,9 +191,14 @@ def _from_weights(weights: Any, context: Context) -> _Labelled:
 
 
 def _linear(label: str, weights: Array, constant: float, context: Context) -> tuple[str, LinearTarget]:
+    return _weighted(label, weights, context), context.linear(weights, constant)
+
+
+def _weighted(label: str, weights: Array, context: Context) -> str:
+    """Return the label of a target that has some weight."""
     if not weights.any():
         raise InputError(
             f"The target {brief(label)} puts zero weight on every parameter, so there is nothing to "
             f"estimate. Give some weight to one of {brief(context.names)}."
         )
-    return label, context.coordinates.target(weights, constant)
+    return label

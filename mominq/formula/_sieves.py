@@ -1,10 +1,10 @@
-"""``sieve(x)``: B-splines on equal segments of the sample's range, at any level of refinement."""
+"""``sieve(x)``: B-splines on segments of the sample's range, at any level of refinement."""
 
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.interpolate import BSpline
 
 from mominq._backend.arrays import Array
-from mominq._checks import Limit, check_count, check_limit
+from mominq._checks import Limit, check_choice, check_count, check_limit
 from mominq.exceptions import FormulaError, InputError
 
 from ._design import Design
@@ -29,31 +29,37 @@ _DEPENDENT = 1e-6
 _SINGULAR = 1.5e-8
 # The points along each variable at which two fits are compared: for one variable, two, and more.
 _GRID_POINTS = (50, 20, 7)
+# Equal segments are spent on a variable's tails if the middle half of its values spans less of its range.
+_LEAST_MIDDLE = 0.1
+
+Knots = Literal["auto", "uniform", "quantiles"]
 
 
 @dataclass(frozen=True)
 class SieveCall:
-    """The code of a sieve's variables, and of any number of segments."""
+    """The code of a sieve's variables, and of its options."""
 
     arguments: tuple[str, ...]
-    segments: str | None
+    segments: str | None = None
+    knots: str | None = None
 
     @classmethod
     def of(cls, code: str) -> "SieveCall | None":
         """Return None for a factor that is not a call of ``sieve``."""
         match ast.parse(Expression(code).code, mode="eval").body:
             case ast.Call(func=ast.Name(id="sieve"), args=args, keywords=words):
-                if not args or any(word.arg != "segments" for word in words):
+                if not args or any(word.arg not in ("segments", "knots") for word in words):
                     raise FormulaError(
-                        f"Cannot read {listed([code])}. Write sieve(x) or sieve(x1, x2), and to fix the "
-                        "dimension sieve(x, segments=2)."
+                        f"Cannot read {listed([code])}. Write sieve(x) or sieve(x1, x2). The options are "
+                        "those of sieve(x, segments=2, knots='uniform')."
                     )
-                return cls(tuple(map(ast.unparse, args)), ast.unparse(words[0].value) if words else None)
+                options = {str(word.arg): ast.unparse(word.value) for word in words}
+                return cls(tuple(map(ast.unparse, args)), **options)
         return None
 
     @property
     def parts(self) -> list[str]:
-        return [*self.arguments, *filter(None, [self.segments])]
+        return [*self.arguments, *filter(None, [self.segments, self.knots])]
 
 
 def sieves_in(formula: str) -> dict[str, SieveCall]:
@@ -72,6 +78,12 @@ def sieves_in(formula: str) -> dict[str, SieveCall]:
     return found
 
 
+class Basis(NamedTuple):
+    degree: int
+    segments: int
+    knots: Knots
+
+
 class SieveFactor:
     """One sieve, as a `Design` sees a numeric factor.
 
@@ -81,17 +93,35 @@ class SieveFactor:
 
     levels, contrast, reads_missing = None, None, False
 
-    def __init__(
-        self, code: str, margins: list[Factor], degree: int, segments: int, omit: bool, prune: bool
-    ) -> None:
-        self.code, self._margins, self._degree, self.segments = code, margins, degree, segments
+    def __init__(self, code: str, margins: list[Factor], basis: Basis, omit: bool, prune: bool) -> None:
+        self.code, self._margins, (self._degree, self.segments, knots) = code, margins, basis
         self.variables = list(dict.fromkeys(name for margin in margins for name in margin.variables))
         points = np.hstack([margin.values for margin in margins])
-        size = float(degree + segments) ** len(margins)
+        size = float(self._degree + self.segments) ** len(margins)
         check_limit("numbers in one array", size * max(size, len(points)), f"Give {code} fewer segments.")
         self._low, self._high = points.min(axis=0), points.max(axis=0)
         self._kept = np.arange(int(omit), int(size))
+        # Quantiles are those of the distinct values, so that no two knots meet at a heap.
+        self._distinct = [np.unique(share) for share in self._shares(points).T]
+        middles = np.array([np.ptp(np.quantile(each, [0.25, 0.75])) for each in self._distinct])
+        self._is_skewed = (
+            middles < _LEAST_MIDDLE if knots == "auto" else np.full(len(margins), knots != "uniform")
+        )
+        by_quantiles = self._is_skewed
+        self._ends = self._spaced(self.segments, by_quantiles)
         self.values = self._basis(points)
+        #: Whether equal segments left some spline with next to no data under it.
+        self.has_gaps = not (prune or self._is_skewed.all()) and _is_singular(self.values)
+        if self.has_gaps and knots == "auto":
+            by_quantiles = np.ones(len(margins), dtype=bool)
+            self._ends = self._spaced(self.segments, by_quantiles)
+            self.values = self._basis(points)
+        #: The variables whose knots were not asked to be at quantiles, and are.
+        self.moved = [
+            margin.code
+            for margin, is_moved in zip(margins, by_quantiles, strict=True)
+            if is_moved and knots == "auto" and self.segments > 1
+        ]
         if prune:
             kept = _independent(self.values)
             self._kept, self.values = self._kept[kept], self.values[:, kept]
@@ -102,12 +132,6 @@ class SieveFactor:
         """The number of splines along each variable."""
         names = (each.variables[0] if len(each.variables) == 1 else each.code for each in self._margins)
         return dict.fromkeys(names, self._degree + self.segments)
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether some spline has next to no data under it."""
-        values = np.linalg.eigvalsh(self.values.T @ self.values)
-        return bool(values[0] < _SINGULAR * values[-1])
 
     def on(self, rows: pd.DataFrame) -> Array:
         points = np.hstack([margin.on(rows) for margin in self._margins])
@@ -122,13 +146,24 @@ class SieveFactor:
 
     def on_grid(self) -> Array:
         count = _GRID_POINTS[min(len(self._margins), len(_GRID_POINTS)) - 1]
-        axes = np.meshgrid(*np.linspace(self._low, self._high, count).T)
+        shares = self._spaced(count - 1, self._is_skewed)
+        axes = np.meshgrid(*(self._low + (self._high - self._low) * np.column_stack(shares)).T)
         return self._basis(np.column_stack([axis.ravel() for axis in axes]))
 
+    def _spaced(self, segments: int, by_quantiles: Array) -> list[Array]:
+        """Return the ends of each variable's segments, as shares of its range."""
+        even = np.linspace(0.0, 1.0, segments + 1)
+        pairs = zip(self._distinct, by_quantiles, strict=True)
+        return [np.quantile(values, even) if is_uneven else even for values, is_uneven in pairs]
+
+    def _shares(self, points: Array) -> Array:
+        return np.clip((points - self._low) / (self._high - self._low), 0.0, 1.0)
+
     def _basis(self, points: Array) -> Array:
-        knots = np.pad(np.linspace(0.0, 1.0, self.segments + 1), self._degree, mode="edge")
-        shares = np.clip((points - self._low) / (self._high - self._low), 0.0, 1.0)
-        margins = [BSpline.design_matrix(share, knots, self._degree).toarray() for share in shares.T]
+        margins = [
+            BSpline.design_matrix(share, np.pad(ends, self._degree, "edge"), self._degree).toarray()
+            for share, ends in zip(self._shares(points).T, self._ends, strict=True)
+        ]
         product = reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), margins)
         return product[:, self._kept]
 
@@ -171,6 +206,15 @@ class SieveDesign(Design):
         """The number of the sieves' columns."""
         return sum(sieve.width for sieve in self.sieves.values())
 
+    def dimension_at(self, level: int) -> int:
+        """Return the regressors' `dimension` at another level, without building them."""
+        return 1 + sum(
+            (_DEGREE + (2**level if call.segments is None else self.sieves[code].segments))
+            ** len(call.arguments)
+            - 1
+            for code, call in self._calls.items()
+        )
+
     def at_level(self, level: int, regressors: Design | None = None) -> "SieveDesign":
         return SieveDesign(*self._given, level, regressors)
 
@@ -194,13 +238,22 @@ class SieveDesign(Design):
         degree, segments = self._basis_of(code)
         for margin in margins:
             _check_continuous(margin, code, 2 if self._regressors is not None else degree + 1)
-        if call.segments is not None:
-            segments = evaluate(Evaluation(Expression(call.segments), sample, self._environment), sample)
-            check_count("segments", segments, 1)
-        self.sieves[code] = SieveFactor(
-            code, margins, degree, int(segments), bool(self.sieves), self._regressors is not None
+        segments, knots = (
+            self._option(call.segments, segments, sample),
+            self._option(call.knots, "auto", sample),
         )
+        check_count("segments", segments, 1)
+        check_choice("knots", knots, Knots)
+        basis, prune = Basis(degree, int(segments), knots), degree == _INSTRUMENT_DEGREE
+        self.sieves[code] = SieveFactor(code, margins, basis, bool(self.sieves), prune)
         return self.sieves[code]
+
+    def _option(self, code: str | None, default: Any, sample: pd.DataFrame) -> Any:
+        return (
+            default
+            if code is None
+            else evaluate(Evaluation(Expression(code), sample, self._environment), sample)
+        )
 
     def _basis_of(self, code: str) -> tuple[int, int]:
         """Return the degree, and the segments unless the formula gives them."""
@@ -226,6 +279,11 @@ def _check_continuous(margin: Factor, code: str, fewest: int) -> None:
             f"{code} needs a continuous variable, and the number of distinct values of {margin.code} is "
             f"{count}. Write C({margin.code}) in its place."
         )
+
+
+def _is_singular(matrix: Array) -> bool:
+    values = np.linalg.eigvalsh(matrix.T @ matrix)
+    return bool(values[0] < _SINGULAR * values[-1])
 
 
 def _independent(matrix: Array) -> Array:

@@ -141,7 +141,9 @@ class ConditionalMomentModel(MomentModel):
             the exogenous regressors. With no bar, the regressors are their own instruments. Fixed bases
             are patsy's: ``bs``, ``cr``, ``te``, ``C`` and powers. In ``"y ~ sieve(x) | sieve(z)"`` the data
             choose the dimension of a spline, which holds the intercept. ``sieve(x1, x2)`` is a surface, and
-            ``sieve(x, segments=2)`` fixes the dimension.
+            ``sieve(x, segments=2)`` fixes the dimension. Its segments are equal with ``knots="uniform"``, and
+            hold equal shares of the distinct values with ``knots="quantiles"``. The default is equal segments
+            unless they would leave much of the range with next to no data.
         data : DataFrame or dict
             The variables.
         quantile, norm, weighting, bandwidth, extra_params, param_bounds, param_scale
@@ -264,6 +266,7 @@ class ConditionalMomentModel(MomentModel):
         notes, doubts = specification.notes + self._sieves.notes, specification.doubts + self._sieves.doubts
         specification = replace(specification, notes=notes, doubts=doubts)
         self._start(specification, recipe, design=design, endog=read.endog[:, 0], exog=design.matrix)
+        self._context = replace(self._context, rivals=self._sieves.rivals)
         self.data.ynames = read.endog_names[0]
 
     def _start(self, specification: Specification, recipe: Recipe, **regression: Any) -> None:

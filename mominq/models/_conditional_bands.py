@@ -1,50 +1,90 @@
 """Intervals and bands around a conditional moment model's unrestricted estimate, taken to be normal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mominq._backend.arrays import Array
 from mominq._backend.inference.bands import sup_t, under
-from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.problems.bootstrap import Tails
+from mominq._backend.problems.space import ParameterSpace
+from mominq._backend.problems.targets import LinearTarget
 from mominq._backend.search.ends import End
 from mominq._backend.search.polyhedra import ranges_within
-from mominq.results._source import Rows
+from mominq._spec.restrictions import resolve_restrictions, shapes_among
 
 if TYPE_CHECKING:
     from mominq.models._conditional_fit import ConditionalFit
 
+_Band = list[tuple[End, End]]
 
-def pointwise(fitted: "ConditionalFit", targets: Sequence[Target], alpha: float) -> list[tuple[End, End]]:
+
+def pointwise(fitted: "ConditionalFit", targets: Sequence[LinearTarget], alpha: float) -> _Band:
     """Allow for a sieve's dimension having been chosen from the data."""
     choice = fitted.model._sieves.choice
     assert choice is not None
-    return _around(fitted, targets, choice.pointwise(alpha))
+    return _around(fitted, targets, choice.pointwise(alpha), lambda _: Tails().above(alpha / 2))
 
 
-def uniform(
-    fitted: "ConditionalFit", targets: Sequence[LinearTarget], rows: Rows, alpha: float
-) -> list[tuple[End, End]]:
+def uniform(fitted: "ConditionalFit", targets: Sequence[LinearTarget], alpha: float) -> _Band:
     """Return the band of the largest t ratio, cut down to the curves in it that meet the restrictions."""
-    sieves, gmm, weights = fitted.model._sieves, fitted.gmm, np.array([each.weights for each in targets])
-    critical = sup_t(weights @ gmm.influence, fitted.bootstrap, alpha)
+    sieves, space = fitted.model._sieves, fitted.space
+
+    def critical_for(loadings: Array) -> float:
+        return sup_t(loadings, fitted.bootstrap, alpha)
+
+    critical = critical_for(_weights(targets) @ fitted.gmm.influence)
     if (choice := sieves.choice) is not None:
-        designs = {k: sieves.designs[k] for k in choice.errors}
-        own = {k: rows(replace(fitted.model._context, design=d, names=d.names)) for k, d in designs.items()}
-        own = {k: each[np.isfinite(each).all(axis=1)] for k, each in own.items()}
-        critical = max(critical, choice.uniform(own, fitted.bootstrap, alpha))
-    ends = _around(fitted, targets, critical)
-    if not fitted.space.as_constraints():
-        return ends
-    return ranges_within(fitted.space, targets, gmm.theta, [high for _, high in ends])
+        rows = [_weights([target.rivals[k] for target in targets]) for k in range(choice.n_needed)]
+        critical = max(critical, choice.uniform(rows, fitted.bootstrap, alpha))
+    band = _around(fitted, targets, critical, critical_for)
+    if choice is not None and space.as_constraints():
+        # The band allows for curves outside the chosen sieve, and the restrictions must not rule them out.
+        fine, targets = sieves.rivals[-1], [target.rivals[-1] for target in targets]
+        shapes = shapes_among(fitted.options.restrictions, fitted.model._context.names)
+        space = ParameterSpace.of(len(fine.names), constraints=resolve_restrictions(shapes, fine))
+        if space.constraints:
+            return [
+                (replace(low, theta=None), replace(high, theta=None))
+                for low, high in ranges_within(space, targets, band)
+            ]
+    return ranges_within(space, targets, band) if space.as_constraints() else band
 
 
-def _around(fitted: "ConditionalFit", targets: Sequence[Target], critical: float) -> list[tuple[End, End]]:
-    choice, theta, ends = fitted.model._sieves.choice, fitted.gmm.theta, []
+def _weights(targets: Sequence[LinearTarget]) -> Array:
+    return np.array([target.weights for target in targets])
+
+
+def _around(
+    fitted: "ConditionalFit",
+    targets: Sequence[LinearTarget],
+    critical: float,
+    critical_for: Callable[[Array], float],
+) -> _Band:
+    """Go `critical` standard errors each way, and on to the guards' own intervals, from their loadings."""
+    choice, theta = fitted.model._sieves.choice, fitted.gmm.theta
     fitted.units(targets)  # in one pass over the data
-    for target, error in zip(targets, fitted.errors_of(targets), strict=True):
-        tails, value = fitted.tails([target]), target.value(theta)
-        reach = under(tails, critical) + (0.0 if choice is None else tails.scale * choice.allowance)
-        ends.append((End(value - reach * error, critical=reach), End(value + reach * error, critical=reach)))
-    return ends
+    laws = [fitted.tails([target]) for target in targets]
+    allowance = 0.0 if choice is None else choice.allowance
+    reach = np.array([under(tails, critical) + tails.scale * allowance for tails in laws])
+    middle, half = np.array([target.value(theta) for target in targets]), reach * fitted.errors_of(targets)
+    low, high = middle - half, middle + half
+    shared = [i for i, target in enumerate(targets) if target.rivals]
+    if choice is not None and shared and fitted.options.use_correction:
+        averaging = np.array([_averaging_error(targets[i], theta) for i in shared])
+        for k in choice.guards:
+            rivals = [targets[i].rivals[k] for i in shared]
+            loadings = _weights(rivals) @ choice.errors[k]
+            middle = np.array([rival.value(choice.thetas[k]) for rival in rivals])
+            half = critical_for(loadings) * np.hypot(np.linalg.norm(loadings, axis=1), averaging)
+            low[shared] = np.minimum(low[shared], middle - half)
+            high[shared] = np.maximum(high[shared], middle + half)
+    return [(End(a, critical=c), End(b, critical=c)) for a, b, c in zip(low, high, reach, strict=True)]
+
+
+def _averaging_error(target: LinearTarget, theta: Array) -> float:
+    if (averaging := target.averaging) is None:
+        return 0.0
+    return float(np.linalg.norm(averaging.scores(theta)) / np.sqrt(averaging.sampling.nobs))

@@ -24,14 +24,20 @@ from mominq._backend.problems.targets import LinearTarget, Target, of_sample
 from mominq._backend.search.minima import Minimum
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit, warn
-from mominq.exceptions import ConvergenceWarning, InputError, NotAvailableError, WeakInstrumentWarning
+from mominq.exceptions import (
+    ConvergenceWarning,
+    InputError,
+    NotAvailableError,
+    RegularityWarning,
+    WeakInstrumentWarning,
+)
 from mominq.models import _conditional_bands as bands
 from mominq.models._conditional_sieve import Sieves
 from mominq.models._conditional_tests import GmmProfiler, LeftOutProfiler, shape_tuning
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted, NoStandardErrors
 from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler
-from mominq.results._source import Cover, Description, Ends, Method, Rows, Source
+from mominq.results._source import Cover, Description, Ends, Method, Source
 from mominq.results._work import request, solving, target_key
 
 # How many standard errors from the estimate a search of nonlinear moments looks at first.
@@ -281,6 +287,8 @@ class ConditionalFit(Fitted):
             raise NoStandardErrors(f"There are no standard errors: {reason}. Use conf_int() or test_shape().")
         if self._is_distorted:
             warn(f"{self._weakness} Standard errors are too small; use conf_int().", WeakInstrumentWarning)
+        for doubt in self.choice_doubts("standard errors"):
+            warn(doubt, RegularityWarning)
         self._warn_of_few_units()
         return self.gmm.influence
 
@@ -298,7 +306,7 @@ class ConditionalFit(Fitted):
     ) -> list[Ends]:
         if is_published or not self._has_closed_form(targets):
             return super().closed_form(targets, alpha, cover, is_published)
-        return list(bands.pointwise(self, targets, alpha))
+        return list(bands.pointwise(self, [t for t in targets if isinstance(t, LinearTarget)], alpha))
 
     def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:
         is_strong = not self.gmm.is_weak if self.sieve_dimensions else self._recentres
@@ -309,25 +317,38 @@ class ConditionalFit(Fitted):
         is_normal = self.gmm.criterion.norm == 2 or not self.gmm.n_overidentifying
         return self.gmm.is_identified and is_normal and self.restrictions.is_linear
 
-    def band(
-        self, targets: Sequence[LinearTarget], rows: Rows, alpha: float, is_published: bool
-    ) -> list[Any]:
+    def band(self, targets: Sequence[LinearTarget], alpha: float, is_published: bool) -> list[Any]:
         if is_published or not self._can_band:
-            return super().band(targets, rows, alpha, is_published)
-        return bands.uniform(self, targets, rows, alpha)
+            return super().band(targets, alpha, is_published)
+        return bands.uniform(self, targets, alpha)
 
     @property
     def sieve_dimensions(self) -> dict[str, int]:
         return self.model._sieves.dimensions
 
     def choice_doubts(self, method: str) -> list[str]:
-        choice = self.model._sieves.choice
-        if choice is None or method == "closed_form" or len(choice.considered) == 1:
+        if (choice := self.model._sieves.choice) is None or len(choice.considered) == 1:
             return []
+        if method != "closed_form":
+            return [
+                "The data chose the sieve's dimension, and this method takes it as given, so it may be too "
+                'confident. band="uniform" allows for the choice, and so does the closed form of an '
+                "unrestricted fit. Or fix the dimension beforehand, as in sieve(x, segments=2)."
+            ]
+        published = (
+            "With use_correction=False this is the published interval around the chosen sieve, which often "
+            "misses a curve that only a larger sieve can follow."
+        )
+        return [] if self.options.use_correction else [published]
+
+    def modifications(self, method: str) -> list[str]:
+        choice = self.model._sieves.choice
+        if method != "closed_form" or choice is None or not (choice.guards and self.options.use_correction):
+            return super().modifications(method)
+        larger = "larger sieve" if len(choice.guards) == 1 else f"{len(choice.guards)} larger sieves"
         return [
-            "The data chose the sieve's dimension, and this method takes it as given, so it may be too "
-            'confident. band="uniform" allows for the choice, and so does the closed form of an unrestricted '
-            "fit. Or fix the dimension beforehand, as in sieve(x, segments=2)."
+            f"Modified: each interval or band also holds that of the next {larger}, in case the chosen one "
+            "is too smooth. fit(use_correction=False) gives the published one."
         ]
 
     def fit_rows(self) -> list[tuple[str, str]]:

@@ -32,7 +32,7 @@ from mominq._checks import warn
 from mominq.exceptions import LimitError, NotAvailableError, UnboundedWarning, WeakInstrumentWarning
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
-from mominq.results._source import Cover, Ends, FitOptions, Method, Rows, Source
+from mominq.results._source import Cover, Ends, FitOptions, Method, Source
 from mominq.results._work import solving
 
 _PROBLEMS_KEPT = 4
@@ -164,9 +164,7 @@ class IntervalFit(Fitted):
             for bounds, error, drift, tails in self._normal_bounds(targets, is_published)
         ]
 
-    def band(
-        self, targets: Sequence[LinearTarget], rows: Rows, alpha: float, is_published: bool
-    ) -> list[Any]:
+    def band(self, targets: Sequence[LinearTarget], alpha: float, is_published: bool) -> list[Any]:
         if len(targets) > _MOST_IN_BAND:
             raise LimitError(
                 f'band="uniform" takes at most {_MOST_IN_BAND:,} distinct rows here, and got '

@@ -37,7 +37,7 @@ from mominq._spec.restrictions import describe_restrictions, resolve_restriction
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._doubts import constant_moments, frail_restriction, warn_of_few_units
 from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler, resampling_tuning
-from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Rows, Source
+from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
 # A hypothesis with more rows than this is a shape.
@@ -301,9 +301,7 @@ class Fitted:
         """Tell whether a uniform band may take the estimates to be normal. If not, it takes a search."""
         return self.default_method(targets)[0] == "closed_form"
 
-    def band(
-        self, targets: Sequence[LinearTarget], rows: Rows, alpha: float, is_published: bool
-    ) -> list[Any]:
+    def band(self, targets: Sequence[LinearTarget], alpha: float, is_published: bool) -> list[Any]:
         """Return the ends of the band around estimates that are about normal."""
         raise NotAvailableError('This model has no band in closed form. Use method="projection".')
 

@@ -57,7 +57,7 @@ def without_data(store: Store) -> Store:
         "modified": {method: fitted.modifications(method) for method in ("closed_form", "profile")},
         "doubts": fitted.doubts,
         "sieves": fitted.sieve_dimensions,
-        "choice doubts": fitted.choice_doubts("profile"),
+        "choice doubts": {method: fitted.choice_doubts(method) for method in ("closed_form", "profile")},
         "method": (default, reason),
         "fit rows": fitted.fit_rows(),
         "first stage": fitted.first_stage_f,

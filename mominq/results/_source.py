@@ -1,6 +1,5 @@
 """What results need from a model. Models depend on this file, and results never import a model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
@@ -16,8 +15,6 @@ Alternative = Literal["two-sided", "larger", "smaller"]
 Scheme = Literal["multiplier", "rows"]
 Cover = Literal["parameter", "set"]
 Band = Literal["pointwise", "uniform"]
-#: Gives the weights on the parameters that make each row of a prediction, in the design of any context.
-Rows = Callable[[Context], Array]
 #: A lower and an upper end. None is the open side of a one-sided interval.
 Ends = tuple[End | None, End | None]
 

@@ -146,7 +146,9 @@ class WithoutData(Fitted):
         return dict(self._kept.get("sieves", {}))
 
     def choice_doubts(self, method: str) -> list[str]:
-        return list(self._kept.get("choice doubts", ())) * (method != "closed_form")
+        return list(
+            self._kept.get("choice doubts", {}).get(method if method == "closed_form" else "profile", ())
+        )
 
     @property
     def _n_units(self) -> int:

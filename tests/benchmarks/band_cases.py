@@ -61,6 +61,32 @@ def sieve_on_thin_tails(rng):
     return _all_at_once(res.get_prediction({"x": grid}), np.sin(2 * grid))
 
 
+def sieve_on_skewed(rng, draw=lambda rng: rng.exponential(size=1500)):
+    """Equal segments would be spent on the tail."""
+    x = draw(rng)
+    data = {"x": x, "y": np.sin(3 * x) + 0.5 * rng.standard_normal(len(x))}
+    grid = np.linspace(*np.quantile(x, [0.05, 0.9]), 25)
+    res = smf.conditional_moment("y ~ sieve(x)", data).fit()
+    return _all_at_once(res.get_prediction({"x": grid}), np.sin(3 * grid))
+
+
+def sieve_of_incomes(rng):
+    """A lognormal regressor and instrument, in levels."""
+    data = _endogenous(rng, "flat")
+    data = data.assign(x=np.exp(norm.ppf(data.x)), z=np.exp(norm.ppf(data.z))).eval("y = y + log(x)")
+    res = smf.conditional_moment("y ~ sieve(x) | sieve(z)", data).fit()
+    grid = np.exp(norm.ppf(GRID))
+    return _all_at_once(res.get_prediction({"x": grid}), np.log(grid))
+
+
+def sieve_control(rng):
+    """The coefficient of a control that is a rough function of x, beside a curve that is rough too."""
+    data = _endogenous(rng, "logistic")
+    data["w"] = (data.z > 0.5) + rng.standard_normal(len(data))
+    res = smf.conditional_moment("y ~ sieve(x) + w | sieve(z) + w", data.eval("y = y + w")).fit()
+    return res.conf_int(target="w"), 1, None
+
+
 def sieve_in_a_survey(rng):
     data = surveyed(rng, 2000, 100)
     data = data.assign(y=np.tanh(data.x) + data.w + data.e, x=norm.cdf(data.x), z=norm.cdf(data.z))
@@ -116,6 +142,9 @@ HARD = _named(
     sieve_band,
     sieve_at_a_point,
     sieve_on_thin_tails,
+    sieve_on_skewed,
+    sieve_of_incomes,
+    sieve_control,
     sieve_in_a_survey,
     sieve_surface,
     spline_band,
@@ -123,6 +152,7 @@ HARD = _named(
     band_in_a_survey,
     game_band,
 ) | {
+    "sieve_with_outlier": partial(sieve_on_skewed, draw=lambda rng: np.append(4 * rng.random(1500), 200)),
     "sieve_band_wavy": partial(sieve_band, curve="wavy", strength=0.97),
     "sieve_band_weak": partial(sieve_band, curve="logistic", strength=0.7),
     "sieve_band_of_slope": partial(sieve_band, derivative="x"),

@@ -19,19 +19,21 @@ _MOST_NOISE, _LEAST_SHARE, _MARGIN = 10.0, 0.1, 1.1
 # A fit that rests on fewer effective units cannot show its own variance, and so is no evidence against
 # another.
 _FEWEST_UNITS = 5.0
+# The rule keeps a sieve until its bias is several of a larger one's standard errors, which with instruments
+# are many times its own. So intervals also hold those of this many larger sieves.
+_N_GUARDS = 2
 
 
 class Candidate(NamedTuple):
     """A sieve with `dimension` columns. Regressors and instruments are orthonormal in the sample.
 
-    `grid` holds the regressors where fits are compared, and ``to_params @ coefficients`` are the user's.
+    `grid` holds the regressors where fits are compared.
     """
 
     dimension: int
     regressors: Array
     instruments: Array
     grid: Array
-    to_params: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,39 +41,48 @@ class SieveChoice:
     """The `chosen` candidate, counted from 0, among those `considered`.
 
     `published` is the paper's own choice, which also trusts fits that rest on next to no rows. `is_short`
-    says that the data prefer a larger sieve than is allowed. `errors` has, for each candidate that a band's
-    critical value runs over, its coefficients' loadings on shared normals.
+    says that the data support no larger sieve by which to judge the chosen one. A band's critical value runs
+    over those `scanned`, and `guards` are the larger ones whose own intervals it holds.
     """
 
     chosen: int
     published: int
     considered: range
+    scanned: range
+    guards: range
     is_short: bool
     #: θ*, and ``ln ln J`` times that.
     threshold: float
     allowance: float
-    errors: dict[int, Array]
+    #: Each candidate's coefficients, and their loadings on shared normals.
+    thetas: list[Array]
+    errors: list[Array]
 
-    def uniform(self, rows: dict[int, Array], bootstrap: Bootstrap, alpha: float) -> float:
+    @property
+    def n_needed(self) -> int:
+        """How many of the candidates an interval looks at."""
+        return max(self.scanned.stop, self.guards.stop)
+
+    def uniform(self, rows: Sequence[Array], bootstrap: Bootstrap, alpha: float) -> float:
         """Return z*, from each candidate's weights on its coefficients."""
-        return sup_t(np.vstack([rows[k] @ errors for k, errors in self.errors.items()]), bootstrap, alpha)
+        return sup_t(np.vstack([rows[k] @ self.errors[k] for k in self.scanned]), bootstrap, alpha)
 
     def pointwise(self, alpha: float) -> float:
         """Return Bonferroni's bound on z* for any one target."""
-        return Tails().above(alpha / 2 / len(self.errors))
+        return Tails().above(alpha / 2 / len(self.scanned))
 
 
 class _Fit:
     """Two-stage least squares. The estimate is the mean of ``loads`` times the outcome."""
 
     def __init__(self, candidate: Candidate, outcome: Array, sampling: Sampling) -> None:
-        self.dimension, x, z, self.grid, self.to_params = candidate
+        self.dimension, x, z, self.grid = candidate
         slope = sampling.cross(z, x)
         values = np.linalg.svd(slope, compute_uv=False)
         #: s_J.
         self.strength = float(values[-1]) if len(values) == x.shape[1] else 0.0
         self._sampling, self.loads = sampling, z @ np.linalg.pinv(slope, settings.NO_ANGLE).T
-        coefficients = sampling.cross(self.loads, outcome[:, None])[:, 0]
+        self.theta = coefficients = sampling.cross(self.loads, outcome[:, None])[:, 0]
         self.curve = self.grid @ coefficients
         self.scores = sampling.scores(self.loads * (outcome - x @ coefficients)[:, None])
 
@@ -114,10 +125,13 @@ def choose(
         chosen,
         min(_least_accepted(differs, considered), most),
         considered,
-        wanted > most,
+        considered if chosen >= below else range(first, below),
+        range(chosen + 1, min(chosen + _N_GUARDS, last) + 1),
+        wanted == last,
         threshold,
         max(0.0, float(np.log(np.log(fits[chosen].dimension)))) * threshold,
-        {k: fits[k].to_params @ errors[k] for k in considered if k < below or chosen >= below},
+        [fit.theta for fit in fits],
+        errors,
     )
 
 

@@ -38,6 +38,8 @@ class LinearTarget:
     weights: Array
     constant: float = 0.0
     averaging: Averaging | None = None
+    #: The same quantity in each other sieve that the data might have chosen, if it has a meaning there.
+    rivals: tuple["LinearTarget", ...] = ()
     has_steps = False
 
     def value(self, theta: Array) -> float:

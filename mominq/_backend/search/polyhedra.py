@@ -84,18 +84,18 @@ def linear_range(space: ParameterSpace, target: LinearTarget, theta: Array) -> t
 
 
 def ranges_within(
-    space: ParameterSpace, targets: Sequence[LinearTarget], theta: Array, highs: Sequence[End]
+    space: ParameterSpace, targets: Sequence[LinearTarget], band: Sequence[tuple[End, End]]
 ) -> list[tuple[End, End]]:
-    """Return each target's range over the points of a polyhedron that keep them all within a band.
-
-    The band is centred on their values at theta, and `highs` is its upper edge.
-    """
-    weights, middle = np.array([t.weights for t in targets]), np.array([t.value(theta) for t in targets])
-    reach = np.array([high.value for high in highs]) - middle
-    rows = weights / np.maximum(reach, settings.NO_ERROR * np.linalg.norm(weights, axis=1))[:, None]
-    G, g = np.vstack([rows, -rows]), np.append(rows @ theta, -rows @ theta)
+    """Return each target's range over the points of a polyhedron that keep them all within a band."""
+    weights, highs = np.array([t.weights for t in targets]), [high for _, high in band]
+    edges = np.array(
+        [[end.value - t.constant for end in ends] for t, ends in zip(targets, band, strict=True)]
+    )
+    reach = np.maximum(np.ptp(edges, axis=1) / 2, settings.NO_ERROR * np.linalg.norm(weights, axis=1))
+    rows, middle = weights / reach[:, None], edges.mean(axis=1) / reach
+    G, g = np.vstack([rows, -rows]), np.append(middle, -middle)
     narrowest = program_over(space.with_coordinate(0.0, np.inf), np.column_stack([G, -np.ones(len(G))]), g)
-    strain = narrowest.minimize(np.eye(len(theta) + 1)[-1]).value
+    strain = narrowest.minimize(np.eye(G.shape[1] + 1)[-1]).value
     if strain >= 1:
         return [(End(np.nan, "empty"), End(np.nan, "empty"))] * len(targets)
     program = program_over(space, G, g + 1, primal=True)

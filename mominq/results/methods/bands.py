@@ -8,7 +8,7 @@ import pandas as pd
 from mominq._backend.problems.targets import LinearTarget
 from mominq._checks import check_choice
 from mominq.exceptions import NotAvailableError
-from mominq.results._source import Band, Method, Rows
+from mominq.results._source import Band, Method
 from mominq.results._store import Store
 from mominq.results._work import request, solving, target_key
 from mominq.results.methods import projection
@@ -25,10 +25,8 @@ def check_band(band: Band, method: Method) -> None:
         )
 
 
-def intervals(
-    store: Store, target: Any, rows: Rows, alpha: float, method: Method, band: Band
-) -> pd.DataFrame:
-    """Cover linear targets, of which `rows` gives the weights in any design."""
+def intervals(store: Store, target: Any, alpha: float, method: Method, band: Band) -> pd.DataFrame:
+    """Cover linear targets."""
     if band == "pointwise":
         return conf_int(store, target, alpha, method, "parameter")
     fitted, targets = store.fitted, store.targets(target)
@@ -40,5 +38,5 @@ def intervals(
     key = request("published band" if is_published else "band", target_key(*linear), alpha=alpha)
     if key not in store.work.finished:
         with np.errstate(under="ignore"):
-            store.work.finished[key] = tuple(solving(lambda: fitted.band(linear, rows, alpha, is_published)))
+            store.work.finished[key] = tuple(solving(lambda: fitted.band(linear, alpha, is_published)))
     return interval_frame(store, targets, store.work.finished[key], alpha=alpha, method="closed_form")

@@ -36,26 +36,22 @@ def predict(
         check_choice("method", method, Method)
     if derivative is None and (forecast := store.fitted.outcome_chances(data, outcome)) is not None:
         return predict_chances(store, forecast, method or "auto")
-    rows = partial(_weights, data, derivative)
-    weights, asked = rows(store.context), method or "auto"
+    weights, asked = store.context.with_rivals(partial(_weights, data, derivative)), method or "auto"
     index = (
         store.context.require_design("predict").sample.index
         if data is None
         else _index_of(data, len(weights))
     )
+    rows = Rows(store.context, index, weights)
     # Without a row to predict, the method is the one for the parameters.
-    chosen = (
-        automatic_method(store, _distinct_targets(index, weights)[0] or None)[0]
-        if method == "auto"
-        else asked
-    )
+    chosen = automatic_method(store, rows.targets or None)[0] if method == "auto" else asked
 
     def interval(alpha: float, band: Band) -> pd.DataFrame:
         bands.check_band(band, asked)
         used = chosen if band == "pointwise" else asked
-        return by_row(lambda target: bands.intervals(store, target, rows, alpha, used, band), index, weights)
+        return rows.ends(lambda target: bands.intervals(store, target, alpha, used, band))
 
-    return PredictionResults(by_row(partial(estimate_bounds, store), index, weights), interval, chosen)
+    return PredictionResults(rows.ends(partial(estimate_bounds, store)), interval, chosen)
 
 
 def _weights(data: Any, derivative: Any, context: Context) -> Array:
@@ -77,32 +73,27 @@ def _weights(data: Any, derivative: Any, context: Context) -> Array:
     return function.padded(rows)
 
 
-def by_row(
-    compute: Callable[[Any], pd.DataFrame], index: pd.Index, weights: Array, prefix: str = "row "
-) -> pd.DataFrame:
-    """Compute the ends for each row of weights, once for equal rows. A row with NaN gives NaN.
+class Rows:
+    """Rows of `Context.with_rivals` as targets, once for equal rows, labelled by `prefix` and `index`."""
 
-    Warnings name a row by `prefix` and its label in `index`.
-    """
-    targets, position = _distinct_targets(index, weights, prefix)
-    ends = np.where(weights.any(axis=1, keepdims=True), np.nan, np.zeros(2))
-    if targets:
-        ends[position >= 0] = compute(targets)[["lower", "upper"]].to_numpy()[position[position >= 0]]
-    return pd.DataFrame(ends, index, ["lower", "upper"])
+    def __init__(self, context: Context, index: pd.Index, weights: Array, prefix: str = "row ") -> None:
+        self._index, self._has_weight = index, weights[:, : len(context.names)].any(axis=1)
+        self._usable = np.flatnonzero(np.isfinite(weights).all(axis=1) & self._has_weight)
+        rows, first, inverse = np.unique(
+            weights[self._usable], axis=0, return_index=True, return_inverse=True
+        )
+        self._position, first = inverse.ravel(), self._usable[first]
+        labels = [f"{prefix}{label}" for label in index[first]]
+        if len(set(labels)) < len(labels):
+            labels = [f"{label} (position {i})" for label, i in zip(labels, first, strict=True)]
+        self.targets = dict(zip(labels, map(context.target, rows), strict=True))
 
-
-def _distinct_targets(
-    index: pd.Index, weights: Array, prefix: str = "row "
-) -> tuple[dict[str, Array], Array]:
-    """Return the distinct rows by label, and each row's position among them: -1 if it is NaN or all zero."""
-    usable = np.flatnonzero(np.isfinite(weights).all(axis=1) & weights.any(axis=1))
-    rows, first, inverse = np.unique(weights[usable], axis=0, return_index=True, return_inverse=True)
-    position = np.full(len(weights), -1)
-    position[usable] = inverse.ravel()
-    labels = [f"{prefix}{label}" for label in index[usable[first]]]
-    if len(set(labels)) < len(labels):
-        labels = [f"{label} (position {i})" for label, i in zip(labels, usable[first], strict=True)]
-    return dict(zip(labels, rows, strict=True)), position
+    def ends(self, compute: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+        """Compute the targets' ends, and lay them out by row. A row with NaN gives NaN."""
+        ends = np.where(np.reshape(self._has_weight, (-1, 1)), np.nan, np.zeros(2))
+        if self.targets:
+            ends[self._usable] = compute(self.targets)[["lower", "upper"]].to_numpy()[self._position]
+        return pd.DataFrame(ends, self._index, ["lower", "upper"])
 
 
 def _index_of(data: Any, n_rows: int) -> pd.Index:

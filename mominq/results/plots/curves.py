@@ -1,6 +1,6 @@
 """The plot of a fitted function along one variable."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -10,15 +10,16 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._checks import check_alpha, check_choice, check_flag, recorded_warnings
+from mominq._spec.context import Context
 from mominq._spec.features import curve
 from mominq._spec.fitted import FittedFunction
 from mominq._spec.values import format_setting, single_setting
 from mominq.results._reporting import percent
-from mominq.results._source import Band, Method, Rows
+from mominq.results._source import Band, Method
 from mominq.results._store import Store
 from mominq.results.methods import bands
 from mominq.results.methods.bounds import estimates
-from mominq.results.methods.prediction import by_row
+from mominq.results.methods.prediction import Rows
 from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import (
     CONTRAST,
@@ -94,16 +95,20 @@ def plot_curve(
 
 
 def _curve(
-    ticks: pd.Index, rows: Rows, alpha: float | None, method: Method, band: Band, store: Store, suffix: str
+    ticks: pd.Index,
+    weights: Callable[[Context], Array],
+    alpha: float | None,
+    method: Method,
+    band: Band,
+    store: Store,
+    suffix: str,
 ) -> _Curve:
-    def along(compute: Any) -> Array:
-        return by_row(compute, ticks, rows(store.context), f"{ticks.name}=").to_numpy()
-
-    estimate = along(lambda target: estimates(store, store.targets(target)))
+    rows = Rows(store.context, ticks, store.context.with_rivals(weights), f"{ticks.name}=")
+    estimate = rows.ends(lambda target: estimates(store, store.targets(target))).to_numpy()
     name = ("Estimate" if np.array_equal(*estimate.T) else "Bounds") + suffix
     if alpha is None:
         return _Curve(estimate, None, (name, ""))
-    interval = along(lambda target: bands.intervals(store, target, rows, alpha, method, band))
+    interval = rows.ends(lambda target: bands.intervals(store, target, alpha, method, band)).to_numpy()
     kind = " interval" if band == "pointwise" else " band"
     return _Curve(estimate, interval, (name, f"{percent(alpha)} {band}{suffix or kind}"))
 
