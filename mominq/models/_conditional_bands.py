@@ -1,6 +1,6 @@
 """Intervals and bands around a conditional moment model's unrestricted estimate, taken to be normal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from mominq._backend.arrays import Array
 from mominq._backend.inference.bands import sup_t, under
+from mominq._backend.inference.sieve_choice import N_GUARDS
 from mominq._backend.problems.bootstrap import Tails
 from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.problems.targets import LinearTarget
@@ -25,21 +26,17 @@ def pointwise(fitted: "ConditionalFit", targets: Sequence[LinearTarget], alpha: 
     """Allow for a sieve's dimension having been chosen from the data."""
     choice = fitted.model._sieves.choice
     assert choice is not None
-    return _around(fitted, targets, choice.pointwise(alpha), lambda _: Tails().above(alpha / 2))
+    return _around(fitted, targets, choice.pointwise(alpha), alpha, False)
 
 
 def uniform(fitted: "ConditionalFit", targets: Sequence[LinearTarget], alpha: float) -> _Band:
     """Return the band of the largest t ratio, cut down to the curves in it that meet the restrictions."""
     sieves, space = fitted.model._sieves, fitted.space
-
-    def critical_for(loadings: Array) -> float:
-        return sup_t(loadings, fitted.bootstrap, alpha)
-
-    critical = critical_for(_weights(targets) @ fitted.gmm.influence)
+    critical = sup_t(_weights(targets) @ fitted.gmm.influence, fitted.bootstrap, alpha)
     if (choice := sieves.choice) is not None:
         rows = [_weights([target.rivals[k] for target in targets]) for k in range(choice.n_needed)]
         critical = max(critical, choice.uniform(rows, fitted.bootstrap, alpha))
-    band = _around(fitted, targets, critical, critical_for)
+    band = _around(fitted, targets, critical, alpha, True)
     if choice is not None and space.as_constraints():
         # The band allows for curves outside the chosen sieve, and the restrictions must not rule them out.
         fine, targets = sieves.rivals[-1], [target.rivals[-1] for target in targets]
@@ -61,9 +58,14 @@ def _around(
     fitted: "ConditionalFit",
     targets: Sequence[LinearTarget],
     critical: float,
-    critical_for: Callable[[Array], float],
+    alpha: float,
+    is_uniform: bool,
 ) -> _Band:
-    """Go `critical` standard errors each way, and on to the guards' own intervals, from their loadings."""
+    """Go `critical` standard errors each way, and on to the guards' own intervals.
+
+    A last guard beyond the usual ones matters only at the few points where they all fail, so its interval is
+    pointwise even in a band.
+    """
     choice, theta = fitted.model._sieves.choice, fitted.gmm.theta
     fitted.units(targets)  # in one pass over the data
     laws = [fitted.tails([target]) for target in targets]
@@ -78,7 +80,9 @@ def _around(
             rivals = [targets[i].rivals[k] for i in shared]
             loadings = _weights(rivals) @ choice.errors[k]
             middle = np.array([rival.value(choice.thetas[k]) for rival in rivals])
-            half = critical_for(loadings) * np.hypot(np.linalg.norm(loadings, axis=1), averaging)
+            is_joint = is_uniform and k in choice.guards[:N_GUARDS]
+            own = sup_t(loadings, fitted.bootstrap, alpha) if is_joint else Tails().above(alpha / 2)
+            half = own * np.hypot(np.linalg.norm(loadings, axis=1), averaging)
             low[shared] = np.minimum(low[shared], middle - half)
             high[shared] = np.maximum(high[shared], middle + half)
     return [(End(a, critical=c), End(b, critical=c)) for a, b, c in zip(low, high, reach, strict=True)]

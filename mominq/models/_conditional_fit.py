@@ -141,6 +141,8 @@ class ConditionalFit(Fitted):
             notes.append(
                 "There are too few independent observations for optimal weights, so 2SLS weights are used."
             )
+        if self._leaves_out and not (isinstance(weighting, str) and weighting == "two_step"):
+            notes.append("The leave-one-out tests need no weights. With recenter=False, tests use these.")
         if gmm.is_singular:
             notes.append(
                 "Some combination of the moments has no variance in the sample, as with a cell of one row or "
@@ -330,10 +332,12 @@ class ConditionalFit(Fitted):
         if (choice := self.model._sieves.choice) is None or len(choice.considered) == 1:
             return []
         if method != "closed_form":
+            remedy = 'band="uniform" allows for the choice, and so does an unrestricted fit\'s closed form.'
+            if self.gmm.is_weak:
+                remedy = "The instruments are too weak for the closed form, which allows for the choice."
             return [
                 "The data chose the sieve's dimension, and this method takes it as given, so it may be too "
-                'confident. band="uniform" allows for the choice, and so does the closed form of an '
-                "unrestricted fit. Or fix the dimension beforehand, as in sieve(x, segments=2)."
+                f"confident. {remedy} To fix the dimension beforehand, write sieve(x, segments=2)."
             ]
         published = (
             "With use_correction=False this is the published interval around the chosen sieve, which often "
@@ -347,7 +351,7 @@ class ConditionalFit(Fitted):
             return super().modifications(method)
         larger = "larger sieve" if len(choice.guards) == 1 else f"{len(choice.guards)} larger sieves"
         return [
-            f"Modified: each interval or band also holds that of the next {larger}, in case the chosen one "
+            f"Modified: each interval or band also holds one from the next {larger}, in case the chosen one "
             "is too smooth. fit(use_correction=False) gives the published one."
         ]
 
@@ -365,8 +369,8 @@ class ConditionalFit(Fitted):
     def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
         if others := [name for name in options if name in RESAMPLING_OPTIONS]:
             raise NotAvailableError(
-                f"{others[0]} is an option of the test of moment inequalities, and this model has equalities "
-                "alone. Leave it out."
+                f"{others[0]} is an option of the test of moment inequalities. This model has the test of "
+                "conditional moments instead, so leave it out."
             )
         options = ({"recenter": False} if of_fit else {}) | options
         tuning = self._tuning(alpha, **options)

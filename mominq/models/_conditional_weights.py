@@ -22,12 +22,8 @@ def read_weighting(given: Any, specification: Specification, norm: float, automa
         return automatic if given == "auto" else "2sls" if given == "2sls" else "two_step"
     moments, designs = specification.moments, specification.instruments
     names = [name for design, _ in designs for name in design.names]
-    if (
-        isinstance(given, pd.DataFrame)
-        and len(designs) == 1
-        and {*given.index} == {*given.columns} == {*names}
-    ):
-        given = given.loc[names, names]
+    if isinstance(given, pd.DataFrame):
+        given = _in_order(_in_order(given, names).T, names).T
     matrix = np.atleast_2d(require_numbers(given, "weighting"))
     if matrix.shape != (len(names), len(names)):
         raise InputError(
@@ -50,3 +46,15 @@ def read_weighting(given: Any, specification: Specification, norm: float, automa
             'another, which is too little to compute with. Rescale the instruments, or use weighting="2sls".'
         )
     return (matrix + matrix.T) / 2
+
+
+def _in_order(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Order labelled rows as the instruments are."""
+    if isinstance(frame.index, pd.RangeIndex) or [*frame.index] == names:
+        return frame
+    if len({*names}) < len(names) or {*frame.index} != {*names}:
+        raise InputError(
+            f"weighting is labelled {brief([*frame.index])}, but the instruments are {brief(names)}. Use "
+            "their names, or pass an array in their order."
+        )
+    return frame.loc[names]

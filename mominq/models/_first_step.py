@@ -1,6 +1,7 @@
 """Moments that rest on an earlier estimate (Kaido, Molinari and Stoye, 2016, section 6)."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
+from mominq._backend import settings
 from mominq._backend.arrays import Array, covariance_root
 from mominq._backend.problems.sampling import Sampling
 from mominq._spec.values import as_numbers, brief, require_numbers
@@ -16,6 +18,8 @@ from mominq.formula._arrays import positions_of
 from mominq.formula._frames import labels_of, listed
 
 _FORMS = "first_step must be a fitted statsmodels result, or a pair (estimate, influence)"
+# A fit solves its equations if one more Newton step would move it by less than this many standard errors.
+_SOLVED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,17 @@ class Adjusted:
         rows = as_numbers(returned := self.moments(params.copy()))
         if rows is None or rows.shape[:1] != (self.sampling.nobs,) or not np.isfinite(rows).all():
             return returned  # the caller says what is wrong with it
+        return rows + self.added(params)
+
+    def added(self, params: Array) -> Array:
+        """Return the first step's part in each row."""
         slopes = np.array([self._mean(params, step) - self._mean(params, -step) for step in self.steps]) / 2
         if not np.isfinite(slopes).all():
             raise InputError(
                 f"moments is not finite at params = {brief(params)} once the estimate of first_step moves by "
                 "a standard error. State that estimate on a scale with no limit so near, such as a logarithm."
             )
-        return rows + self.loadings @ slopes
+        return self.loadings @ slopes
 
     def _mean(self, params: Array, step: Array) -> Array:
         return self.sampling.mean(np.asarray(self.moments(params.copy(), step), dtype=float))
@@ -94,8 +102,7 @@ def read_influence(first_step: Any, data: Any, sampling: Sampling) -> Array:
     """Return ψ, with a row for each observation, whose weighted mean is about the estimate's error."""
     count, labels = len(read_estimate(first_step)), labels_of(data)
     if not isinstance(first_step, tuple | list):
-        parts = _on_rows(_parts_of(first_step), first_step.model.data.row_labels, labels, sampling.nobs)
-        return sampling.nobs * parts / (1.0 if sampling.weights is None else sampling.weights[:, None])
+        return _influence_of(first_step, labels, sampling)
     given = first_step[1]
     influence = require_numbers(given, "The influence of first_step")
     influence = influence[:, None] if influence.ndim == 1 else influence
@@ -109,21 +116,43 @@ def read_influence(first_step: Any, data: Any, sampling: Sampling) -> Array:
     return influence[positions_of(own, labels, "The influence of first_step")]
 
 
+def _influence_of(results: Any, labels: pd.Index | None, sampling: Sampling) -> Array:
+    kind = str(getattr(results, "cov_type", ""))
+    if sampling.groups is None and kind.lower().startswith(("cluster", "hac")):
+        raise InputError(
+            f"first_step was fitted with cov_type={kind!r}, but its covariance is not used: the variances "
+            "come from this model's sampling. Give the clusters, or blocks of time, as groups= here too."
+        )
+    parts = _on_rows(_parts_of(results), results.model.data.row_labels, labels, sampling.nobs)
+    if sampling.weights is None:
+        return sampling.nobs * parts
+    if parts[sampling.weights == 0].any():
+        raise InputError("first_step rests on rows whose weights are 0 here. Fit it without those rows.")
+    return sampling.nobs * parts / np.where(sampling.weights > 0, sampling.weights, 1.0)[:, None]
+
+
 def _parts_of(results: Any) -> Array:
     """Return each of a fit's own rows' part in the error of its estimate."""
-    model, params = results.model, np.ravel(results.params, order="F")
-    if isinstance(model, WLS):
-        return np.linalg.pinv(model.wexog).T * np.asarray(results.wresid)[:, None]
-    try:
-        scores, hessian = np.asarray(model.score_obs(params)), np.asarray(model.hessian(params))
-        if np.ndim(results.params) == 1 and scores.shape == (len(model.endog), len(params)):
-            return np.linalg.solve(-hessian, scores.T).T
-    except (AttributeError, NotImplementedError, np.linalg.LinAlgError):
-        pass
-    raise InputError(
-        f"first_step is a fit of {type(model).__name__}, whose influence function is not known here. Least "
-        "squares, GLM and single-equation likelihoods have one. For any other, pass (estimate, influence)."
-    )
+    model, params, parts = results.model, np.ravel(results.params, order="F"), None
+    with suppress(AttributeError, NotImplementedError, TypeError, ValueError):
+        if isinstance(model, WLS):
+            parts = np.linalg.pinv(model.wexog).T * (model.wendog - model.wexog @ params)[:, None]
+        # The Hessians of time-series models are on another scale.
+        elif np.ndim(results.params) == 1 and not type(model).__module__.startswith("statsmodels.tsa"):
+            parts = np.linalg.solve(-np.asarray(model.hessian(params)), model.score_obs(params).T).T
+    if parts is None or parts.shape != (len(model.endog), len(params)):
+        raise InputError(
+            f"first_step is a fit of {type(model).__name__}, whose influence function is not known here. "
+            "Least squares, GLM and single-equation likelihoods have one. For any other, pass "
+            "(estimate, influence)."
+        )
+    rounding = settings.NO_ANGLE * np.abs(params)
+    if not np.all(np.abs(parts.sum(axis=0)) <= _SOLVED * np.linalg.norm(parts, axis=0) + rounding):
+        raise InputError(
+            "The estimate of first_step does not solve its model's equations, as when a fit is penalized, is "
+            "constrained or did not converge. Fit it freely, or pass (estimate, influence)."
+        )
+    return parts
 
 
 def _on_rows(parts: Array, own: Any, labels: pd.Index | None, nobs: int) -> Array:
@@ -139,9 +168,9 @@ def _on_rows(parts: Array, own: Any, labels: pd.Index | None, nobs: int) -> Arra
         matched = np.zeros((nobs, parts.shape[1]))
         matched[positions] = parts
         return matched
-    if len(parts) != nobs:
+    if len(parts) != nobs or not (own is None or labels is not None or pd.Index(own).is_monotonic_increasing):
         raise InputError(
-            f"first_step was fitted on {len(parts):,} rows, and the moments have {nobs:,}. Use one DataFrame "
-            "for both, so that its index can match them up."
+            f"The {len(parts):,} rows of first_step may not be the moments' {nobs:,} in the same order. Use "
+            "one DataFrame for both, so that its index can match them up."
         )
     return parts

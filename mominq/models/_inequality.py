@@ -10,7 +10,7 @@ from scipy.optimize import Bounds
 
 from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.steps import find_step
-from mominq._backend.diagnostics.units import supports
+from mominq._backend.diagnostics.units import supports, supports_of_sum
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
@@ -335,7 +335,13 @@ class MomentInequalityModel(MomentModel):
         return self._names_of_moments
 
     def _supports(self, theta: Array) -> Array:
-        return supports(self._unadjusted(theta), self._sampling) if self._statistics is None else self._counts
+        if self._statistics is not None:
+            return self._counts
+        own = self._unadjusted(theta)
+        if not isinstance(adjusted := self._value.function, Adjusted):
+            return supports(own, self._sampling)
+        added = adjusted.added(self._context.coordinates.to_params(theta))
+        return supports_of_sum(own, added.reshape(own.shape), self._sampling)
 
 
 def _parameter_names(arguments: dict[str, Any]) -> list[str]:

@@ -107,6 +107,7 @@ class MomentResults(Results):
         statistic : {"max", "qlr"}
             "qlr" gives the set estimator of Rosen (2008): the points whose Gaussian likelihood ratio is
             within `slack` of the least. `slack` is then in squared standard errors, such as ``log(nobs)``.
+            His set is measured from 0, which is the same whenever some point satisfies all sample moments.
 
         Returns
         -------
@@ -132,6 +133,7 @@ class MomentResults(Results):
             for a `ConditionalMomentModel`, the regularized interval for an affine model with more than
             20 parameters that passes its regularity check, and calibrated projection otherwise.
             "imbens_manski" is the closed form as published, with no allowance for the first stage's error.
+            With few rows or clusters, the published numbers also need ``fit(use_correction=False)``.
         cover : {"parameter", "set"}
             Cover the true value, or its whole identified range. Only the closed form and the regularized
             interval offer "set".
@@ -373,7 +375,9 @@ class MomentResults(Results):
         recenter : bool, optional
             Whether to subtract the unrestricted criterion from the restricted one. The default does so
             when the model is identified and its instruments are not weak. True also serves a model that is
-            partly identified and has surplus moments (the paper's Corollary 3.2).
+            partly identified and has surplus moments (the paper's Corollary 3.2), if the sample's moments
+            are flat in some direction. If they are only nearly flat, it counts as weakly identified: True
+            then warns, and the default is the valid test.
         constraint_slack : "auto" or float
             The paper's r, in standard errors: an inequality this near its limit counts as binding.
             ``np.inf`` is always valid. "auto" is the ``1 - gamma`` quantile of their largest error, and
@@ -392,6 +396,7 @@ class MomentResults(Results):
         combine : bool, default False
             Whether to test both with and without the restrictions given to ``fit``, at one joint level (the
             paper's Remark 3.1). It guards against a restricted interval that is longer than the free one.
+            ``param_bounds`` hold in both tests, so with no restrictions it changes nothing.
         gms : {"hard", "smooth"}
             Whether slack inequalities are dropped, or shifted in proportion to their slack.
         kappa : float, optional
@@ -636,7 +641,9 @@ class MomentResults(Results):
             The weight of the penalty, and the weight at which the inner estimator measures its bias,
             in standard coordinates. The defaults are ``s * sqrt(log(log(n)) / n)`` and
             ``s * sqrt(log(n) / n)``, where s measures the noise in the binding moments. If one is given,
-            the other keeps its ratio to it. A k below `mu`, down to 0, is valid and more conservative.
+            the other keeps its ratio to it, so give both to change k alone. A k below `mu` is valid and
+            more conservative, and 0 leaves `mu` at its default. Only ``uniform=False`` and intersection
+            bounds use k, and the latter raise it to `mu`.
         min_sd : float, default 0
             A floor on each bound's standard error times ``sqrt(nobs)``, in the target's units. It is for
             bounds that rest on constraints with next to no noise.

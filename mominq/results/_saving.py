@@ -8,7 +8,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._checks import recorded_warnings, warn
@@ -62,12 +61,21 @@ def without_data(store: Store) -> Store:
         "fit rows": fitted.fit_rows(),
         "first stage": fitted.first_stage_f,
         "points": fitted.point_estimates(store.targets(None)),
+        "covariance root": _covariance_root(fitted),
         "answers": answers,
     }
     return Store.of_findings(kept, dict(store.work.finished))
 
 
-def _answer(compute: Callable[..., pd.DataFrame], *arguments: Any) -> tuple[pd.DataFrame, list[Any]]:
+def _covariance_root(fitted: Fitted) -> tuple[Array, list[Any]] | str:
+    """Return it with its warnings, or why there is none."""
+    try:
+        return _answer(fitted.covariance_root)
+    except NotAvailableError as error:
+        return str(error)
+
+
+def _answer(compute: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any]]:
     """Return a table, and the class and text of each warning that came with it."""
     with recorded_warnings(silent=True) as heard:
         frame = compute(*arguments)

@@ -22,7 +22,7 @@ from mominq._spec.context import Context
 from mominq._spec.restrictions import describe_restrictions
 from mominq._spec.targets import resolve_targets
 from mominq.exceptions import InputError
-from mominq.results._fitted import Fitted
+from mominq.results._fitted import Fitted, NoStandardErrors
 from mominq.results._source import Description, FitOptions, Method, ModelFacts
 from mominq.results._work import Work, needs_data, request, target_key
 
@@ -115,8 +115,7 @@ class Store:
         rows = _rows_for(frame, self.targets(target), self.context)
         if rows is None:
             return None
-        for category, message in heard:
-            warn(message, getattr(exceptions, category))
+        _repeat(heard)
         return rows if full_output else rows[["lower", "upper"]]
 
 
@@ -168,6 +167,13 @@ class WithoutData(Fitted):
     def modifications(self, method: str) -> list[str]:
         return list(self._kept.get("modified", {}).get(method, ()))
 
+    def covariance_root(self) -> Array:
+        kept = self._kept.get("covariance root", "The saved results kept no standard errors. Use conf_int().")
+        if isinstance(kept, str):
+            raise NoStandardErrors(kept)
+        _repeat(kept[1])
+        return np.asarray(kept[0])
+
     def is_point(self) -> NoReturn:
         needs_data()
 
@@ -188,6 +194,11 @@ class WithoutData(Fitted):
 class _NoDesign(Context):
     def require_design(self, asked: object) -> NoReturn:
         needs_data()
+
+
+def _repeat(heard: list[tuple[str, str]]) -> None:
+    for category, message in heard:
+        warn(message, getattr(exceptions, category))
 
 
 def _rows_for(frame: pd.DataFrame, targets: dict[str, Target], context: Context) -> pd.DataFrame | None:

@@ -84,7 +84,7 @@ def sieve_control(rng):
     data = _endogenous(rng, "logistic")
     data["w"] = (data.z > 0.5) + rng.standard_normal(len(data))
     res = smf.conditional_moment("y ~ sieve(x) + w | sieve(z) + w", data.eval("y = y + w")).fit()
-    return res.conf_int(target="w"), 1, None
+    return res.conf_int().loc["w"], 1, None
 
 
 def sieve_in_a_survey(rng):
@@ -155,6 +155,7 @@ HARD = _named(
     "sieve_with_outlier": partial(sieve_on_skewed, draw=lambda rng: np.append(4 * rng.random(1500), 200)),
     "sieve_band_wavy": partial(sieve_band, curve="wavy", strength=0.97),
     "sieve_band_weak": partial(sieve_band, curve="logistic", strength=0.7),
+    "sieve_band_steep": partial(sieve_band, curve="logistic", strength=0.95),
     "sieve_band_of_slope": partial(sieve_band, derivative="x"),
     "sieve_band_increasing": partial(sieve_band, curve="logistic", restrictions=mq.increasing("x")),
     "sieve_band_fixed": partial(sieve_band, curve="flat", formula="y ~ sieve(x, segments=2) | sieve(z)"),

@@ -116,6 +116,21 @@ def first_step_in_an_indicator(rng):
     return model.fit(n_boot=499).conf_int_projection("theta0"), 0.5, textbook
 
 
+def _below_a_mean(params, data, estimate):
+    return params[0] - data["y"] - estimate[-1]
+
+
+def first_step_on_few_rows(rng, count=8, noise=1.0):
+    """An effect that a few treated rows carry. With no `noise`, the moment varies only through it."""
+    y, e = rng.standard_normal((2, 600))
+    data = pd.DataFrame({"y": noise * y, "e": e, "d": 1 * (np.arange(600) < count)})
+    model = mq.MomentInequalityModel(
+        _below_a_mean, data, param_bounds=[(-9, 9)], n_equalities=1, first_step=ols.ols("e ~ d", data).fit()
+    )
+    textbook = 3.92 * np.sqrt(noise**2 / 600 + 1 / count + 1 / (600 - count))
+    return model.fit(n_boot=499).conf_int_projection("theta0"), 0, textbook
+
+
 def resampled_rows(rng, method="conf_int_projection"):
     return getattr(_corner(rng, bootstrap="rows"), method)("theta1"), 0, None
 
@@ -207,6 +222,7 @@ def wald_in_a_survey(rng):
 
 
 REGULAR = _named(population_slope, first_step_in_an_indicator, surplus_equalities) | {
+    "first_step_alone": partial(first_step_on_few_rows, count=300, noise=0.0),
     "population_slope_closed_form": partial(population_slope, build=smf.interval_ols),
     "population_slope_by_projection": partial(population_slope, build=smf.interval_ols, method="projection"),
 }
@@ -216,6 +232,7 @@ HARD = _named(
     sum_criterion,
     sum_criterion_in_iv,
     first_step_propensity,
+    first_step_on_few_rows,
     resampled_rows,
     resampled_clusters,
     smooth_selection_test,

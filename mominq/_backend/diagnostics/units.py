@@ -296,6 +296,25 @@ def supports(values: Array, sampling: Sampling) -> Array:
     return found
 
 
+def supports_of_sum(own: Array, added: Array, sampling: Sampling) -> Array:
+    """Return the `supports` of moments plus the influence of a first step, which may rest on other units.
+
+    That influence can be large in a few units and small in the rest, so its count is also no more than that
+    of normal values with the same kurtosis. Satterthwaite's rule joins the two counts.
+    """
+    added = np.where(np.abs(added) > settings.NO_ANGLE * np.abs(added).max(axis=0), added, 0.0)
+    squares = np.array([sampling.scores(part) ** 2 for part in (own, added)])
+    variances = squares.sum(axis=1)
+    fourth = np.sum((squares[1] / np.maximum(variances[1], settings.TINY)) ** 2, axis=0)
+    counts = np.array([supports(part, sampling)[0] for part in (own, added)])
+    counts[1] = np.minimum(counts[1], 3 / np.maximum(fourth, settings.TINY))
+    variances[counts == 0] = 0.0
+    shares = variances / np.maximum(variances.sum(axis=0), settings.TINY)
+    inverse = np.sum(shares**2 / np.maximum(counts, 1.0), axis=0)
+    count = np.where(inverse > 0, 1 / np.maximum(inverse, settings.TINY), 0.0)
+    return np.array([np.minimum(count, counts.max(axis=0)), skewness(sampling.scores(own + added))])
+
+
 def at_worst(supported: Array) -> Units:
     """Return units no better than those of any target that moments with these `supports` hold."""
     counts, skews = supported

@@ -20,8 +20,9 @@ _MOST_NOISE, _LEAST_SHARE, _MARGIN = 10.0, 0.1, 1.1
 # another.
 _FEWEST_UNITS = 5.0
 # The rule keeps a sieve until its bias is several of a larger one's standard errors, which with instruments
-# are many times its own. So intervals also hold those of this many larger sieves.
-_N_GUARDS = 2
+# are many times its own. So intervals also hold those of this many larger sieves, and of one more if those
+# have less than twice its dimension, as after a plain cubic.
+N_GUARDS = 2
 
 
 class Candidate(NamedTuple):
@@ -121,12 +122,14 @@ def choose(
     below = max(first, last - 1)
     most, wanted = last if is_regression else below, _least_accepted(trusted, considered)
     chosen = min(wanted, most)
+    guard = min(chosen + N_GUARDS, last)
+    guard = min(guard + (fits[guard].dimension < 2 * fits[chosen].dimension), last)
     return SieveChoice(
         chosen,
         min(_least_accepted(differs, considered), most),
         considered,
         considered if chosen >= below else range(first, below),
-        range(chosen + 1, min(chosen + _N_GUARDS, last) + 1),
+        range(chosen + 1, guard + 1),
         wanted == last,
         threshold,
         max(0.0, float(np.log(np.log(fits[chosen].dimension)))) * threshold,

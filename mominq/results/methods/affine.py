@@ -12,6 +12,7 @@ from mominq.exceptions import NotAvailableError, RegularityWarning
 from mominq.results._store import Store
 
 _INSTEAD = "Use conf_int_projection() or conf_int_profile()."
+_ALPHA_OF_FIT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,9 @@ def affine_view(store: Store, *targets: LinearTarget) -> AffineView:
     problem, obstacle = view.problem, ""
     if n_surplus(problem):
         problem, obstacle = just_identified(problem, view.reduced(store.fitted.estimate[0]))
+        # Their combination can always be met, so it would hide that they contradict each other.
+        if is_rejected(store, _ALPHA_OF_FIT):
+            obstacle = f"the moments contradict each other, by {store.relaxation:.3g} standard errors"
     return AffineView(problem, view.fit, linear, None, view.lift, view.reduce, 1.0, view.tails, obstacle)
 
 

@@ -309,7 +309,8 @@ class Gmm:
 def _power(matrix: Array, exponent: float) -> Array:
     """Raise a covariance matrix to a power, on its range. The result turns with the coordinates."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > settings.ROUNDOFF * max(values[-1], settings.SINGULAR)
+    # Weighted moments are about one, however far out another residual's have grown.
+    kept = values > min(settings.ROUNDOFF * max(values[-1], settings.SINGULAR), settings.NO_ANGLE)
     return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
 
 

@@ -16,6 +16,8 @@ from .estimate import Gmm
 
 # The iterative rule's set misses part of the identified set this often.
 _GAMMA = 0.2
+# Far out, one residual's draws can grow so large that rounding spoils their ties with other points' draws.
+_LARGEST_DRAW = 1e3
 
 
 def near_minimizers(
@@ -34,6 +36,8 @@ def near_minimizers(
         paths += _paths(gmm, space, best, np.sqrt(len(gmm.slope)) + 2 if slack is None else slack)
     pool = [point for path in paths for point in path]
     draws = dict(zip(pool, gmm.draws_at([point.theta for point in pool]), strict=True))
+    if np.abs(draws[best]).max() > _LARGEST_DRAW:
+        return [best.theta], [draws[best]], slack or 0.0
     if slack is None:
         sizes = np.array([p_norm(draws[point], gmm.criterion.norm) for point in pool])
         slack = _iterated(np.array([point.value for point in pool]), sizes)

@@ -16,8 +16,13 @@ from ...solvers.least_norm import split_directions
 
 
 def n_surplus(problem: AffineProblem) -> int:
-    """Count the equalities beyond one for each direction that the known equalities leave free."""
-    return max(problem.layout.n_equalities - split_directions(problem.space.constraints.F)[1].shape[1], 0)
+    """Count the equalities beyond one for each direction that they fix, and the known ones leave free."""
+    if not (count := problem.layout.n_equalities):
+        return 0
+    slope = problem.slope[-count:]
+    slope = slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), settings.TINY)
+    sizes = np.linalg.svd(slope @ split_directions(problem.space.constraints.F)[1], compute_uv=False)
+    return count - int(np.sum(sizes > settings.NO_VARIANCE))
 
 
 def just_identified(problem: AffineProblem, theta: Array) -> tuple[AffineProblem, str]:
