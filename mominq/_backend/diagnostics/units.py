@@ -45,6 +45,8 @@ _WIDEST = Tails(1.0, 10.0)
 _MOST_CLUSTERS = 2000
 # So many units need no closer look.
 _PLENTY = 200
+# A unit's influence is small below this share of the largest.
+_SMALL_PART = 0.05
 
 
 class Units(NamedTuple):
@@ -299,15 +301,14 @@ def supports(values: Array, sampling: Sampling) -> Array:
 def supports_of_sum(own: Array, added: Array, sampling: Sampling) -> Array:
     """Return the `supports` of moments plus the influence of a first step, which may rest on other units.
 
-    That influence can be large in a few units and small in the rest, so its count is also no more than that
-    of normal values with the same kurtosis. Satterthwaite's rule joins the two counts.
+    That influence can be large in a few units and small in the rest. So the small ones do not count, and the
+    count is no more than that of normal values with the same kurtosis. Satterthwaite's rule joins the two.
     """
-    added = np.where(np.abs(added) > settings.NO_ANGLE * np.abs(added).max(axis=0), added, 0.0)
     squares = np.array([sampling.scores(part) ** 2 for part in (own, added)])
-    variances = squares.sum(axis=1)
+    variances, large = squares.sum(axis=1), squares[1] > _SMALL_PART**2 * squares[1].max(axis=0)
     fourth = np.sum((squares[1] / np.maximum(variances[1], settings.TINY)) ** 2, axis=0)
-    counts = np.array([supports(part, sampling)[0] for part in (own, added)])
-    counts[1] = np.minimum(counts[1], 3 / np.maximum(fourth, settings.TINY))
+    by_kurtosis = np.maximum(3 / np.maximum(fourth, settings.ROUNDOFF) - 2, 1.0)
+    counts = np.array([supports(own, sampling)[0], np.minimum(large.sum(axis=0), by_kurtosis)])
     variances[counts == 0] = 0.0
     shares = variances / np.maximum(variances.sum(axis=0), settings.TINY)
     inverse = np.sum(shares**2 / np.maximum(counts, 1.0), axis=0)
