@@ -78,12 +78,12 @@ def _chance(params, data):
     return norm.cdf(params[0] + data["x"])
 
 
-def average_of_a_function(rng):
+def average_of_a_function(rng, method="conf_int_projection"):
     """A probability that is nonlinear in a bounded parameter, and whose rows covary with the bound."""
     x, e = rng.standard_normal((2, 400))
     data = {"x": x, "lo": 0.3 * (x + e) - 1, "hi": 0.3 * (x + e)}
     model = mq.MomentInequalityModel(_between, data, param_bounds=[(-4, 4)])
-    return model.fit(n_boot=499).conf_int_projection(mq.average(_chance)), 0.5, None
+    return getattr(model.fit(n_boot=499), method)(mq.average(_chance)), 0.5, None
 
 
 def _reweighted(params, data, estimate):
@@ -159,6 +159,13 @@ def one_sided_gmm(rng, strength=30, n_instruments=1, alternative="larger"):
     data, instruments = _instrumented(rng, 500, strength, 0.8, n_instruments)
     res = smf.conditional_moment(f"y ~ x | {instruments}", data).fit(n_boot=499)
     return res.conf_int_profile("x", alternative=alternative), 1, None
+
+
+def one_sided_null_when_weak(rng, strength=3, corr=0.95, n_instruments=1):
+    """`test_shape` of an inequality, on the side towards which 2SLS is biased."""
+    data, instruments = _instrumented(rng, 500, strength, corr, n_instruments)
+    res = smf.conditional_moment(f"y ~ x | {instruments}", data).fit(n_boot=499)
+    return _verdict(res.test_shape("x <= 1"))
 
 
 def published_closed_form(rng):
@@ -239,12 +246,14 @@ HARD = _named(
     smooth_selection_profile,
     one_sided_profile,
     one_sided_gmm,
+    one_sided_null_when_weak,
     published_closed_form,
     cheap_inner_bound,
     recentred_partly_identified,
     wald_in_a_survey,
 ) | {
     "population_slope_bracketed": partial(population_slope_in_a_survey, width=0.02),
+    "average_by_profile": partial(average_of_a_function, method="conf_int_profile"),
     "resampled_rows_profile": partial(resampled_rows, method="conf_int_profile"),
     "resampled_clusters_gmm": partial(
         resampled_clusters, build=smf.conditional_moment, method="conf_int_profile"
