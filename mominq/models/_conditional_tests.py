@@ -1,6 +1,7 @@
 """The tests of Chernozhukov, Newey and Santos on a conditional moment model: their options and jobs."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,10 @@ if TYPE_CHECKING:
 
 # The Bonferroni test spends this share of alpha on the restrictions' slack, unless gamma is given.
 _SHARE_OF_ALPHA = 0.1
+_TWO_SIDED = (
+    "Modified: the instruments are weak, so the draws hold each inequality that may bind as an equality. "
+    "fit(use_correction=False) gives the published test, which then rejects too often."
+)
 
 
 def shape_tuning(
@@ -74,7 +79,16 @@ class GmmProfiler(Profiler):
 
     @property
     def modifications(self) -> list[str]:
-        return []
+        return self._modifications(self.fitted.space)
+
+    def _modifications(self, null: ParameterSpace) -> list[str]:
+        return [_TWO_SIDED] * (self._is_two_sided and _has_inequalities(null))
+
+    @property
+    def _is_two_sided(self) -> bool:
+        """Whether the slope is too noisy to say on which side of an inequality a draw falls."""
+        gmm, is_corrected = self.fitted.gmm, self.fitted.options.use_correction
+        return is_corrected and gmm.is_identified and gmm.is_weak and not self.tuning.recenter
 
     @property
     def quantile_level(self) -> float:
@@ -105,9 +119,10 @@ class GmmProfiler(Profiler):
     ) -> ShapeTest:
         if self.tuning.bonferroni and not all(row.is_equality for row in null.constraints.smooth):
             raise NotAvailableError("bonferroni=True needs the inequalities to be linear. Leave it out.")
-        if self.tuning.combine:
-            return CombinedTest(gmm, null, minima, self.tuning, self.alpha, *spaces)
-        return ShapeTest(gmm, null, minima, self.tuning, self.alpha)
+        tuning = replace(self.tuning, is_two_sided=self._is_two_sided)
+        if tuning.combine:
+            return CombinedTest(gmm, null, minima, tuning, self.alpha, *spaces)
+        return ShapeTest(gmm, null, minima, tuning, self.alpha)
 
     def _drawn(
         self, gmm: Gmm, own: Tails, targets: Sequence[Target], hypothesis: Constraints | None = None
@@ -136,7 +151,7 @@ class GmmProfiler(Profiler):
     ) -> list[str]:
         space, (r, tau) = self._null(hypothesis), details
         notes = [f"The null includes the restrictions given to fit: {maintained}."] if maintained else []
-        if len(space.faces()[1]) or not all(row.is_equality for row in space.constraints.smooth):
+        if _has_inequalities(space):
             notes.append(f"Inequalities within {r:.3g} standard errors of their limit count as binding.")
         if self.tuning.combine:
             notes.append(
@@ -144,7 +159,7 @@ class GmmProfiler(Profiler):
             )
         if self.tuning.set_slack != 0:
             notes.append(f"The bootstrap ran at points whose criterion is within {tau:.3g} of the least.")
-        return notes
+        return notes + self._modifications(space)
 
     def _null(self, hypothesis: Constraints | None) -> ParameterSpace:
         return self.fitted.space if hypothesis is None else self.fitted.space.restricted(hypothesis)
@@ -160,6 +175,10 @@ class LeftOutProfiler(GmmProfiler):
     def _unadjusted(self) -> tuple[Gmm, list[Minimum], Tails]:
         # Pairs of rows add at most 1 / F to the variance that single rows show (Bekker, 1994).
         return *self.fitted.left_out, Tails(scale=float(np.sqrt(1 + 1 / self.fitted.gmm.first_stage)))
+
+
+def _has_inequalities(space: ParameterSpace) -> bool:
+    return len(space.faces()[1]) > 0 or not all(row.is_equality for row in space.constraints.smooth)
 
 
 def _slack(argument: str, value: object, finite: bool) -> float | None:

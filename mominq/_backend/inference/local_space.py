@@ -28,11 +28,12 @@ def local_space(
     margin: float = 0.0,
     gamma: float = GAMMA,
     anchor: Array | None = None,
+    is_two_sided: bool = False,
 ) -> tuple[StepSet, float]:
     """Return the steps ``h / √n`` from theta that the bootstrap allows, and r in standard errors.
 
     `slack` is r, or None for the data-driven rule. `margin` adds to it. The room to each face is measured
-    from any `anchor`, and otherwise from theta.
+    from any `anchor`, and otherwise from theta. If it `is_two_sided`, no step leaves an inequality that may bind.
     """
     (G, g), curved = space.faces(), Tangents(space.constraints.smooth, theta)
     is_below, metric = ~curved.is_equality, np.vstack([slope, gmm.root_n * gmm.flat.T])
@@ -56,7 +57,8 @@ def local_space(
         error = upper_quantile(np.linalg.norm(gmm.estimate_draws @ metric.T, axis=1), gamma)
         reach = max(error, automatic) * r / automatic
         bend, radius = bend * reach, _RADIUS * reach
-    return StepSet(space, theta, room, curved, partial(_limits, curved, bend, cushion), metric, radius), r
+    held, limits = rows[np.append(room == 0, may_bind) & is_two_sided], partial(_limits, curved, bend, cushion)
+    return StepSet(space, theta, room, curved, limits, metric, radius, held), r
 
 
 def _limits(curved: Tangents, bend: Array, cushion: Array, lengths: Array) -> Array:

@@ -28,7 +28,8 @@ class ShapeTuning:
     """Whether to subtract the unrestricted criterion; r; and τ. None asks for the data-driven rule.
 
     `gamma` is that rule's chance of error. `bonferroni` pays for it out of alpha (section 2.1). `combine`
-    also tests the null without the restrictions that are maintained (Remark 3.1).
+    also tests the null without the restrictions that are maintained (Remark 3.1). `is_two_sided` treats the
+    inequalities that may bind as equalities in the draws.
     """
 
     recenter: bool
@@ -37,6 +38,7 @@ class ShapeTuning:
     gamma: float = GAMMA
     bonferroni: bool = False
     combine: bool = False
+    is_two_sided: bool = False
 
     @property
     def spent(self) -> float:
@@ -181,9 +183,8 @@ class Statistics:
             # r must cover a point's distance from the truth, which is greater the worse the point fits.
             value = gmm.criterion.value(theta)
             margin = np.sqrt(value**2 - least**2) if value > least + settings.NEGLIGIBLE else 0.0
-            allowed, r = local_space(
-                gmm, self._space, theta, slope, tuning.constraint_slack, margin, tuning.gamma, anchor
-            )
+            options = tuning.constraint_slack, margin, tuning.gamma, anchor, tuning.is_two_sided
+            allowed, r = local_space(gmm, self._space, theta, slope, *options)
             found.append((PointDraws(draws, slope, Steps(gmm, slope, allowed)), r))
         return found
 

@@ -21,7 +21,8 @@ class StepSet:
     """Steps from theta that keep the space's equalities and rise by at most `room` towards each face.
 
     ``limits(lengths)`` gives the most that each `curved` constraint may reach after steps of these lengths,
-    and no step is longer than `radius`. A step's length is ``|metric @ step|``.
+    and no step is longer than `radius`. A step's length is ``|metric @ step|``. Steps keep the `held` rows
+    at zero.
     """
 
     space: ParameterSpace
@@ -31,6 +32,7 @@ class StepSet:
     limits: Callable[[Array], Array]
     metric: Array
     radius: float
+    held: Array
 
 
 class Steps:
@@ -39,7 +41,7 @@ class Steps:
     def __init__(self, gmm: Gmm, slope: Array, allowed: StepSet) -> None:
         self._gmm, self._slope, self._set = gmm, slope, allowed
         self._space, self._theta, self._metric = allowed.space, allowed.theta, allowed.metric
-        G, F, room = self._space.faces()[0], self._space.constraints.F, allowed.room
+        G, F, room = self._space.faces()[0], np.vstack([self._space.constraints.F, allowed.held]), allowed.room
         fixed = np.zeros(len(room), dtype=bool)
         fixed[room == 0] = _always_tight(G[room == 0], F)
         self._G, self._room, self._F = G[~fixed], room[~fixed], np.vstack([F, G[fixed]])
