@@ -358,8 +358,11 @@ class ConditionalFit(Fitted):
     def fit_rows(self) -> list[tuple[str, str]]:
         if self.modes[0].value <= self.gmm.grain:
             return [("Fit", "the estimate satisfies all sample moments")]
-        statistic, pvalue, *_ = self.profiler(0.05, {}, of_fit=True).outcome(None)
+        profiler = self.profiler(0.05, {}, of_fit=True)
+        statistic, pvalue, *_ = profiler.outcome(None)
         shown = "below 0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+        if pvalue < 0.05 and profiler.doubt_of_misfit:
+            shown += ", which weak instruments make too small"
         return [("Fit", f"GMM criterion {statistic:.3g}; the specification test has p-value {shown}")]
 
     @property

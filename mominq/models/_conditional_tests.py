@@ -99,6 +99,16 @@ class GmmProfiler(Profiler):
     def null_of_fit(self) -> str:
         return "the restrictions given to fit hold" if self.tuning.recenter else super().null_of_fit
 
+    @property
+    def doubt_of_misfit(self) -> str:
+        gmm = self.fitted.gmm
+        if not (self.fitted.has_weak_instruments and gmm.n_overidentifying):
+            return ""
+        return (
+            "The instruments are weak, and this test then rejects a true model too often if the endogeneity "
+            "is strong. An empty conf_int_profile(recenter=False) is evidence that allows for that."
+        )
+
     def along(self, target: Target) -> tuple[NullTest, Target, Lift | None]:
         (gmm, modes, own), spaces = self._unadjusted(), self._spaces
         if target.averaging is None:

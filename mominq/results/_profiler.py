@@ -79,6 +79,11 @@ class Profiler:
     def null_of_fit(self) -> str:
         return "the identified set is not empty"
 
+    @property
+    def doubt_of_misfit(self) -> str:
+        """Say why the test of the model's fit may reject too often; nothing if it does not."""
+        return ""
+
     def along(self, target: Target) -> tuple[NullTest, Target, Lift | None]:
         """Return the test to invert for a target, the target in its coordinates, and the way back."""
         view = self.fitted.drawn(self.fitted.view(Question((target,))))

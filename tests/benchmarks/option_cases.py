@@ -168,6 +168,30 @@ def one_sided_null_when_weak(rng, strength=3, corr=0.95, n_instruments=1):
     return _verdict(res.test_shape("x <= 1"))
 
 
+def specification_when_weak(rng, strength=3):
+    """The test of surplus instruments, which rejects too often here and must say so."""
+    data, instruments = _instrumented(rng, 500, strength, 0.95, 4)
+    return _verdict(
+        smf.conditional_moment(f"y ~ x | {instruments}", data).fit(n_boot=499).test_specification()
+    )
+
+
+def _weak_sieve(rng, strength):
+    z, v, e = rng.standard_normal((3, 500))
+    x = norm.cdf(strength * z + np.sqrt(1 - strength**2) * v)
+    return smf.conditional_moment("y ~ bs(x, df=3) | bs(z, df=4)", {"y": 0.95 * v + 0.31 * e, "x": x, "z": z})
+
+
+def shape_test_when_weak(rng, strength=0.15):
+    """A flat curve, a weak instrument, and an error that makes the curve seem to rise."""
+    return _verdict(_weak_sieve(rng, strength).fit(n_boot=499).test_shape(mq.decreasing("x")))
+
+
+def restricted_curve_when_weak(rng, strength=0.5):
+    res = _weak_sieve(rng, strength).fit(restrictions=mq.decreasing("x"), n_boot=499)
+    return res.conf_int_profile(mq.value_at({"x": 0.7})), 0, None
+
+
 def published_closed_form(rng):
     """A strong instrument, so that the first stage's error does no harm. The truth is the upper bound."""
     data = surveyed(rng).eval("y = x + w + e")
@@ -247,6 +271,9 @@ HARD = _named(
     one_sided_profile,
     one_sided_gmm,
     one_sided_null_when_weak,
+    shape_test_when_weak,
+    specification_when_weak,
+    restricted_curve_when_weak,
     published_closed_form,
     cheap_inner_bound,
     recentred_partly_identified,
@@ -259,6 +286,7 @@ HARD = _named(
         resampled_clusters, build=smf.conditional_moment, method="conf_int_profile"
     ),
     "smooth_selection_max": partial(smooth_selection_test, statistic="max"),
+    "one_sided_null_of_surplus": partial(one_sided_null_when_weak, n_instruments=4),
     "one_sided_gmm_weak": partial(one_sided_gmm, strength=4),
     "one_sided_gmm_surplus": partial(one_sided_gmm, n_instruments=4),
     "surplus_weak_equalities": partial(surplus_equalities, n_cells=20, slope=0.03),

@@ -1,8 +1,9 @@
 """Whole jobs, with the compiled kernels and on NumPy alone.
 
-Each job runs from the data to its last number, with the default 1,999 draws, and is timed twice. A *sweep* is
-the time in which a warm-started HiGHS model solves the 1,999 programs of one critical level of the airline
-game, taken beside each job. The jobs are in `tests/benchmarks/jobs.py`. The aims are for the compiled path.
+Each job runs from the data to its last number, with the default 1,999 draws. A *sweep* is the time in which a
+warm-started HiGHS model solves the 1,999 programs of one critical level of the airline game. Each of three
+rounds times the job on both paths and a sweep, and the figures are medians. The jobs are in
+`tests/benchmarks/jobs.py`. The aims are for the compiled path.
 """
 
 from functools import partial
@@ -39,11 +40,10 @@ JOBS = {
 
 def both_paths(what, make, aim):
     job = partial(quietly, make(), progress=False)
-    compiled, sweep, plain = seconds(job, 2), highs_sweep_seconds(), twin(seconds, job, 2)
-    measured = (
-        f"{compiled:.2f} s, {compiled / sweep:.1f} sweeps; NumPy {plain:.2f} s, {plain / sweep:.1f} sweeps"
-    )
-    return Figure(what, measured, f"{aim} sweeps" if aim else "", aim and bool(compiled <= aim * sweep))
+    rounds = np.array([(seconds(job, 1), highs_sweep_seconds(), twin(seconds, job, 1)) for _ in range(3)])
+    (compiled, _, plain), (fast, _, slow) = np.median([rounds, rounds / rounds[:, [1]]], axis=1)
+    measured = f"{compiled:.2f} s, {fast:.1f} sweeps; NumPy {plain:.2f} s, {slow:.1f} sweeps"
+    return Figure(what, measured, f"{aim} sweeps" if aim else "", aim and bool(fast <= aim))
 
 
 def calls_of_a_users_function():

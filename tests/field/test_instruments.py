@@ -68,3 +68,20 @@ def test_the_worst_size_is_stock_and_yogos(concentration, count, size, monkeypat
     """Their critical values of 8.96 and 16.38 belong to these concentrations."""
     monkeypatch.setattr("mominq._backend.diagnostics.strength._FLATTERY", 0.0)
     assert Strength(1 + concentration / count, count).size == pytest.approx(size, abs=0.01)
+
+
+def test_a_weak_instrument_makes_the_test_of_an_inequality_two_sided():
+    """With one moment the critical value is a normal quantile, times the same scale in both tests."""
+    data, _ = sample(500, 5, 0.95)
+    model = smf.conditional_moment("y ~ x | z0", data)
+    ours, published = (model.fit(use_correction=flag).test_shape("x <= 0") for flag in (True, False))
+    assert ours.critical_value / published.critical_value == pytest.approx(1.960 / 1.645, abs=0.05)
+    assert "use_correction=False" in str(ours) and "use_correction=False" not in str(published)
+    assert "may bind as an equality" in " ".join(str(model.fit(restrictions="x <= 5").summary()).split())
+
+
+def test_a_rejection_of_weak_surplus_instruments_warns():
+    data, names = sample(500, 3, 0.95, 4)
+    res = smf.conditional_moment(f"y ~ x | {names}", data.eval("y = y + 0.2 * (z0 - z1)")).fit()
+    with pytest.warns(WeakInstrumentWarning, match="rejects a true model"):
+        assert res.test_specification().reject

@@ -33,7 +33,8 @@ def local_space(
     """Return the steps ``h / √n`` from theta that the bootstrap allows, and r in standard errors.
 
     `slack` is r, or None for the data-driven rule. `margin` adds to it. The room to each face is measured
-    from any `anchor`, and otherwise from theta. If it `is_two_sided`, no step leaves an inequality that may bind.
+    from any `anchor`, and otherwise from theta. If it `is_two_sided`, an inequality that may bind is held
+    as an equality.
     """
     (G, g), curved = space.faces(), Tangents(space.constraints.smooth, theta)
     is_below, metric = ~curved.is_equality, np.vstack([slope, gmm.root_n * gmm.flat.T])
@@ -57,7 +58,10 @@ def local_space(
         error = upper_quantile(np.linalg.norm(gmm.estimate_draws @ metric.T, axis=1), gamma)
         reach = max(error, automatic) * r / automatic
         bend, radius = bend * reach, _RADIUS * reach
-    held, limits = rows[np.append(room == 0, may_bind) & is_two_sided], partial(_limits, curved, bend, cushion)
+    held, limits = (
+        rows[np.append(room == 0, may_bind) & is_two_sided],
+        partial(_limits, curved, bend, cushion),
+    )
     return StepSet(space, theta, room, curved, limits, metric, radius, held), r
 
 

@@ -15,7 +15,7 @@ from mominq._backend.search.invert import grid_around, profile_curve
 from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
-from mominq.exceptions import ConvergenceWarning, InputError
+from mominq.exceptions import ConvergenceWarning, InputError, WeakInstrumentWarning
 from mominq.results._profiler import Profiler, pieces_job
 from mominq.results._source import Alternative, Ends
 from mominq.results._store import Store
@@ -135,6 +135,9 @@ def _test(
     )
     if statistic > critical and hypothesis is None and (note := box_note(store)):
         notes.append(note.strip())
+    if statistic > critical and hypothesis is None and (doubt := profiler.doubt_of_misfit):
+        notes.append(doubt)
+        warn(doubt, WeakInstrumentWarning)
     if point.status == "not_converged":
         notes.append(
             "The search for the smallest statistic did not converge, so the p-value may be too small. "

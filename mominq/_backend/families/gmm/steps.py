@@ -41,7 +41,11 @@ class Steps:
     def __init__(self, gmm: Gmm, slope: Array, allowed: StepSet) -> None:
         self._gmm, self._slope, self._set = gmm, slope, allowed
         self._space, self._theta, self._metric = allowed.space, allowed.theta, allowed.metric
-        G, F, room = self._space.faces()[0], np.vstack([self._space.constraints.F, allowed.held]), allowed.room
+        G, F, room = (
+            self._space.faces()[0],
+            np.vstack([self._space.constraints.F, allowed.held]),
+            allowed.room,
+        )
         fixed = np.zeros(len(room), dtype=bool)
         fixed[room == 0] = _always_tight(G[room == 0], F)
         self._G, self._room, self._F = G[~fixed], room[~fixed], np.vstack([F, G[fixed]])
