@@ -40,11 +40,15 @@ def _endogenous(rng, curve, n=1500, strength=0.9):
     )
 
 
-def sieve_band(rng, curve="smooth", derivative=None, restrictions=None, formula=None, **design):
-    data = _endogenous(rng, curve, **design)
-    res = smf.conditional_moment(formula or "y ~ sieve(x) | sieve(z)", data).fit(restrictions=restrictions)
-    prediction = res.get_prediction({"x": GRID}, derivative=derivative)
-    return _all_at_once(prediction, CURVES[curve][derivative is not None](GRID))
+def sieve_prediction(rng, curve="smooth", derivative=None, formula=None, strength=0.9, **options):
+    """Return the prediction on the grid, and the truth there."""
+    data = _endogenous(rng, curve, strength=strength)
+    res = smf.conditional_moment(formula or "y ~ sieve(x) | sieve(z)", data).fit(**options)
+    return res.get_prediction({"x": GRID}, derivative=derivative), CURVES[curve][derivative is not None](GRID)
+
+
+def sieve_band(rng, **design):
+    return _all_at_once(*sieve_prediction(rng, **design))
 
 
 def sieve_at_a_point(rng, curve="logistic"):

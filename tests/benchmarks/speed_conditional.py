@@ -3,7 +3,8 @@
 The test is that the food share falls with expenditure in Engel95, with 5,000 draws, timed from the formula
 to the p-value. The baseline solves the paper's uncorrected programs one by one by SLSQP with exact gradients.
 Memory is the peak that Python and NumPy allocate, for a model with ten groups of schooling on 400,000
-simulated rows: building it, a monotonicity test and an interval under that restriction.
+simulated rows: building it, a monotonicity test and an interval under that restriction. The sieve is
+chosen for the 1,027 households with children, and its band is on 1,000 points.
 """
 
 import numpy as np
@@ -70,6 +71,19 @@ def engel95():
     ]
 
 
+def food_curve():
+    data = pd.read_csv(external_file("engel95.csv")).query("nkids == 1")
+
+    def band():
+        res = smf.conditional_moment("food ~ sieve(logexp) | sieve(logwages)", data).fit()
+        return res.get_prediction({"logexp": np.linspace(4.75, 6.25, 1000)}).summary_frame(band="uniform")
+
+    time = seconds(band)
+    return [
+        Figure("The food curve by `sieve`, with its uniform band", f"{time:.2f} s", "under 1 s", time < 1)
+    ]
+
+
 def census():
     rng, n = np.random.default_rng(0), 400_000
     school, z, v = rng.integers(10, size=n), rng.integers(2, size=n), rng.uniform(size=n)
@@ -95,7 +109,7 @@ def census():
 
 
 def run():
-    return [*(engel95() if external_file("engel95.csv").exists() else []), *census()]
+    return [*(engel95() + food_curve() if external_file("engel95.csv").exists() else []), *census()]
 
 
 if __name__ == "__main__":
