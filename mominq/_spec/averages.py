@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.coordinates import Coordinates
@@ -12,7 +13,7 @@ from mominq._backend.problems.targets import Averaging, LinearTarget, SmoothTarg
 from mominq.exceptions import InputError
 
 from .context import Context
-from .values import brief, call_user_function, function_name
+from .values import call_user_function, check_callable, function_name
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,8 +63,7 @@ def average(function: Callable[[Array, Any], Any]) -> Mean:
     --------
     >>> res.conf_int_projection(mq.average(lambda params, data: params[1] + 2 * params[2] * data["x"]))
     """
-    if not callable(function):
-        raise InputError(f"function must be callable, as function(params, data); got {brief(function)}.")
+    check_callable("function", function, "params", "data")
     return Mean(function)
 
 
@@ -84,12 +84,21 @@ class _FunctionRows:
 
     def __call__(self, theta: Array) -> Array:
         what = f"The function in {self.label!r}"
-        values = call_user_function(
-            lambda p: self.function(p, self.data), self.coordinates.to_params(theta), what
-        )
+        values = call_user_function(self._in_order, self.coordinates.to_params(theta), what)
         if np.squeeze(values).shape != (self.nobs,):
             raise InputError(
                 f"{what} must return a value for each of the {self.nobs:,} rows that the model uses, but "
                 f"returned shape {values.shape}. Return the rows' own values, and not their mean."
             )
         return values.ravel()
+
+    def _in_order(self, params: Array) -> Any:
+        """Refuse values that may have been sorted: each must stay with its row's weight and cluster."""
+        returned, labels = self.function(params, self.data), getattr(self.data, "index", None)
+        is_labelled = isinstance(returned, pd.Series) and isinstance(labels, pd.Index)
+        if is_labelled and len(returned) == len(self.data) and not returned.index.equals(labels):
+            raise InputError(
+                f"The function in {self.label!r} returned a Series whose index is not that of its data. "
+                "Keep the rows in their order, and return them with that index or as an array."
+            )
+        return returned

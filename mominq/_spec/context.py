@@ -24,7 +24,8 @@ class Context:
     The fitted function is ``design.build(x) @ params[:k]``, with k the design's number of columns.
     `lower` and `upper` are the hard box on theta, inside which users' functions are differenced. An average
     over the population needs the `sampling` design, and `data` gives the rows that a user's function reads.
-    If the data chose the design, `rivals` are the others that intervals must look at.
+    If the data chose the design, `rivals` are the others that intervals must look at. A shape is imposed
+    on `shape_points` along its variable, unless it has a grid of its own, and a range on twice as many rows.
     """
 
     names: list[str]
@@ -35,6 +36,7 @@ class Context:
     sampling: Sampling | None = None
     data: Callable[[], Any] = lambda: None
     rivals: tuple["Context", ...] = ()
+    shape_points: int = 100
 
     def with_rivals(self, weights: Callable[["Context"], Array]) -> Array:
         """Return rows of weights on the parameters, and beside them those on each rival's."""

@@ -18,9 +18,7 @@ from .grids import are_numbers, grid_of, spread_points
 from .shapes import Shape
 from .values import brief
 
-_GRID_POINTS = 100
 _PARTNER_POINTS = 20
-_BOUNDED_POINTS = 200
 _SLUTSKY_POINTS = 100
 _MOST_ROWS_TO_PRUNE = 1000
 # A difference this much smaller than its terms is rounding error, which scaling would turn into a real row.
@@ -36,10 +34,12 @@ def resolve_shape(shape: Shape, context: Context) -> Constraints:
     if shape.kind == "slutsky":
         return _slutsky(shape, function, context)
     if shape.kind == "bounded":
-        rows = function.rows(_points(shape, function, list(function.design.variables), _BOUNDED_POINTS))
+        rows = function.rows(
+            _points(shape, function, list(function.design.variables), 2 * context.shape_points)
+        )
         lower, upper = shape.limits
     else:
-        rows = _differences(shape, function)
+        rows = _differences(shape, function, context.shape_points)
         lower, upper = (0.0, np.inf) if shape.kind in ("increasing", "convex") else (-np.inf, 0.0)
     limits = np.full(len(rows), lower), np.full(len(rows), upper)
     return _essential(context.between(function.padded(rows), *limits, lambda _: function.asked))
@@ -51,11 +51,11 @@ def _points(shape: Shape, function: FittedFunction, variables: list[str], count:
     return spread_points(function, sorted({*variables} - {*fixed}), count).assign(**fixed)
 
 
-def _differences(shape: Shape, function: FittedFunction) -> Array:
+def _differences(shape: Shape, function: FittedFunction, count: int) -> Array:
     """Return the design's first or second divided differences along the shape's variable."""
     (variable,) = shape.variables
     order = 2 if shape.kind in ("convex", "concave") else 1
-    grid = grid_of(function, variable, shape.grid, _GRID_POINTS)
+    grid = grid_of(function, variable, shape.grid, count)
     positions = _positions(shape, function, grid, order)
     others = _points(shape, function, function.partners([variable]), _PARTNER_POINTS)
     n_columns = len(function.design.names)

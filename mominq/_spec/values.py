@@ -1,5 +1,6 @@
 """Numbers as users give them: by position or by name, or as what their functions return."""
 
+import inspect
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -198,3 +199,18 @@ def known_correlation(covariance: Any) -> Array:
     if not np.allclose(correlation, correlation.T, atol=1e-9) or np.linalg.eigvalsh(correlation)[0] < -1e-9:
         raise InputError("covariance must be symmetric and positive semidefinite, and this matrix is not.")
     return correlation
+
+
+def check_callable(argument: str, function: object, *takes: str) -> None:
+    """Check that a user's function can be called with these arguments."""
+    wanted = f"{argument} must be a function, {argument}({', '.join(takes)})"
+    if not callable(function):
+        raise InputError(f"{wanted}; got {brief(function)}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function may not say
+        return
+    try:
+        signature.bind(*takes)
+    except TypeError:
+        raise InputError(f"{wanted}, but its arguments are ({', '.join(signature.parameters)}).") from None

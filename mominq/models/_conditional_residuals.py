@@ -16,7 +16,7 @@ from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
 from mominq._spec.param_space import resolve_bounds, resolve_names, resolve_scale
-from mominq._spec.values import brief, per_parameter, require_numbers
+from mominq._spec.values import brief, check_callable, per_parameter, require_numbers
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling, positions_of
 from mominq.formula._design import ColumnDesign, Design
@@ -28,7 +28,6 @@ from mominq.models._conditional_regression import OwnResiduals, Specification, o
 from mominq.models._user_moments import (
     UserFunction,
     WithData,
-    check_callable,
     check_jacobian,
     check_repeatable,
     count_rows,
@@ -65,7 +64,7 @@ class _Scaled:
 
 def user_residuals(arguments: dict[str, Any]) -> Specification:
     """Specify the model of ``from_residuals``. Its `arguments` are changed into ones that rebuild it."""
-    check_callable("residuals", arguments["residuals"], "residuals(params, data)")
+    check_callable("residuals", arguments["residuals"], "params", "data")
     names, start, box = _parameters(arguments)
     arguments |= {key: own_copy(arguments[key]) for key in ("data", "groups", "weights", "start_params")}
     sample = _Sample(arguments)
@@ -96,7 +95,7 @@ def user_residuals(arguments: dict[str, Any]) -> Specification:
 
     derivative = None
     if arguments["jacobian"] is not None and step is None:
-        check_callable("jacobian", arguments["jacobian"], "jacobian(params, data)")
+        check_callable("jacobian", arguments["jacobian"], "params", "data")
         check_limit("numbers in one array", values.size * len(names), "Leave out jacobian.")
         shape, meaning = (*values.shape, len(names)), "observations by residuals by parameters"
         given = UserFunction(

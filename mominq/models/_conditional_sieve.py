@@ -25,6 +25,8 @@ _MOST_COLUMNS, _MOST_NUMBERS = 140, 30_000_000
 # A shape is imposed on a band in a sieve so fine that its own smoothness rules out next to nothing: of at
 # least this level, and this many above the chosen one.
 _FINE_LEVEL, _FINER_BY = 5, 3
+# On fewer points than this for each of its splines, such a sieve could swing freely between them.
+_POINTS_PER_SPLINE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,12 @@ def with_sieves(read: ModelData, quantile: object) -> tuple[ModelData, Sieves]:
     scale = np.abs(fine.matrix).max(axis=0)
     for code in fine.sieves:
         scale[fine.terms[code]] = 1.0
-    rivals = (*contexts[: choice.n_needed], _context(fine, np.diag(spread / scale), mean))
+    finest, splines = (
+        _context(fine, np.diag(spread / scale), mean),
+        _dimensions(replace(read, regressors=[fine])),
+    )
+    points = max(finest.shape_points, _POINTS_PER_SPLINE * max(splines.values()))
+    rivals = (*contexts[: choice.n_needed], replace(finest, shape_points=points))
     read, compared = tried[choice.chosen], tried[: choice.considered.stop]
     notes = *_on_choice(choice, [_regressors(each).dimension for each in compared]), *_on_knots(compared)
     return read, Sieves(_dimensions(read), notes, _doubts(choice), choice, rivals)

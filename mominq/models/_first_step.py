@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
 from mominq._backend import settings
@@ -15,7 +14,8 @@ from mominq._backend.problems.sampling import Sampling
 from mominq._spec.values import as_numbers, brief, require_numbers
 from mominq.exceptions import InputError
 from mominq.formula._arrays import positions_of
-from mominq.formula._frames import labels_of, listed
+from mominq.formula._frames import labels_of
+from mominq.models._first_step_rows import rows_of_fit
 
 _FORMS = "first_step must be a fitted statsmodels result, or a pair (estimate, influence)"
 # A fit solves its equations if one more Newton step would move it by less than this many standard errors.
@@ -102,7 +102,7 @@ def read_influence(first_step: Any, data: Any, sampling: Sampling) -> Array:
     """Return ψ, with a row for each observation, whose weighted mean is about the estimate's error."""
     count, labels = len(read_estimate(first_step)), labels_of(data)
     if not isinstance(first_step, tuple | list):
-        return _influence_of(first_step, labels, sampling)
+        return _influence_of(first_step, data, sampling)
     given = first_step[1]
     influence = require_numbers(given, "The influence of first_step")
     influence = influence[:, None] if influence.ndim == 1 else influence
@@ -116,14 +116,17 @@ def read_influence(first_step: Any, data: Any, sampling: Sampling) -> Array:
     return influence[positions_of(own, labels, "The influence of first_step")]
 
 
-def _influence_of(results: Any, labels: pd.Index | None, sampling: Sampling) -> Array:
+def _influence_of(results: Any, data: Any, sampling: Sampling) -> Array:
     kind = str(getattr(results, "cov_type", ""))
     if sampling.groups is None and kind.lower().startswith(("cluster", "hac")):
         raise InputError(
             f"first_step was fitted with cov_type={kind!r}, but its covariance is not used: the variances "
             "come from this model's sampling. Give the clusters, or blocks of time, as groups= here too."
         )
-    parts = _on_rows(_parts_of(results), results.model.data.row_labels, labels, sampling.nobs)
+    if results.model.endog is None:
+        raise InputError("first_step has had its data removed. Fit it again, or pass (estimate, influence).")
+    own, parts = _parts_of(results), np.zeros((sampling.nobs, len(read_estimate(results))))
+    parts[rows_of_fit(results.model, data, sampling.nobs)] = own
     if sampling.weights is None:
         return sampling.nobs * parts
     if parts[sampling.weights == 0].any():
@@ -151,26 +154,5 @@ def _parts_of(results: Any) -> Array:
         raise InputError(
             "The estimate of first_step does not solve its model's equations, as when a fit is penalized, is "
             "constrained or did not converge. Fit it freely, or pass (estimate, influence)."
-        )
-    return parts
-
-
-def _on_rows(parts: Array, own: Any, labels: pd.Index | None, nobs: int) -> Array:
-    """Match a fit's rows to the data's. A row that it left out has no part in its error."""
-    if own is not None and labels is not None and not labels.equals(own := pd.Index(own)):
-        if not (labels.is_unique and own.is_unique):
-            raise InputError("first_step has other rows than data, and repeated labels cannot match them up.")
-        if ((positions := labels.get_indexer(own)) < 0).any():
-            raise InputError(
-                f"first_step was fitted on rows that data lacks, such as {listed(own[positions < 0][:3])}. "
-                "Fit it on the same data, or on a part of it."
-            )
-        matched = np.zeros((nobs, parts.shape[1]))
-        matched[positions] = parts
-        return matched
-    if len(parts) != nobs or not (own is None or labels is not None or pd.Index(own).is_monotonic_increasing):
-        raise InputError(
-            f"The {len(parts):,} rows of first_step may not be the moments' {nobs:,} in the same order. Use "
-            "one DataFrame for both, so that its index can match them up."
         )
     return parts

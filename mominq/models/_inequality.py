@@ -20,7 +20,7 @@ from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
-from mominq._spec.values import brief, labels_of, per_parameter
+from mominq._spec.values import brief, check_callable, labels_of, per_parameter
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
@@ -30,7 +30,6 @@ from mominq.models._user_moments import (
     Shape,
     UserFunction,
     WithData,
-    check_callable,
     check_jacobian,
     check_repeatable,
     check_vectorized,
@@ -114,7 +113,8 @@ class MomentInequalityModel(MomentModel):
         weights: Any = None,
         param_scale: Any = None,
     ) -> None:
-        check_callable("moments", moments, "moments(params, data)")
+        takes = ["params", "data"] + ["estimate"] * (first_step is not None)
+        check_callable("moments", moments, *takes)
         data = own_copy(data)
         arguments = {
             "moments": moments,
@@ -152,7 +152,7 @@ class MomentInequalityModel(MomentModel):
                 self._value, function=Adjusted.of(filled(moments), influence, self._sampling)
             )
         if jacobian is not None:
-            check_callable("jacobian", jacobian, "jacobian(params, data)")
+            check_callable("jacobian", jacobian, *takes)
             each = (*rows.shape, len(params))
             meaning = "observations by moments by parameters, or its mean over observations"
             given = (
@@ -207,7 +207,7 @@ class MomentInequalityModel(MomentModel):
         -------
         MomentInequalityModel
         """
-        check_callable("model_moments", model_moments, "model_moments(params)")
+        check_callable("model_moments", model_moments, "params")
         rows, names = first_rows(data_moments, None, "data_moments")
         arguments = {
             "data_moments": own_copy(data_moments),
@@ -230,7 +230,7 @@ class MomentInequalityModel(MomentModel):
         model._start(Recipe("from_separable", arguments), rows, names, data_moments, own, params)
         model._jacobian = None
         if jacobian is not None:
-            check_callable("jacobian", jacobian, "jacobian(params)")
+            check_callable("jacobian", jacobian, "params")
             shape = (len(names), len(params))
             model._jacobian = model._checked(jacobian, "jacobian", "moments by parameters", shape)
         check_limit("numbers in one array", len(names) ** 2, "Use fewer moments.")

@@ -81,11 +81,6 @@ class WithData:
         return self.function(params, self.data)
 
 
-def check_callable(argument: str, function: object, signature: str) -> None:
-    if not callable(function):
-        raise InputError(f"{argument} must be a function, {signature}; got {brief(function)}.")
-
-
 def count_rows(data: Any) -> int | None:
     """Return the number of observations in a table, an array or a dict of columns; None for other data."""
     columns = data.values() if isinstance(data, Mapping) else [data]

@@ -294,7 +294,7 @@ class Fitted:
     ) -> list[Ends]:
         raise NotAvailableError(
             "Only interval regression and IV with unconditional moments have a closed-form interval, and "
-            'linear targets of an unrestricted sieve(). Use method="projection".'
+            'linear targets of an unrestricted sieve(), as method="closed_form". Use method="projection".'
         )
 
     def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:

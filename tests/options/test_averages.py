@@ -129,3 +129,42 @@ def test_a_first_steps_rows_are_never_matched_by_guess(data):
         second_step({"u": data.u.to_numpy()}, FITS["ols"](data.sort_values("x")))
     with pytest.raises(InputError, match="weights are 0"):
         second_step(data, FITS["ols"](data), weights=1.0 * (data.index > 0))
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        lambda d: (d, ols.ols("y ~ x", d[d.d == 1].reset_index(drop=True))),
+        lambda d: (d.sort_values("u").reset_index(drop=True), ols.ols("np.exp(y / 9) ~ I(x**3)", d)),
+        lambda d: (d.sort_values("u"), sm.OLS(d.y.to_numpy(), d.x.to_numpy())),
+        lambda d: ({k: v.to_numpy() for k, v in d.sort_values("u").items()}, sm.Logit(d.d, np.ones(N))),
+    ],
+)
+def test_a_first_step_whose_labels_name_other_rows_is_refused(data, pair):
+    rows, model = pair(data)
+    with pytest.raises(InputError, match="first_step are in other rows"):
+        second_step(rows, model.fit())
+
+
+def test_a_first_steps_columns_may_change_afterwards_and_its_rows_may_be_shuffled(data):
+    first = ols.ols("y ~ x", data[data.d == 1]).fit()
+    changed = data.assign(x=data.x - data.x.mean()).sample(frac=1, random_state=0)
+    found = [second_step(rows, first).fit().conf_int_projection() for rows in (data, changed)]
+    np.testing.assert_allclose(*found, atol=1e-4)
+
+
+def test_an_average_whose_rows_were_sorted_is_refused(data):
+    res = smf.interval_ols("y ~ x", data, weights="wt").fit()
+    with pytest.raises(InputError, match="index is not that of its data"):
+        res.estimate_bounds(mq.average(lambda params, rows: (params[1] * rows["x"]).sort_values()))
+
+
+def test_a_function_with_the_wrong_arguments_is_named(data):
+    with pytest.raises(
+        InputError, match=r"moments\(params, data, estimate\), but its arguments are \(p, d\)"
+    ):
+        mq.MomentInequalityModel(lambda p, d: d, data, param_bounds=[(0, 1)], first_step=(0.0, data.x))
+    with pytest.raises(InputError, match=r"moments\(params, data\), but"):
+        mq.MomentInequalityModel(plus_slope, data, param_bounds=[(0, 1)])
+    with pytest.raises(InputError, match=r"function\(params, data\), but"):
+        mq.average(lambda params: params)

@@ -70,3 +70,27 @@ def test_a_plot_draws_the_band_of_the_slope():
     drawn = next(each for each in ax.collections if each.get_label() == "95% uniform band")
     expected = res.get_prediction({"x": grid}, derivative="x").conf_int(band="uniform")
     np.testing.assert_allclose(np.unique(drawn.get_paths()[0].vertices[:, 1]), np.unique(expected), 1e-6)
+
+
+def line(seed, slope):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=1000)
+    return {"x": x, "y": slope * x + rng.normal(size=1000)}
+
+
+def rising_band(formula, data):
+    res = smf.conditional_moment(formula, data).fit(restrictions=mq.increasing("x"))
+    return res.get_prediction({"x": np.linspace(0.1, 0.9, 5)}).conf_int(band="uniform")
+
+
+def test_a_band_that_a_doubtful_shape_cuts_to_a_sliver_warns():
+    data = line(0, -0.3)
+    assert smf.conditional_moment("y ~ bs(x, df=4)", data).fit().test_shape(mq.increasing("x")).reject
+    with pytest.warns(mq.exceptions.SpuriousPrecisionWarning):
+        rising_band("y ~ bs(x, df=4)", data)
+
+
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.SpuriousPrecisionWarning")
+@pytest.mark.parametrize(("seed", "slope"), [(0, 0.0), (0, -0.6), (2, 0.3)])
+def test_both_edges_of_a_rising_band_rise_however_large_the_sieve(seed, slope):
+    assert (np.diff(rising_band("y ~ sieve(x)", line(seed, slope)), axis=0) > -1e-3).all()

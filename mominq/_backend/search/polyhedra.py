@@ -87,7 +87,7 @@ def ranges_within(
     space: ParameterSpace, targets: Sequence[LinearTarget], band: Sequence[tuple[End, End]]
 ) -> list[tuple[End, End]]:
     """Return each target's range over the points of a polyhedron that keep them all within a band."""
-    weights, highs = np.array([t.weights for t in targets]), [high for _, high in band]
+    weights = np.array([t.weights for t in targets])
     edges = np.array(
         [[end.value - t.constant for end in ends] for t, ends in zip(targets, band, strict=True)]
     )
@@ -100,12 +100,14 @@ def ranges_within(
         return [(End(np.nan, "empty"), End(np.nan, "empty"))] * len(targets)
     program = program_over(space, G, g + 1, primal=True)
 
-    def end(target: LinearTarget, high: End, sign: int) -> End:
-        point = program.minimize(-sign * target.weights).x
-        return End(target.value(point), "ok", point, high.critical, strain)
+    def end(target: LinearTarget, edges: tuple[End, End], sign: int) -> End:
+        edge, found = edges[sign > 0], program.minimize(-sign * target.weights)
+        if found.status != "optimal":
+            return End(edge.value, "ok", None, edge.critical, strain)
+        return End(target.value(found.x), "ok", found.x, edge.critical, strain)
 
     # One side at a time, so that each program starts next to its solution.
-    lows, tops = ([end(*pair, sign) for pair in zip(targets, highs, strict=True)] for sign in (-1, 1))
+    lows, tops = ([end(*pair, sign) for pair in zip(targets, band, strict=True)] for sign in (-1, 1))
     return list(zip(lows, tops, strict=True))
 
 

@@ -15,6 +15,10 @@ from mominq.results.methods import projection
 from mominq.results.methods.default import conf_int
 from mominq.results.methods.intervals import interval_frame
 
+# A restricted curve may move at every row, so it needs this share of a band's critical value in only about
+# one sample in twenty, even if all the restrictions bind.
+_SPURIOUS = 0.75
+
 
 def check_band(band: Band, method: Method) -> None:
     check_choice("band", band, Band)
@@ -39,4 +43,5 @@ def intervals(store: Store, target: Any, alpha: float, method: Method, band: Ban
     if key not in store.work.finished:
         with np.errstate(under="ignore"):
             store.work.finished[key] = tuple(solving(lambda: fitted.band(linear, alpha, is_published)))
-    return interval_frame(store, targets, store.work.finished[key], alpha=alpha, method="closed_form")
+    ends = store.work.finished[key]
+    return interval_frame(store, targets, ends, alpha=alpha, method="closed_form", spurious=_SPURIOUS)

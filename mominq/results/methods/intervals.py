@@ -36,9 +36,10 @@ def interval_frame(
     alpha: float | None,
     full_output: bool = False,
     method: str = "",
+    spurious: float = SPURIOUS_STRAIN,
 ) -> pd.DataFrame:
     """Tabulate ends, and warn about them. `alpha` is None for estimated bounds."""
-    _warn(store, targets, ends, alpha)
+    _warn(store, targets, ends, alpha, spurious)
     if alpha is not None:
         raise_doubts(store, store.units(targets), method)
         if doubt := store.fitted.instrument_doubts(targets, method):
@@ -86,7 +87,9 @@ def notes_on_test(store: Store, hypothesis: Constraints | None, excess: float, m
     return correction_note({"the null": units}, store.facts, store.fitted.tolerated_size)
 
 
-def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha: float | None) -> None:
+def _warn(
+    store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha: float | None, spurious: float
+) -> None:
     found = [
         (label, side, target, end)
         for (label, target), pair in zip(targets.items(), ends, strict=True)
@@ -120,7 +123,7 @@ def _warn(store: Store, targets: dict[str, Target], ends: Sequence[Ends], alpha:
             "values beyond it. Widen the box unless that edge is an assumption you mean to make.",
             BoundaryWarning,
         )
-    if strained := [(label, end) for label, _, _, end in found if end.strain >= SPURIOUS_STRAIN]:
+    if strained := [(label, end) for label, _, _, end in found if end.strain >= spurious]:
         warn(
             f"The model barely fits: its best point uses {max(end.strain for _, end in strained):.0%} of the "
             f"critical value, so the interval for {listed([label for label, _ in strained])} is short "

@@ -39,7 +39,7 @@ def contrast(store: Store, test: str, r_matrix: Any, **options: Any) -> Any:
     normal.df_resid = size.n_clusters - 1 if store.facts.is_clustered else size.nobs - len(names)
     try:
         return getattr(normal, test)(r_matrix, **options)
-    except (PatsyError, ValueError) as error:
+    except (PatsyError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot read r_matrix={brief(r_matrix)}: {getattr(error, 'message', error)}. Write equalities "
             f'such as "{names[-1]} = 0", or a matrix with a column for each of the {len(names)} parameters.'
