@@ -16,7 +16,7 @@ COMPARED = ("sieve_band", "sieve_band_of_slope", "sieve_band_wavy", "sieve_band_
 
 
 def both_bands(name, seed):
-    """Return whether the published band covers, and our width over its width."""
+    """Return whether the published band covers, and our width over its width: NaN if both are infinite."""
     design, widths = getattr(band_cases.HARD[name], "keywords", {}), []
     for use_correction in (True, False):
         rng = np.random.default_rng(seed)
@@ -30,7 +30,7 @@ def published(name, full, n_jobs):
     n_samples = 300 if full else 6
     jobs = (delayed(quietly)(both_bands, name, (0, i)) for i in range(n_samples))
     covered, ratios = np.transpose(Parallel(n_jobs)(jobs))
-    words = f"covered {covered.mean():.3f}, of {n_samples}; ours is {np.median(ratios):.1f} times as wide"
+    words = f"covered {covered.mean():.3f}, of {n_samples}; ours is {np.nanmedian(ratios):.1f} times as wide"
     return Figure(f"`{name}`", words, "published")
 
 
