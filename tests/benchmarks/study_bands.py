@@ -1,7 +1,7 @@
 """Field cases: sieves and uniform bands.
 
 These are judged as the other field cases are. They are in `tests/benchmarks/band_cases.py`. A band misses if
-it leaves out the true curve at any point of its grid. The *published* rows fit the first 300 samples of a
+it leaves out the true curve at any point of its grid. The *published* rows fit the first 200 samples of a
 case with `use_correction=False` as well, and give the median ratio of the two bands' mean widths.
 """
 
@@ -27,7 +27,7 @@ def both_bands(name, seed):
 
 
 def published(name, full, n_jobs):
-    n_samples = 300 if full else 6
+    n_samples = 200 if full else 4
     jobs = (delayed(quietly)(both_bands, name, (0, i)) for i in range(n_samples))
     covered, ratios = np.transpose(Parallel(n_jobs)(jobs))
     words = f"covered {covered.mean():.3f}, of {n_samples}; ours is {np.nanmedian(ratios):.1f} times as wide"

@@ -114,3 +114,12 @@ def test_a_one_sided_profile_of_a_mean(build):
     lower, upper = res.conf_int_profile(alternative="larger").iloc[0]
     assert upper == np.inf
     assert 20 * lower == pytest.approx(-1.645, abs=0.05)
+
+
+def test_a_rejection_that_only_the_smooth_shift_makes_warns():
+    """Two independent moments: 1.955 if both count in full, and about 1.69 if one is shifted by -1."""
+    rows = exact_sample(np.array([1.85, -1.99]) / 20)
+    model = mq.LinearMomentModel([[1.0], [1.0]], -rows, param_bounds=[(-1, 1)])
+    assert not model.fit().test_params([0], kappa=2).reject
+    with pytest.warns(RegularityWarning, match="do not rely"):
+        assert model.fit().test_params([0], kappa=2, gms="smooth").reject

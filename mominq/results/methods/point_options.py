@@ -126,6 +126,13 @@ class PointOptions:
                     f"diagonal=True assumes that binding moments are uncorrelated, but two that may bind "
                     f"have correlation {largest:.2f}, so the test rejects too often. Leave diagonal out."
                 )
+        if self.gms == "smooth" and count > 1 and (value := test.statistic(theta)) > test.critical(theta):
+            hard = MomentSelection(problem, test.alpha, test.form, self.kappa or problem.size.kappa)
+            if value <= hard.critical(theta):
+                doubts.append(
+                    f'gms="smooth" discounts {count} moments that may bind, and rejects too often if they '
+                    'all do. With gms="hard" this point is accepted: do not rely on the rejection.'
+                )
         if self.method == "sn2s" and test.critical(theta) == np.inf:
             doubts.append(
                 f"With {n_clusters} independent observations the self-normalized critical value is infinite, "
