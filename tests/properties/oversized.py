@@ -47,7 +47,7 @@ JOBS = {
         wide, np.arange(1000.0)[:, None], param_bounds=[(0, 1)]
     ),
     "separable moments": lambda: mq.MomentInequalityModel.from_separable(
-        nothing(1000, 10**6), wide, param_bounds=[(0, 1)]
+        nothing(1000, 10**6), lambda params: nothing(10**6), param_bounds=[(0, 1)]
     ),
     "draws": lambda: MODELS["interval_iv"](SMALL).fit(n_boot=10**9),
     "draws of many moments": many_draws,
