@@ -59,11 +59,12 @@ def warn_of_few_units(units: dict[str, Units], is_clustered: bool, uncorrected: 
 
 def warn_of_narrow_rejection(units: Units, excess: float, is_clustered: bool) -> list[str]:
     """Warn of a rejection that an allowance for skewness would undo, and return what was said."""
-    if not 1 < excess < units.stretch:
+    if not 1 < excess < units.doubted:
         return []
+    noun = "clusters" if is_clustered else "rows"
     said = (
-        f"{_resting({'the null': units}, 'clusters' if is_clustered else 'rows')} That may raise the "
-        f"critical value by {units.stretch - 1:.0%}, and the statistic exceeds it by only {excess - 1:.0%}: "
+        f"{_resting({'the null': units}, noun, is_doubted=True)} That may raise the "
+        f"critical value by {units.doubted - 1:.0%}, and the statistic exceeds it by only {excess - 1:.0%}: "
         "do not rely on this rejection."
     )
     warn(said, FewClustersWarning if is_clustered else FewObservationsWarning)
@@ -120,13 +121,13 @@ def too_weak(weak: dict[str, Strength], what: str, remedy: str) -> str:
     )
 
 
-def _resting(units: dict[str, Units], noun: str) -> str:
+def _resting(units: dict[str, Units], noun: str, is_doubted: bool = False) -> str:
     worst = max(units.values(), key=lambda each: each.size)
     start, which = (
         f"Inference on {listed(list(units))} rests on few {noun}",
         " for the worst" * (len(units) > 1),
     )
-    if worst.is_skewed and not worst.is_too_few:
+    if (worst.is_skewed or is_doubted) and not worst.is_too_few:
         ties = f", with {worst.n_bounds} bounds that may bind" * (worst.n_bounds > 1)
         return f"{start} for data so skewed: the estimate's own skewness is {worst.skew:.2g}{which}{ties}."
     return (

@@ -97,8 +97,7 @@ class Fitted:
         found = [*self.model._doubts]
         if self._frail_restriction is not None:
             found.append(frail_restriction(self._frail_restriction, self.model._sampling.groups is not None))
-        supports = self._supports
-        if supports is not None and (exact := self.problem.exact) and at_worst(supports).size > USUAL_SIZE:
+        if self._worst_units.size > USUAL_SIZE and (exact := self.problem.exact):
             found.append(constant_moments([*np.array(self.model._moment_names())[exact.mask]]))
         return tuple(found)
 
@@ -156,18 +155,31 @@ class Fitted:
     def _count_null(self, key: Request | None, hypothesis: Constraints | None) -> Units:
         """A point is as frail as its worst row. For a shape, what counts is the way in which it is broken."""
         found = self._design_units
-        if hypothesis is not None:
+        if hypothesis is None and self._worst_units.is_frail:
+            found = fewest(self._count_rows(np.eye(self.problem.n_params)))
+        elif hypothesis is not None:
             known = hypothesis.linearized(theta := self.estimate[0])
-            rows = np.vstack([known.F, known.G])
+            rows, tested = np.vstack([known.F, known.G]), self._tested_point(hypothesis)
+            count = self._count_rows if tested is None else partial(self._count_at, tested)
             if len(rows) > _FEW_ROWS and len(known.F) < len(theta):
-                found = fewest(solving(partial(behind_violation, known, theta, self._count_rows)) or [found])
+                found = fewest(solving(partial(behind_violation, known, theta, count)) or [found])
             else:
-                found = fewest(self._count_rows(rows) or [found])
+                found = fewest(count(rows) or [found])
             if len(known.g):
                 found = found._replace(n_bounds=max(found.n_bounds, min(len(known.g), len(theta))))
         if key is not None:
             self.work.finished[key] = tuple(found)
         return found
+
+    def _tested_point(self, hypothesis: Constraints) -> Array | None:
+        """Return the null's best point if some moments are frail: at the estimate they may all be slack."""
+        if not self._worst_units.is_frail:
+            return None
+        if len(hypothesis.F) and np.linalg.matrix_rank(hypothesis.F) == self.problem.n_params:
+            point = np.linalg.lstsq(hypothesis.F, hypothesis.f, rcond=None)[0]
+            return point if self.problem.space.contains(point) else None
+        fit = solving(lambda: best_fit(self.problem.restricted(hypothesis), in_turn))
+        return None if fit is None else fit.theta
 
     def tails(
         self, targets: Sequence[Target], hypothesis: Constraints | None = None, allowed_for: float = 1.0
@@ -203,29 +215,26 @@ class Fitted:
 
     def _count(self, targets: Sequence[Target]) -> list[Units]:
         """With no regression to go by, look at the design, and at the moments that hold each bound."""
-        counts, least = self._supports, [self._design_units] * len(targets)
-        if counts is None or not at_worst(counts).tails():
-            return least
-        problem, found = self.problem, []
-        for target, design, ends in zip(targets, least, self.bounds(targets, 0.0), strict=True):
+        if not self._worst_units.tails():
+            return [self._design_units] * len(targets)
+        found = []
+        for target, ends in zip(targets, self.bounds(targets, 0.0), strict=True):
             points = [
                 end.theta for end in ends if end is not None and end.theta is not None and end.status == "ok"
             ]
-            found.append(
-                fewest(
-                    [
-                        design,
-                        *(carried_by(problem, counts, theta, target.gradient(theta)) for theta in points),
-                    ]
-                )
-            )
+            held = [self._count_at(theta, target.gradient(theta)[None])[0] for theta in points]
+            found.append(fewest([self._design_units, *held]))
         return found
 
     def _count_rows(self, rows: Array) -> list[Units]:
         """Count the units behind the rows of a hypothesis, without a search."""
+        return self._count_at(self.estimate[0], rows)
+
+    def _count_at(self, theta: Array, rows: Array) -> list[Units]:
+        """Count them by the moments that may bind at theta."""
         if self._supports is None:
             return [self._design_units] * len(rows)
-        held = (carried_by(self.problem, self._supports, self.estimate[0], row) for row in rows)
+        held = (carried_by(self.problem, self._supports, theta, row) for row in rows)
         return [fewest([self._design_units, each]) for each in held]
 
     def _slopes(self, targets: Sequence[Target]) -> Array:
@@ -244,6 +253,11 @@ class Fitted:
             beside = np.clip(theta + settings.STAYS_PUT * probe(len(theta)), space.lower, space.upper)
             counts = np.where(counts[0] > 0, counts, np.asarray(self.model._supports(beside)))
         return counts if exact is None else counts[:, ~exact.mask]
+
+    @cached_property
+    def _worst_units(self) -> Units:
+        """If even these are sound, it does not matter which moments bind."""
+        return Units.equal(np.inf) if self._supports is None else at_worst(self._supports)
 
     @cached_property
     def _design_units(self) -> Units:

@@ -168,6 +168,32 @@ def test_many_tied_cells_of_a_skewed_outcome_warn():
         applied_cases.manski_cells(np.random.default_rng(0))
 
 
+def tied_bounds(excess, lower, sign=1):
+    """Ten skewed upper bounds at 0, but the first so many errors below it, and perhaps ten lower ones."""
+    rng, values = np.random.default_rng(0), stats.gamma.ppf((np.arange(200) + 0.5) / 200, 0.5)
+    b = np.column_stack([rng.permutation(sign * stats.zscore(values)) for _ in range(10 + 10 * lower)])
+    b[:, 0] -= excess / np.sqrt(200)
+    A = np.repeat([[1.0], [-1.0]], [10, 10 * lower], axis=0)
+    return mq.LinearMomentModel(A, b, param_bounds=[(-3, 3)]).fit()
+
+
+@pytest.mark.parametrize(
+    ("excess", "lower", "run"),
+    [
+        (2.75, False, lambda res: res.test_params([0.0], "gms", statistic="max")),
+        (2.75, False, lambda res: res.test_params([0.0], "rsw")),
+        (3.6, False, lambda res: res.test_shape("theta0 >= 0")),
+        (4.6, True, lambda res: res.test_specification()),
+    ],
+)
+def test_a_narrow_rejection_is_doubted_if_the_bounds_that_bind_under_the_null_are_skewed(excess, lower, run):
+    with pytest.warns(FewObservationsWarning, match="so skewed.*do not rely on this rejection"):
+        assert run(tied_bounds(excess, lower)).reject
+    # A clear rejection needs no warning, and nor does a tail on the harmless side.
+    assert run(tied_bounds(3 * excess, lower)).reject
+    assert run(tied_bounds(excess, lower, sign=-1)).reject
+
+
 def test_poisson_moments_count_the_large_rows_as_heavy():
     with pytest.warns(FewObservationsWarning):
         applied_cases.gravity(np.random.default_rng(0))

@@ -96,6 +96,20 @@ class Units(NamedTuple):
         return needed_stretch(UNDERSTATED * self.skew, self.n_bounds) if self.is_skewed else 1.0
 
     @property
+    def doubted(self) -> float:
+        """The factor on a critical value within which a test's rejection may be due to skewness."""
+        return needed_stretch(UNDERSTATED * self.skew, self.n_bounds) if self._raises_doubt else 1.0
+
+    @property
+    def _raises_doubt(self) -> bool:
+        # A warning costs no length, so it starts sooner than the correction.
+        return self.n_bounds > 1 and skewed_size(UNDERSTATED * self.skew, self.n_bounds) > USUAL_SIZE
+
+    @property
+    def is_frail(self) -> bool:
+        return self.size > CORRECTED_SIZE or self._raises_doubt
+
+    @property
     def is_too_few(self) -> bool:
         return self.dof < _FEWEST_DOF or self.shown < _LEAST_SHOWN
 
@@ -326,7 +340,7 @@ def carried_by(problem: MomentProblem, supported: Array, theta: Array, slope: Ar
     """Return the units behind a target with this slope, from the `supports` of the moments that may bind."""
     is_equality = np.arange(problem.layout.n_moments) >= problem.layout.n_inequalities
     near = is_equality | (problem.studentized(theta) >= -problem.size.kappa)
-    if not at_worst(supported[:, near]).tails():
+    if not at_worst(supported[:, near]).is_frail:
         return Units.equal(np.inf)
     (counts, skews), is_equality = supported[:, near], is_equality[near]
     loads, _, rank, _ = np.linalg.lstsq(problem.gradient(theta)[near].T, slope, rcond=settings.NO_ANGLE)
@@ -343,4 +357,4 @@ def carried_by(problem: MomentProblem, supported: Array, theta: Array, slope: Ar
 
 
 def fewest(units: Sequence[Units]) -> Units:
-    return max(units, key=lambda each: each.size)
+    return max(units, key=lambda each: (each.is_frail, each.size))
