@@ -16,6 +16,7 @@ from mominq.exceptions import (
     SpuriousPrecisionWarning,
 )
 from mominq.results.methods import profile
+from tests.benchmarks.small_problems import small_problem
 from tests.profile.designs import KINDS, SE, curved, linear, sample, square
 
 ENDS, ONE_SIDED = 0.15 * SE, norm.isf(0.05)
@@ -68,6 +69,15 @@ def test_a_ratio_with_a_weak_denominator_is_two_rays():
 
 def test_a_pole_of_the_target_inside_the_set_makes_it_unbounded():
     results = linear([[-1, 0], [1, 0], [0, -1], [0, 1]], [-1, 2, 1, 1]).fit()
+    assert interval(results, lambda p: p[0] / p[1]) == ([-np.inf, np.inf], ("unbounded", "unbounded"))
+
+
+@pytest.mark.parametrize("seed", [28, 62, 94])
+def test_a_ratio_is_unbounded_if_the_tests_of_its_far_values_accept(seed):
+    """Climbs meet these poles where the ratio is 0 / 0, at the set's edge, and in another piece."""
+    results = small_problem(seed).model.fit(n_boot=499)
+    for value in (-1e5, 1e5):
+        assert not results.test_shape((np.array([[1, -value], [-1, value]]) / 1e5, np.zeros(2))).reject
     assert interval(results, lambda p: p[0] / p[1]) == ([-np.inf, np.inf], ("unbounded", "unbounded"))
 
 

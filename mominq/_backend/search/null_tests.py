@@ -25,7 +25,7 @@ from .polyhedra import is_polyhedral, linear_range
 from .scan import Scan
 from .squares import standard_error
 from .starts import approached, far_points, scattered_starts
-from .unbounded import far_minimum, pulled_in
+from .unbounded import far_minimum, likeliest_escape, pulled_in
 
 #: Yields starts all over a null, from its objective, the targets' values and the minima so far.
 Starts = Callable[[Objective, Array, list[Minimum]], Iterator[Array]]
@@ -181,8 +181,11 @@ class MomentTest(NullTest):
             anchors += [target.value(theta) for theta in outline[:1] + outline[-1:]]
             known = [target.value(theta) for theta in self.valleys]
             limits, values = {}, {-1: -np.inf, 1: np.inf}
-            for sign, side in signed.items():
-                top = pulled_in(problem, fit, side, highest_point(problem, fit, side, self.level), self.level)
+            summits = [highest_point(problem, fit, side, self.level) for side in signed.values()]
+            rim = [*landmarks, *(top.theta for top in summits if top.escapes)]
+            for (sign, side), summit in zip(signed.items(), summits, strict=True):
+                top = likeliest_escape(problem, fit, side, summit, self.level, rim)
+                top = pulled_in(problem, fit, side, top, self.level)
                 # Where a ratio is 0 / 0, a point beside its pole can have any value.
                 if (top.converged or top.escapes) and top.value >= max(sign * value for value in known):
                     limits[sign], values[sign] = as_end(problem, side, top).towards(sign), sign * top.value

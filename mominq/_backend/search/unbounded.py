@@ -3,7 +3,7 @@
 Every search asks here. A climb that meets infinity on its way says so itself, by `Peak.escapes`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -95,6 +95,28 @@ def pulled_in(problem: MomentProblem, fit: Fit, target: Target, summit: Peak, le
         target.value(theta)
     )
     return replace(summit, theta=theta, value=target.value(theta)) if is_rising else summit
+
+
+def likeliest_escape(
+    problem: MomentProblem, fit: Fit, target: Target, summit: Peak, level: float, edges: Sequence[Array]
+) -> Peak:
+    """Move a summit that escapes to the best fit beside any pole on the way to these points.
+
+    A test's verdict there stands for all further values. A climb may meet the pole where it fits badly, or
+    where a ratio is 0 / 0 and has a modest value.
+    """
+    if not summit.escapes:
+        return summit
+    found = []
+    for edge in edges:
+        for beside in beside_poles(problem.space, problem.inequality_jacobian, target, fit.theta, edge):
+            deepest = _along_pole(problem, target, beside)
+            found += [beside] if deepest is None else [beside, deepest.theta]
+    found = [summit.theta, *(at for at in found if problem.violation(at) <= level)]
+    rises = np.array([target.value(at) for at in found]) - target.value(fit.theta)
+    far = [at for at, rise in zip(found, rises, strict=True) if rise >= settings.ROUGH * rises.max()]
+    theta = min(far, key=problem.violation, default=summit.theta)
+    return replace(summit, theta=theta, value=target.value(theta))
 
 
 class Rays:
