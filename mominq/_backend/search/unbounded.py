@@ -36,11 +36,18 @@ def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -
             starts += [opposite.theta] if deepest is None else [deepest.theta, opposite.theta]
     # A climb towards a pole may stop just short of it, although the set crosses it elsewhere.
     outline = [] if starts else sorted(trace_outline(problem, fit), key=target.value)
-    for edge in outline[:1] + outline[1:][-1:]:
-        for beside in beside_poles(problem.space, problem.inequality_jacobian, target, fit.theta, edge):
-            deepest = _along_pole(problem, target, beside)
-            starts += [deepest.theta] if deepest is not None and deepest.value <= level else []
+    for _, deepest in _poles_towards(problem, fit, target, outline[:1] + outline[1:][-1:]):
+        starts += [deepest.theta] if deepest is not None and deepest.value <= level else []
     return starts
+
+
+def _poles_towards(
+    problem: MomentProblem, fit: Fit, target: Target, edges: Sequence[Array]
+) -> Iterator[tuple[Array, Minimum | None]]:
+    """Yield a point beside each pole between the best fit and these points, and the best fit along it."""
+    for edge in edges:
+        for beside in beside_poles(problem.space, problem.inequality_jacobian, target, fit.theta, edge):
+            yield beside, _along_pole(problem, target, beside)
 
 
 def _along_pole(problem: MomentProblem, target: Target, beside: Array) -> Minimum | None:
@@ -108,10 +115,8 @@ def likeliest_escape(
     if not summit.escapes:
         return summit
     found = []
-    for edge in edges:
-        for beside in beside_poles(problem.space, problem.inequality_jacobian, target, fit.theta, edge):
-            deepest = _along_pole(problem, target, beside)
-            found += [beside] if deepest is None else [beside, deepest.theta]
+    for beside, deepest in _poles_towards(problem, fit, target, edges):
+        found += [beside] if deepest is None else [beside, deepest.theta]
     found = [summit.theta, *(at for at in found if problem.violation(at) <= level)]
     rises = np.array([target.value(at) for at in found]) - target.value(fit.theta)
     far = [at for at, rise in zip(found, rises, strict=True) if rise >= settings.ROUGH * rises.max()]
