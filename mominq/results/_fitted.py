@@ -30,7 +30,6 @@ from mominq._backend.search.averaged_view import averaged_view
 from mominq._backend.search.best_fit import Fit, best_fit
 from mominq._backend.search.ends import End
 from mominq._backend.search.rules import FixedLevel
-from mominq._backend.search.starts import in_turn
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
@@ -178,7 +177,7 @@ class Fitted:
         if len(hypothesis.F) and np.linalg.matrix_rank(hypothesis.F) == self.problem.n_params:
             point = np.linalg.lstsq(hypothesis.F, hypothesis.f, rcond=None)[0]
             return point if self.problem.space.contains(point) else None
-        fit = solving(lambda: best_fit(self.problem.restricted(hypothesis), in_turn))
+        fit = solving(lambda: best_fit(self.problem.restricted(hypothesis)))
         return None if fit is None else fit.theta
 
     def tails(
@@ -356,9 +355,7 @@ class Fitted:
 
     def fit_of(self, problem: MomentProblem, *hypotheses: Any) -> Fit:
         """Return the best fit on a problem, which obeys these hypotheses as the user wrote them."""
-        # Only passes over the rows are slow enough to be worth sending to workers.
-        run = self.work.share if problem.is_dear else in_turn
-        return solving(lambda: best_fit(problem, run)) or self.contradiction(*hypotheses)
+        return solving(lambda: best_fit(problem, self.work.share)) or self.contradiction(*hypotheses)
 
     def reduced_view(self, problem: MomentProblem, reduction: Reduction, question: Question) -> View:
         """Return the view of a question on a problem in fewer coordinates, which obeys the restrictions."""

@@ -40,23 +40,23 @@ def _between(function: Callable[[Array], Array], ends: Array, values: Array) -> 
     """Halving the way halves any change but a jump. Beside a jump, unlike a pole, the values settle."""
     size = np.abs(values[1] - values[0]).max(axis=0)
     size = np.where(size > settings.SMALLEST_JUMP * np.abs(values[0]).max(axis=0), size, np.inf)
-    earlier, changes = values, np.empty(values.shape)
+    values = values / size
+    sides, changes = list(values), np.empty(values.shape)
+    earlier = values
     for left in reversed(range(settings.JUMP_HALVINGS)):
         middle = ends.mean(axis=0)
-        between = np.atleast_2d(function(middle))
+        between = np.atleast_2d(function(middle)) / size
         # In place, since fresh arrays of this size cost as much as the user's function does.
-        np.abs(np.subtract(values, between, out=changes), out=changes)
-        changes /= size
+        for value, change in zip(sides, changes, strict=True):
+            np.abs(np.subtract(value, between, out=change), out=change)
         largest = changes.max(axis=(1, 2))
         side = int(largest[0] > largest[1])
-        ends[side], values[side], change = middle, between, changes[1 - side]
+        ends[side], sides[side], change = middle, between, changes[1 - side]
         if largest[1 - side] < settings.SMALLEST_JUMP:
             return None
-        earlier = values.copy() if left == settings.JUMP_HALVINGS // 4 else earlier
+        earlier = np.array(sides) if left == settings.JUMP_HALVINGS // 4 else earlier
     row, column = np.unravel_index(change.argmax(), change.shape)
-    if np.abs(values - earlier)[:, row, column].max() / size[column] > settings.ROUGH * min(
-        change.max(), 1.0
-    ):
+    if np.abs(sides - earlier)[:, row, column].max() > settings.ROUGH * min(change.max(), 1.0):
         return None
     n_rows = np.count_nonzero(change[:, column] > settings.SMALLEST_JUMP)
     return Step(int(column), bool(n_rows > _COARSE * np.sqrt(len(change))))

@@ -1,6 +1,6 @@
 """The points that violate the moments least: every local minimum of ``max_j t_j`` that could be feasible."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,8 +12,8 @@ from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem, Shared
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
-from .level_set import Peak, peak
-from .minima import Minimum, count_pieces, multistart, side_by_side, until_dry
+from .level_set import peak
+from .minima import Minimum, attempt, count_pieces, descents, merged, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
 from .starts import Runner, even_starts, in_turn, scattered_starts, screened
 
@@ -58,28 +58,15 @@ def critical_ceiling(problem: MomentProblem, alpha: float) -> float:
 
 
 def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
-    """Minimize the largest studentized moment globally. Return None if the parameter space is empty."""
-    objective, is_flat = LargestMoment(problem), is_polyhedral(problem)
-    screen = None if is_flat else screened(problem, run)
-    starts = [problem.space.center] if screen is None else scattered_starts(problem, screen)
-    descend = partial(side_by_side, run=run) if problem.is_dear else multistart
-    minima = descend(objective, [*problem.starts, *starts])
-    if not minima:
+    """Minimize the largest studentized moment globally. Return None if the parameter space is empty.
+
+    Only passes over the rows are slow enough to be worth giving to `run`.
+    """
+    if not is_polyhedral(problem):
+        return _curved_fit(problem, run)
+    objective = LargestMoment(problem)
+    if not (minima := multistart(objective, [*problem.starts, problem.space.center])):
         return None
-    if screen is not None:
-        # Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
-        edge = trace_outline(problem, as_fit(problem, minima), run)
-        minima, highest = descend(objective, edge, minima), critical_ceiling(problem, settings.USUAL_ALPHA)
-        # In a set of many pieces, the few that were found may be the ones that fit least.
-        is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
-        is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
-        return replace(
-            as_fit(problem, minima),
-            outline=edge,
-            screen=_allowed(problem, *screen, highest),
-            is_crowded=is_crowded,
-            is_complete=is_complete,
-        )
     # With estimated slopes, a point can fit better merely because the moments vary more there. In an open
     # space such pieces reach to infinity, where each end looks for them. A box may cut them off anywhere.
     is_boxed = problem.n_params <= settings.MOST_CORNERED and not problem.space.open_sides.any()
@@ -89,6 +76,60 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
         minima = multistart(objective, starts, minima) if is_poor else minima
         minima = multistart(Nearby(problem), starts, minima) if is_boxed else minima
     return as_fit(problem, minima)
+
+
+def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
+    """Descend from the best of many scattered points, and then from the outline of what that found.
+
+    Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
+    """
+    objective, highest = LargestMoment(problem), critical_ceiling(problem, settings.USUAL_ALPHA)
+    screen = screened(problem, run if problem.is_dear else in_turn)
+    starts = [*problem.starts, *scattered_starts(problem, screen)]
+    minima, edge = (
+        _explore_in_jobs(objective, starts, run) if problem.is_dear else _explore(objective, starts)
+    )
+    if not minima:
+        return None
+    # In a set of many pieces, the few that were found may be the ones that fit least.
+    is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
+    is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
+    return replace(
+        as_fit(problem, minima),
+        outline=edge,
+        screen=_allowed(problem, *screen, highest),
+        is_crowded=is_crowded,
+        is_complete=is_complete,
+    )
+
+
+def _explore(objective: LargestMoment, starts: list[Array]) -> tuple[list[Minimum], list[Array]]:
+    """Return the minima and the outline."""
+    problem, minima = objective.problem, multistart(objective, starts)
+    edge = trace_outline(problem, as_fit(problem, minima)) if minima else []
+    return multistart(objective, edge, minima), edge
+
+
+def _explore_in_jobs(
+    objective: LargestMoment, starts: list[Array], run: Runner
+) -> tuple[list[Minimum], list[Array]]:
+    """Do as `_explore`, but once there is a minimum, let no descent wait for what the others find."""
+    minima: list[Minimum] = []
+    if next(descents(objective, remaining := iter(starts), minima), None) is None:
+        return [], []
+    minima = merged(objective, minima, run([partial(attempt, objective, x, minima) for x in remaining]))
+    tracers = _tracers(objective.problem, minima[0])
+    traced = run([partial(_down_from, trace, objective, minima) for trace in tracers])
+    edge = [end for end, _ in traced if end is not None]
+    return merged(objective, minima, [found for _, found in traced]), edge
+
+
+def _down_from(
+    trace: Callable[[], Array | None], objective: LargestMoment, known: Sequence[Minimum]
+) -> tuple[Array | None, Minimum | None]:
+    """One job does both, since the descent begins with the slopes that the trace ended on."""
+    end = trace()
+    return end, None if end is None else attempt(objective, end, known)
 
 
 def _allowed(problem: MomentProblem, points: Array, violations: Array, highest: float) -> tuple[Array, Array]:
@@ -112,20 +153,25 @@ def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
     return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
 
 
-def trace_outline(problem: MomentProblem, fit: Fit, run: Runner = in_turn) -> list[Array]:
+def trace_outline(problem: MomentProblem, fit: Fit) -> list[Array]:
     """Return the extreme points, along each axis, of a level set that holds any usual confidence set."""
     if fit.outline:
         return fit.outline
     if problem.identity not in fit._traced:
-        level = max(critical_ceiling(problem, settings.USUAL_ALPHA), fit.violation + 1)
-        axes = some_axes(problem.n_params)
-        ends = run([partial(_farthest, problem, axis, level, fit.theta) for axis in (*axes, *-axes)])
-        fit._traced[problem.identity] = [end.theta for end in ends if end is not None]
+        ends = in_turn(_tracers(problem, Minimum(fit.theta, fit.violation)))
+        fit._traced[problem.identity] = [end for end in ends if end is not None]
     return fit._traced[problem.identity]
 
 
-def _farthest(problem: MomentProblem, axis: Array, level: float, start: Array) -> Peak | None:
+def _tracers(problem: MomentProblem, best: Minimum) -> list[Callable[[], Array | None]]:
+    level = max(critical_ceiling(problem, settings.USUAL_ALPHA), best.value + 1)
+    axes = some_axes(problem.n_params)
+    return [partial(_farthest, problem, axis, level, best.theta) for axis in (*axes, *-axes)]
+
+
+def _farthest(problem: MomentProblem, axis: Array, level: float, start: Array) -> Array | None:
     # This only proposes a start, so a solver that fails here costs a chance and not the answer.
     with suppress(SolverFailure):
-        return peak(problem, LinearTarget(axis), level, start)
+        if (found := peak(problem, LinearTarget(axis), level, start)) is not None:
+            return found.theta
     return None

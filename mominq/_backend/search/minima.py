@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, Reached, SolverFailure, Undefined
 from ..problems.space import ParameterSpace
-from .starts import Runner
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,19 +54,17 @@ def multistart(
     return minima
 
 
-def side_by_side(
-    objective: Objective, starts: Iterable[Array], known: Sequence[Minimum] = (), *, run: Runner
-) -> list[Minimum]:
-    """Do as `multistart`, but once there is a minimum, let no descent wait for what the others find."""
-    minima, remaining = list(known), iter(starts)
-    if minima or next(descents(objective, remaining, minima), None) is not None:
-        for found in run([partial(_attempt, objective, start, tuple(minima)) for start in remaining]):
-            if found is not None:
-                _include(objective, minima, found)
+def merged(objective: Objective, known: Sequence[Minimum], found: Iterable[Minimum | None]) -> list[Minimum]:
+    """Return the distinct minima among those `known` and those that separate attempts `found`."""
+    minima = list(known)
+    for each in found:
+        if each is not None:
+            _include(objective, minima, each)
     return minima
 
 
-def _attempt(objective: Objective, start: Array, known: Sequence[Minimum]) -> Minimum | None:
+def attempt(objective: Objective, start: Array, known: Sequence[Minimum]) -> Minimum | None:
+    """Descend from one start. None means that it failed, or came to a `known` minimum."""
     with suppress(Reached, Undefined, SolverFailure):
         return objective.descend(start, known)
     return None
