@@ -128,8 +128,8 @@ SLACK_ENOUGH = -5.0
 POOR_FIT = 1.0
 #: Points at which the moments are screened for valleys. Each costs one evaluation, and no descent.
 SOBOL_POINTS = 512
-#: They make this many jobs: enough for a few workers, and each worth sending.
-SCREEN_JOBS = 8
+#: They make this many jobs, each worth sending. With the first descent, 2, 4 or 8 workers get equal shares.
+SCREEN_JOBS = 7
 #: Up to this many parameters the corners are screened too: a piece there has the least of its valley inside.
 MOST_CORNERED = 4
 #: So few parameters get this many times the points, if the moments are curved and quick.

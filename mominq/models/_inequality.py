@@ -282,9 +282,8 @@ class MomentInequalityModel(MomentModel):
         space = self._starts_and_space()[1]
         check_repeatable(self._value, self._context.coordinates.to_theta(params))
         lower, upper = space.search_box(0.1)
-        self._step = find_step(
-            self._value, trial_points(space)[0], (upper - lower) / 4, space.lower, space.upper
-        )
+        uncopied, sizes = replace(self._value, copy=False), (upper - lower) / 4
+        self._step = find_step(uncopied, trial_points(space)[0], sizes, space.lower, space.upper)
         if self._is_vectorized:
             check_vectorized(self._value, trial_points(space))
         if self._jacobian is not None and self._step is None:

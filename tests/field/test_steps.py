@@ -107,3 +107,13 @@ def test_a_bandwidth_that_biases_the_moments_warns():
 def test_the_field_case_of_step_moments_is_not_rejected():
     interval, truth, _ = field_cases.step_moments(np.random.default_rng(0))
     assert interval["lower"].item() < truth < interval["upper"].item()
+
+
+@pytest.mark.parametrize("per_unit", [1, 2, 3, 16, 1000, 4096, 10_000])
+def test_an_even_staircase_does_not_pass_for_a_line(per_unit):
+    def moments(params, y):
+        level = np.floor(per_unit * params[0]) / per_unit
+        return np.c_[y - 1 - level, level - y - 1]
+
+    res = mq.MomentInequalityModel(moments, NOISE, param_bounds=[(-20, 20)]).fit(n_boot=99)
+    assert "has steps in the parameters" in " ".join(res.summary().notes)

@@ -139,6 +139,8 @@ class MomentProblem(ABC):
     is_differentiable = True
     #: Whether their derivatives cost a pass over the rows for each parameter.
     is_dear = False
+    #: Whether their differences need long steps; None until some have been taken.
+    is_noisy: bool | None = None
     _scores_at = Unsent()
 
     def __init__(

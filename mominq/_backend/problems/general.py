@@ -1,7 +1,6 @@
 """Moments given row by row, as any function of data and parameters."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -98,13 +97,14 @@ class GeneralProblem(MomentProblem):
             of_variance = np.einsum("gj,gjk->jk", self._scores(theta), moved)
             return self._sampling.mean(given), of_variance / sd[:, None]
         box = (self.space.lower, self.space.upper)
-        value, stretch = (None, _STRETCH_IF_NOISY) if self._is_noisy else (np.array([mean, sd]), 1.0)
+        if self.is_noisy is None:
+            self.is_noisy = self._shows_noise()
+        value, stretch = (None, _STRETCH_IF_NOISY) if self.is_noisy else (np.array([mean, sd]), 1.0)
         found = checked_differences(self._both, theta, np.abs(mean) + sd, *box, value, stretch)
         return found[0] if given is None else given, found[1]
 
-    @cached_property
-    def _is_noisy(self) -> bool:
-        """Whether short one-sided steps go wrong, as they do on the noise of a solver inside the function."""
+    def _shows_noise(self) -> bool:
+        """Tell whether short one-sided steps go wrong, as on the noise of a solver inside the function."""
         box = (self.space.lower, self.space.upper)
         for theta in self._trial_points:
             value = self._both(theta)

@@ -13,9 +13,12 @@ from ..problems.base import MomentProblem, Shared
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import peak
-from .minima import Minimum, attempt, count_pieces, descents, merged, multistart, until_dry
+from .minima import Minimum, attempt, count_pieces, merged, multistart, until_dry
 from .polyhedra import is_polyhedral, some_axes
-from .starts import Runner, even_starts, in_turn, scattered_starts, screened
+from .starts import Runner, even_starts, in_turn, scattered_starts, screen_points, screened, violations_at
+
+#: The screen, the minima and the outline.
+_Explored = tuple[tuple[Array, Array], list[Minimum], list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +87,7 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
     Modes that no start reached often lie next to one that was, and show as lobes of a wider level set.
     """
     objective, highest = LargestMoment(problem), critical_ceiling(problem, settings.USUAL_ALPHA)
-    screen = screened(problem, run if problem.is_dear else in_turn)
-    starts = [*problem.starts, *scattered_starts(problem, screen)]
-    minima, edge = (
-        _explore_in_jobs(objective, starts, run) if problem.is_dear else _explore(objective, starts)
-    )
+    screen, minima, edge = _explore_in_jobs(objective, run) if problem.is_dear else _explore(objective)
     if not minima:
         return None
     # In a set of many pieces, the few that were found may be the ones that fit least.
@@ -103,25 +102,35 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
     )
 
 
-def _explore(objective: LargestMoment, starts: list[Array]) -> tuple[list[Minimum], list[Array]]:
-    """Return the minima and the outline."""
-    problem, minima = objective.problem, multistart(objective, starts)
+def _explore(objective: LargestMoment) -> _Explored:
+    screen = screened(problem := objective.problem)
+    minima = multistart(objective, [*problem.starts, *scattered_starts(problem, screen)])
     edge = trace_outline(problem, as_fit(problem, minima)) if minima else []
-    return multistart(objective, edge, minima), edge
+    return screen, multistart(objective, edge, minima), edge
 
 
-def _explore_in_jobs(
-    objective: LargestMoment, starts: list[Array], run: Runner
-) -> tuple[list[Minimum], list[Array]]:
-    """Do as `_explore`, but once there is a minimum, let no descent wait for what the others find."""
-    minima: list[Minimum] = []
-    if next(descents(objective, remaining := iter(starts), minima), None) is None:
-        return [], []
-    minima = merged(objective, minima, run([partial(attempt, objective, x, minima) for x in remaining]))
-    tracers = _tracers(objective.problem, minima[0])
-    traced = run([partial(_down_from, trace, objective, minima) for trace in tracers])
+def _explore_in_jobs(objective: LargestMoment, run: Runner) -> _Explored:
+    """Do as `_explore` in three rounds of jobs, in which no descent waits for what the others find."""
+    points = screen_points(problem := objective.problem)
+    parts = [partial(violations_at, problem, part) for part in np.array_split(points, settings.SCREEN_JOBS)]
+    (found, problem.is_noisy), *violations = run([partial(_first_descent, objective), *parts])
+    screen = points, np.concatenate(violations)
+    starts = [*problem.starts, *scattered_starts(problem, screen)]
+    if found is not None:
+        others = run([partial(attempt, objective, start, [found]) for start in starts[1:]])
+        minima = merged(objective, [found], others)
+    elif not (minima := multistart(objective, starts)):
+        return screen, [], []
+    traced = run([partial(_down_from, trace, objective, minima) for trace in _tracers(problem, minima[0])])
     edge = [end for end, _ in traced if end is not None]
-    return merged(objective, minima, [found for _, found in traced]), edge
+    return screen, merged(objective, minima, [each for _, each in traced]), edge
+
+
+def _first_descent(objective: LargestMoment) -> tuple[Minimum | None, bool | None]:
+    """Its start needs no screen. What it learns of the function's noise spares each later job the check."""
+    problem = objective.problem
+    start = problem.starts[0] if len(problem.starts) else np.add(*problem.space.search_box()) / 2
+    return attempt(objective, start, ()), problem.is_noisy
 
 
 def _down_from(

@@ -1,7 +1,6 @@
 """Points from which to descend when nothing better is known."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -24,8 +23,14 @@ def in_turn(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     return [job() for job in jobs]
 
 
-def screened(problem: MomentProblem, run: Runner = in_turn) -> tuple[Array, Array]:
-    """Return Sobol points of the search box in rows, and their largest studentized moments."""
+def screened(problem: MomentProblem) -> tuple[Array, Array]:
+    """Return the `screen_points`, and their largest studentized moments."""
+    points = screen_points(problem)
+    return points, violations_at(problem, points)
+
+
+def screen_points(problem: MomentProblem) -> Array:
+    """Return Sobol points of the search box in rows."""
     (lower, upper), d = problem.space.search_box(), problem.n_params
     is_dense = d <= settings.MOST_CORNERED and not (
         problem.is_dear or problem.has_steps or is_polyhedral(problem)
@@ -33,12 +38,10 @@ def screened(problem: MomentProblem, run: Runner = in_turn) -> tuple[Array, Arra
     cube = qmc.Sobol(d, seed=0).random(min(settings.SOBOL_POINTS, 2 ** (d + 6)) * settings.DENSER**is_dense)
     if d <= settings.MOST_CORNERED:
         cube = np.vstack([cube, list(product([settings.ROUGH, 1 - settings.ROUGH], repeat=d))])
-    points = lower + cube * (upper - lower)
-    parts = np.array_split(points, settings.SCREEN_JOBS)
-    return points, np.concatenate(run([partial(_violations, problem, part) for part in parts]))
+    return lower + cube * (upper - lower)
 
 
-def _violations(problem: MomentProblem, points: Array) -> Array:
+def violations_at(problem: MomentProblem, points: Array) -> Array:
     return np.array([problem.violation(theta) for theta in points])
 
 
