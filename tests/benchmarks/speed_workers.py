@@ -3,7 +3,7 @@
 The speed-up is wall-clock time with one worker over that with two that are already running. Busy cores slow
 each other, so beside it stands the most that the machine allows: the gain from running two whole copies of
 the job at once. Each is the median of nine rounds. Starting the workers takes as long as importing
-statsmodels. Building the model and the first descent of `fit` are not shared out. The jobs are those above,
+statsmodels. Building the model is not shared out. The jobs are those above,
 with 9,999 draws for the game. Memory leaves out the data.
 """
 

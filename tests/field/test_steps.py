@@ -109,6 +109,7 @@ def test_the_field_case_of_step_moments_is_not_rejected():
     assert interval["lower"].item() < truth < interval["upper"].item()
 
 
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.ConvergenceWarning")  # stairs of 20 standard errors
 @pytest.mark.parametrize("per_unit", [1, 2, 3, 16, 1000, 4096, 10_000])
 def test_an_even_staircase_does_not_pass_for_a_line(per_unit):
     def moments(params, y):
