@@ -270,6 +270,15 @@ MOST_CORNERS_COUNTED, MOST_FAILED_PINS = 8, 4
 
 #: How closely an edge is located: to the third digit of a standard error.
 EDGE_PRECISION = 1e-3
+#: A test that needs no search is cheap, so its edges are located to more digits than a table prints.
+EXACT_EDGE = 1e-6
+#: Its scan tries the values at which the largest moment reaches each of these levels. If it never falls so
+#: low, the first of the higher ones that it does reach shows where it fits best.
+EXACT_LEVELS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5)
+HIGHER_LEVELS = (5.0, 10.0, 100.0, 1e4)
+#: A row binds within this many standard errors of a quadratic program's solution, which is a hundred times
+#: its error. That program takes a few vertices for each row that binds, and the second is far more.
+BINDS, MOST_VERTICES = 1e-6, 5000
 #: Where to look for pieces that weak identification cuts off. A set that reaches the last is unbounded.
 FAR_VALUES = (30.0, 1e3, 1e6)
 #: Values tried between the outermost anchors, which only an empty or broken set needs.

@@ -11,12 +11,13 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints, SmoothConstraint
 from mominq._backend.problems.differences import finite_differences
-from mominq.exceptions import InputError
+from mominq.exceptions import InputError, NotAvailableError
 
 from .context import Context
 from .expressions import Call, Relation, format_expression, parse_restrictions
 from .shape_rows import resolve_shape
 from .shapes import SHAPES, Shape, shape_of
+from .trends import Trend
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter, require_numbers
 
 _MAX_NESTING = 20
@@ -39,6 +40,12 @@ def shapes_among(R: Any, names: list[str]) -> list[Shape]:
     return [*(item for item in _items(R) if isinstance(item, Shape)), *written]
 
 
+def split_trends(R: Any) -> tuple[list[Trend], list[Any]]:
+    """Return the restrictions on an event study's trends, and the others."""
+    items = list(_items(R))
+    return [each for each in items if isinstance(each, Trend)], [i for i in items if not isinstance(i, Trend)]
+
+
 def describe_restrictions(R: Any, names: list[str] | None = None) -> list[str]:
     """Return a line of text for each restriction. Given `names`, small matrices are written out."""
     return [_describe(item, names) for item in _items(R)]
@@ -48,7 +55,7 @@ def _items(R: Any, depth: int = 0) -> Iterator[Any]:
     """Flatten lists of restrictions. Each ``(G, g)`` comes out as a tuple."""
     if R is None or (isinstance(R, str) and not R.strip()):
         return
-    if isinstance(R, str | Shape | Bounds | LinearConstraint | NonlinearConstraint):
+    if isinstance(R, str | Shape | Trend | Bounds | LinearConstraint | NonlinearConstraint):
         yield R
     elif isinstance(R, list | tuple) and _is_pair(R):
         yield tuple(R)
@@ -83,6 +90,11 @@ def _resolve(item: Any, context: Context) -> Constraints:
         return _from_text(item, context)
     if isinstance(item, Shape):
         return resolve_shape(item, context)
+    if isinstance(item, Trend):
+        raise NotAvailableError(
+            f"{item!r} restricts an event study's trends, and goes to EventStudy's fit. To test it, use that "
+            "fit's test_specification()."
+        )
     if isinstance(item, NonlinearConstraint):
         return _from_nonlinear(item, context)
     matrix, lower, upper = _as_rows(item, context.names)
@@ -187,7 +199,7 @@ def _from_nonlinear(source: NonlinearConstraint, context: Context) -> Constraint
 def _describe(item: Any, names: list[str] | None) -> str:
     if isinstance(item, str):
         return ", ".join(line.strip(" \t\r,") for line in item.strip().splitlines() if line.strip())
-    if isinstance(item, Shape):
+    if isinstance(item, Shape | Trend):
         return repr(item)
     if isinstance(item, NonlinearConstraint):
         function = f"{function_name(item.fun, 'f')}(params)"

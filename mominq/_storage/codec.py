@@ -17,6 +17,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from mominq._backend.arrays import Array
 from mominq._backend.search.ends import End
 from mominq._spec.shapes import Shape
+from mominq._spec.trends import Trend
 from mominq.formula._expressions import Environment
 
 _LEAVES = {type(None), bool, int, float, str, bytes}
@@ -26,6 +27,7 @@ _COLLECTIONS: dict[type, str] = {list: "list", tuple: "tuple", set: "set"}
 _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "end": (End, ("value", "status", "theta", "critical", "strain")),
     "shape": (Shape, ("kind", "variables", "grid", "at", "limits", "outcome")),
+    "trend": (Trend, ("kind", "bound", "order", "bias", "trend")),
     "bounds": (Bounds, ("lb", "ub")),
     "linear constraint": (LinearConstraint, ("A", "lb", "ub")),
     "nonlinear constraint": (NonlinearConstraint, ("fun", "lb", "ub", "jac")),

@@ -80,14 +80,20 @@ class MomentModel(Model, ABC):
         if scale is not None or coordinates is None:
             coordinates = Coordinates.scaled(np.ones(len(names)) if scale is None else scale)
         self.param_names = list(names)
-        self.nobs = sampling.nobs
+        self.nobs: Any = sampling.nobs if sampling.size.is_known else None
         self._sampling = sampling
         self._recipe = recipe
         self._param_box = resolve_bounds(param_bounds, names)
         lower, upper, self._oblique_sides = coordinates.box(*self._param_box)
         self._limits = lower, upper
         self._context = Context(
-            self.param_names, coordinates, design, lower, upper, sampling, self._used_data
+            self.param_names,
+            coordinates,
+            design,
+            lower,
+            upper,
+            sampling if sampling.has_rows else None,
+            self._used_data,
         )
         self.data.xnames = list(names if design is None else design.names)
         self._count_constant(design is not None and design.has_constant)
@@ -95,7 +101,7 @@ class MomentModel(Model, ABC):
     def _count_constant(self, has_constant: bool) -> None:
         self.k_constant = self.data.k_constant = int(has_constant)
         self.df_model = float(len(self.param_names) - self.k_constant)
-        self.df_resid = float(self.nobs - len(self.param_names))
+        self.df_resid = np.nan if self.nobs is None else float(self.nobs - len(self.param_names))
 
     def _used_data(self) -> Any:
         """Return the data, on the rows that are used, for a function that is to be averaged over them."""

@@ -109,7 +109,7 @@ class GmmProfiler(Profiler):
             "is strong. An empty conf_int_profile(recenter=False) is evidence that allows for that."
         )
 
-    def along(self, target: Target) -> tuple[NullTest, Target, Lift | None]:
+    def along(self, target: Target, side: int = 0) -> tuple[NullTest, Target, Lift | None]:
         (gmm, modes, own), spaces = self._unadjusted(), self._spaces
         if target.averaging is None:
             return self._test(self._drawn(gmm, own, [target]), spaces[0], modes, spaces), target, None

@@ -16,7 +16,7 @@ Moments = Literal["auto", "conditional", "unconditional"]
 _MOST_CELLS = 200
 _MOST_LARGE_CELLS = 1000
 #: A cell's studentized moment cannot exceed the root of its rows, so a smaller one rejects little.
-_ENOUGH_ROWS = 50
+ENOUGH_ROWS = 50
 # With fewer rows than this in the average cell, the instruments count as continuous.
 _FEWEST_ON_AVERAGE = 5
 _MOST_BINS_EACH = 10
@@ -64,7 +64,7 @@ class Instruments:
             return Conditioning(notes=(f'moments="auto" chose unconditional moments, because {obstacle}.',))
         reason = (
             f'moments="auto" chose conditional moments, because the {self._noun} take few values, each in '
-            f'at least {_ENOUGH_ROWS} rows. moments="unconditional" assumes less.'
+            f'at least {ENOUGH_ROWS} rows. moments="unconditional" assumes less.'
         )
         return self._conditional((reason,))
 
@@ -93,19 +93,17 @@ class Instruments:
         cells = self.cells()
         if cells is None or len(cells) > _MOST_CELLS:
             return f"the {self._noun} take too many values"
-        if (fewest := cells.counts.min()) < _ENOUGH_ROWS:
-            return (
-                f"the smallest cell of the {self._noun} has only {fewest} of the {_ENOUGH_ROWS} rows needed"
-            )
+        if (fewest := cells.counts.min()) < ENOUGH_ROWS:
+            return f"the smallest cell of the {self._noun} has only {fewest} of the {ENOUGH_ROWS} rows needed"
         return ""
 
     def _conditional(self, notes: tuple[str, ...]) -> Conditioning:
         cells = self.cells()
-        if cells is not None and cells.counts.min() >= _ENOUGH_ROWS:
+        if cells is not None and cells.counts.min() >= ENOUGH_ROWS:
             return Conditioning((cells,), (None,), False, notes)
         if cells is not None and len(cells) <= _MOST_CELLS:
             note = (
-                f"Cells of under {_ENOUGH_ROWS} rows ({np.sum(cells.counts < _ENOUGH_ROWS)} of {len(cells)}) "
+                f"Cells of under {ENOUGH_ROWS} rows ({np.sum(cells.counts < ENOUGH_ROWS)} of {len(cells)}) "
                 "can reject little, so the unconditional moments are used too."
             )
             return Conditioning((cells,), (None,), True, (*notes, note))
@@ -119,7 +117,7 @@ class Instruments:
     def _bins(self) -> dict[int, Partition]:
         """Bin each column, leaving out constants and columns whose bins are another's."""
         nobs, width = self._design.matrix.shape
-        n_bins = max(2, min(_MOST_BINS_EACH, nobs // _ENOUGH_ROWS, _BINS_IN_ALL // max(width - 1, 1)))
+        n_bins = max(2, min(_MOST_BINS_EACH, nobs // ENOUGH_ROWS, _BINS_IN_ALL // max(width - 1, 1)))
         found: dict[int, Partition] = {}
         for position, source in enumerate(self._whitening.order):
             bins = quantile_bins(self._column(position), n_bins)

@@ -15,6 +15,7 @@ from mominq._backend.families.interval.bounds import ClosedForm
 from mominq._backend.families.interval.concentrated import concentrated
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import FirstStage, target_strength
+from mominq._backend.families.interval.given import given_regressors
 from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
 from mominq._backend.inference.bands import sup_t, under
@@ -30,6 +31,7 @@ from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
 from mominq.exceptions import LimitError, NotAvailableError, UnboundedWarning, WeakInstrumentWarning
+from mominq.models._interval_conditioning import ENOUGH_ROWS, Instruments
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
 from mominq.results._source import Cover, Ends, FitOptions, Method, Source
@@ -46,6 +48,7 @@ class IntervalSource(Source, Protocol):
 
     _moments: IntervalMoments
     _directions: Directions
+    _instruments: Instruments
     _stage: FirstStage | None
     _is_conditional: bool
 
@@ -126,6 +129,17 @@ class IntervalFit(Fitted):
                 problem.restricted(reduction.constraints(self.restrictions)), reduction, question
             )
         return replace(self._view_of(needs), hypothesis=hypothesis)
+
+    def linear_views(self, question: Question) -> list[View]:
+        """Conditional moments with exogenous regressors hold given those, so their slopes count as known."""
+        view, model = self.view(question), self.model
+        if not model._is_conditional or model._stage is not None or view.lift is not None:
+            return [view]
+        if (cells := model._instruments.cells()) is None and model._sampling.groups is not None:
+            return [view]
+        assert isinstance(self.problem, AffineProblem)
+        problem = given_regressors(self.problem, model._moments, model._starting(), cells, ENOUGH_ROWS)
+        return [replace(view, problem=problem)]
 
     def bounds(self, targets: Sequence[Target], slack: float) -> list[Ends]:
         linear = [target for target in targets if isinstance(target, LinearTarget)]

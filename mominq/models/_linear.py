@@ -1,26 +1,31 @@
 """Moment inequalities that are linear in the parameters."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array
+from mominq._backend.arrays import Array, covariance_root
 from mominq._backend.diagnostics.units import supports
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.noise import FactorNoise
+from mominq._backend.settings import NO_SD
 from mominq._checks import Limit, check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
-from mominq._spec.values import as_numbers, brief
+from mominq._spec.values import as_numbers, brief, require_numbers
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
+from mominq.models._estimates import EstimatesFit, NoRows, read_estimates
 from mominq.models._natural_scale import usable_scale
+from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
 
+_Model = TypeVar("_Model", bound="LinearMomentModel")
 _SHAPES = "A must be (n, J, d), or (J, d) if it is known; b must be (n, J), or (J,) if it is known."
 _LAST_AXES: dict[str, tuple[Limit, ...]] = {"A": ("parameters", "moments"), "b": ("moments",)}
 
@@ -101,6 +106,67 @@ class LinearMomentModel(MomentModel):
         )
         self._slope, self._offset, self._noise = self._reduce(slopes, offsets)
 
+    @classmethod
+    def from_estimates(
+        cls: type[_Model],
+        A: Any,
+        b: Any,
+        cov: Any,
+        *,
+        n_equalities: int = 0,
+        param_bounds: Any = None,
+        param_names: Any = None,
+        nobs: int | None = None,
+    ) -> _Model:
+        """
+        Build the model ``A @ params <= E[b]`` from an estimate that is about normal, with no rows of data.
+
+        Its default interval inverts the hybrid test of Andrews, Roth and Pakes.
+
+        Parameters
+        ----------
+        A : array_like
+            The known coefficients: a row for each of J moments, and a column for each parameter.
+        b : array_like
+            The J estimates. The labels of a Series name the moments, and match them to frames.
+        cov : array_like
+            Their J by J covariance, with the squared standard errors on its diagonal. It may be singular. A
+            moment with no variance is imposed exactly.
+        n_equalities, param_bounds, param_names
+            As in `LinearMomentModel`.
+        nobs : int, optional
+            The number of independent observations or clusters behind the estimates. Only methods whose tuning
+            depends on it need it: projection, resampling, "gms", "sn2s" and the regularized interval.
+
+        Returns
+        -------
+        LinearMomentModel
+
+        Examples
+        --------
+        A parameter between a lower bound of 1 and an upper one of 3, each with a standard error of 0.5:
+
+        >>> model = mq.LinearMomentModel.from_estimates([[-1], [1]], [-1, 3], 0.25 * np.eye(2))
+        """
+        offsets, covariance, labels = read_estimates(b, cov, "b")
+        slopes = _known_slopes(A, labels, len(offsets))
+        model, sampling = cls.__new__(cls), NoRows(nobs)
+        model._fitted, model._layout = EstimatesFit, resolve_layout(len(offsets), n_equalities, ())
+        model._labels = [*map(str, labels or (f"moment {j}" for j in range(len(offsets))))]
+        names = resolve_names(_labels(A) if param_names is None else param_names, slopes.shape[1])
+        arguments = {"A": slopes, "b": pd.Series(offsets, labels and model._labels), "cov": covariance}
+        arguments |= {"n_equalities": model._layout.n_equalities, "param_names": names, "nobs": nobs}
+        arguments["param_bounds"] = own_copy(param_bounds)
+        root_n = sampling.size.root_n
+        coordinates = _centred(slopes, offsets, root_n * np.sqrt(np.diag(covariance)))
+        recipe = Recipe("from_estimates", arguments)
+        MomentModel.__init__(
+            model, names, sampling, recipe, coordinates=coordinates, param_bounds=param_bounds, endog=offsets
+        )
+        model._slope, model._offset = coordinates.rows(slopes, offsets)
+        model._noise = FactorNoise(-root_n * covariance_root(covariance)[:, :, None], np.array([len(names)]))
+        return model
+
     def _reduce(self, slopes: Array, offsets: Array) -> tuple[Array, Array, FactorNoise]:
         """Return the mean slope and offset in standard coordinates, and the noise of those that vary."""
         scale = np.diag(self._context.coordinates.matrix)
@@ -137,7 +203,7 @@ class LinearMomentModel(MomentModel):
         note = f"Moments with no variance ({n_exact}) are imposed as exact constraints."
         return Description(
             title="Linear Moment Inequalities",
-            assumption="E[A @ params - b] <= 0",
+            assumption="E[A @ params - b] <= 0" if self._sampling.has_rows else "A @ params <= E[b]",
             moments=count_moments(self._layout),
             notes=(note,) if n_exact else (),
         )
@@ -145,8 +211,8 @@ class LinearMomentModel(MomentModel):
     def _moment_names(self) -> list[str]:
         return self._labels
 
-    def _supports(self, theta: Array) -> Array:
-        return supports(self._rows(theta), self._sampling)
+    def _supports(self, theta: Array) -> Array | None:
+        return supports(self._rows(theta), self._sampling) if self._sampling.has_rows else None
 
     def _rows(self, theta: Array) -> Array:
         given, params = self._recipe.arguments, self._context.coordinates.to_params(theta)
@@ -168,6 +234,39 @@ def _finite(value: Any, name: str) -> Array:
             "Drop those observations, or leave out a moment that has no finite mean."
         )
     return array
+
+
+def _known_slopes(A: Any, labels: list[Any] | None, n_moments: int) -> Array:
+    if isinstance(A, pd.DataFrame) and labels is not None and _labels(A.T) is not None:
+        if not A.index.is_unique or set(A.index) != set(labels):
+            raise InputError(
+                f"The labels of A and b do not match: the rows of A are {brief(list(A.index))}, and b has "
+                f"{brief(labels)}. Give both the same labels, or pass arrays in one order."
+            )
+        A = A.loc[labels]
+    slopes = require_numbers(A, "A")
+    slopes = slopes[:, None] if slopes.shape == (n_moments,) else slopes
+    if slopes.ndim != 2 or len(slopes) != n_moments or not slopes.size:
+        raise InputError(
+            f"A has shape {slopes.shape}, but needs a row for each of the {n_moments} entries of b, and a "
+            "column for each parameter."
+        )
+    return slopes
+
+
+def _centred(slopes: Array, offsets: Array, sd: Array) -> Coordinates:
+    """Measure the parameters from the moments' least squares fit, so that units and origin matter nowhere."""
+    noisy = sd > 0
+    weighted, sides = slopes[noisy] / sd[noisy, None], offsets[noisy] / sd[noisy]
+    steepest = np.abs(weighted).max(axis=0, initial=0.0)
+    scale = 1 / np.where(steepest > 0, steepest, 1.0)
+    # A parameter that only exact rows hold takes its size from the others in them.
+    exact = np.abs(slopes[~noisy])
+    sizes = np.maximum((exact * scale * (steepest > 0)).max(axis=1), 0.0)
+    sizes = np.where(sizes > 0, sizes, np.abs(offsets[~noisy]))
+    held = (exact[sizes > 0] / sizes[sizes > 0, None]).max(axis=0, initial=0.0)
+    scale = np.where((steepest == 0) & (held > 0), 1 / np.where(held > 0, held, 1.0), scale)
+    return Coordinates(np.diag(scale), scale * np.linalg.lstsq(weighted * scale, sides, rcond=NO_SD)[0])
 
 
 def _natural_changes(slopes: Array, offsets: Array) -> Array:

@@ -14,10 +14,11 @@ from mominq._checks import check_alpha, check_choice, check_count, suggestion
 from mominq._spec.expressions import parse_expressions
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
-from mominq.results._cells import Number, format_row, interval_cells
+from mominq.results._cells import Number, estimate_cells, format_row, interval_cells
 from mominq.results._reporting import make_report, method_names, percent
 from mominq.results._results import MomentResults
 from mominq.results._source import Cover, Method
+from mominq.results._store import Store
 from mominq.results._tables import Summary
 
 _FACTS = ("Observations", "Clusters", "Weighted", "Interval")
@@ -100,7 +101,7 @@ def summary_col(
     labels = _row_order(columns, target)
     # Our own results have already refused what they cannot read, and may spell a label their own way.
     unknown = [label for label in _asked(target) if label not in labels]
-    if unknown and not any(map(_is_ours, fits)):
+    if unknown and not any(map(store_of_results, fits)):
         raise InputError(
             f"No result has the parameter {unknown[0]!r}. {suggestion(unknown[0], sorted(known))}"
         )
@@ -116,7 +117,7 @@ def summary_col(
     numbers = [f"({i + 1})" for i in range(len(fits))]
     headings = [column.outcome for column in columns] if given is None else list(map(str, given))
     header = [["", *row] for row in (numbers, headings) if any(row)]
-    notes = [_legend(columns, alpha, cover), *_shared_notes(columns, numbers)]
+    notes = [_legend(columns, alpha, cover), *shared_notes([column.notes for column in columns], numbers)]
     return Summary(str(title), [], [], header, [body, foot], "l" + "c" * len(fits), notes)
 
 
@@ -128,16 +129,14 @@ def _for_each(argument: str, values: Any, count: int) -> list[Any]:
     return list(values)
 
 
-def _unwrapped(fit: Any) -> Any:
-    return fit._results if isinstance(fit, ResultsWrapper) else fit
-
-
-def _is_ours(fit: Any) -> bool:
-    return isinstance(_unwrapped(fit), MomentResults)
+def store_of_results(fit: Any) -> Store | None:
+    """Return None for anything but our own results."""
+    results = fit._results if isinstance(fit, ResultsWrapper) else fit
+    return results._store if isinstance(results, MomentResults) else None
 
 
 def _parameters(fit: Any) -> list[str]:
-    if _is_ours(fit):
+    if store_of_results(fit):
         return list(fit.params.index)
     is_statsmodels = isinstance(fit, ResultsWrapper) or type(fit).__module__.startswith("statsmodels.")
     if not (is_statsmodels and hasattr(fit, "conf_int") and np.ndim(getattr(fit, "params", 0)) == 1):
@@ -182,12 +181,10 @@ def _rows_for(target: Any, own: list[str], known: set[str]) -> Any:
 
 
 def _column(fit: Any, target: Any, alpha: float, method: Method, cover: Cover) -> _Column:
-    result = _unwrapped(fit)
-    if not isinstance(result, MomentResults):
+    if (store := store_of_results(fit)) is None:
         return _ordinary_column(fit, target, alpha)
-    store = result._store
     description, sampling = store.fitted.description, store.facts
-    facts = {"Observations": f"{result.nobs:,}"}
+    facts = {"Observations": "" if sampling.nobs is None else f"{sampling.nobs:,}"}
     if sampling.is_clustered:
         facts["Clusters"] = f"{sampling.size.n_clusters:,}"
     if sampling.is_weighted:
@@ -247,7 +244,8 @@ def _cells(frame: pd.DataFrame, label: str, digits: int) -> tuple[str, str]:
     estimate = row[["estimate"] if "estimate" in frame else ["lower", "upper"]].tolist()
     cells = format_row(estimate, row[["ci_lower", "ci_upper"]].tolist(), digits)
     ends = interval_cells(cells[-2:], row)
-    above = cells[0] if len(estimate) == 1 else Number(f"[{cells[0]}, {cells[1]}]")
+    above: str = cells[0] if len(estimate) == 1 else Number(f"[{cells[0]}, {cells[1]}]")
+    above = "[empty]" if "empty" in estimate_cells(cells[:-2]) else above
     if all(isinstance(end, Number) for end in ends):
         return above, Number(f"({ends[0]}, {ends[1]})")
     return above, f"({', '.join(dict.fromkeys(ends))})"
@@ -268,10 +266,13 @@ def _legend(columns: list[_Column], alpha: float, cover: Cover) -> str:
     return f"{bounds}{percent(alpha)} confidence intervals for {covered} in round brackets."
 
 
-def _shared_notes(columns: list[_Column], numbers: list[str]) -> list[str]:
-    """Print each note once, after the numbers of the columns that it is about."""
+def shared_notes(notes: list[list[str]], labels: list[str], every: str | None = None) -> list[str]:
+    """Print each note once, after the labels of those that it is about, or after `every` if that is all."""
     owners: dict[str, list[str]] = {}
-    for number, column in zip(numbers, columns, strict=True):
-        for note in filter(None, column.notes):
-            owners.setdefault(note, []).append(number)
-    return [f"{', '.join(found)} {note}" for note, found in owners.items()]
+    for label, own in zip(labels, notes, strict=True):
+        for note in filter(None, own):
+            owners.setdefault(note, []).append(label)
+    return [
+        f"{', '.join(found) if every is None or found != labels else every} {note}".lstrip()
+        for note, found in owners.items()
+    ]

@@ -1,8 +1,9 @@
 """A model under the options of ``fit``: how it answers each kind of question."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -28,7 +29,7 @@ from mominq._backend.problems.controls import Reduction
 from mominq._backend.problems.targets import LinearTarget, Target, of_sample
 from mominq._backend.search.averaged_view import averaged_view
 from mominq._backend.search.best_fit import Fit, best_fit
-from mominq._backend.search.ends import End
+from mominq._backend.search.ends import End, Pieces
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
@@ -63,6 +64,16 @@ class Fitted:
     first_stage_f: float | None = None
     #: The size of a 5% test up to which large-sample critical values are used as they stand.
     tolerated_size = CORRECTED_SIZE
+    #: The test that a profile inverts unless another is asked for, and what to use if no linear one applies.
+    default_test = "resampling"
+    instead_of_linear = 'Use test="resampling".'
+    null_of_fit = "the identified set is not empty"
+    #: The short and the full name of each method of intervals that is a particular one in this model.
+    method_names: Mapping[str, tuple[str, str]] = MappingProxyType({})
+    #: The position of the parameter to follow when only one is wanted and none is named.
+    default_target: int | None = None
+    #: What to say of an empty estimated set. Most models loosen their moments instead.
+    empty_estimate = ""
     _resampled: tuple[Any, Any] = (None, None)
 
     def __init__(self, model: Source, options: FitOptions) -> None:
@@ -131,6 +142,13 @@ class Fitted:
 
     def _view(self, question: Question) -> View:
         return View(self.problem, self.fit, question.targets, question.hypothesis)
+
+    def linear_views(self, question: Question) -> list[View]:
+        """Choose the moments for a test with linear nuisance parameters. The null may hold in any view."""
+        return [self.view(question)]
+
+    def moment_names(self) -> list[str]:
+        return self.model._moment_names()
 
     def units(self, targets: Sequence[Target]) -> list[Units]:
         """Count the independent units behind each target."""
@@ -310,6 +328,12 @@ class Fitted:
             'linear targets of an unrestricted sieve(), as method="closed_form". Use method="projection".'
         )
 
+    def fixed_length(self, targets: Sequence[Target], alpha: float) -> list[Pieces]:
+        raise NotAvailableError(
+            'method="fixed_length" is for an EventStudy under smoothness(M), with a finite M and no relative '
+            'magnitudes. Use method="auto".'
+        )
+
     def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:
         """Tell whether a uniform band may take the estimates to be normal. If not, it takes a search."""
         return self.default_method(targets)[0] == "closed_form"
@@ -328,7 +352,8 @@ class Fitted:
 
     def modifications(self, method: str) -> list[str]:
         """Say how a method of intervals departs from the paper that it is named after."""
-        return self.profiler(0.05, {}).modifications if method == "profile" else []
+        is_resampled = method == "profile" and self.default_test == "resampling"
+        return self.profiler(0.05, {}).modifications if is_resampled else []
 
     def profiler(self, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
         """Return the test that is inverted for a profile, or that tests the model's fit."""

@@ -60,6 +60,8 @@ class Profiler:
     prefix = ""
     #: The statistic is in standard errors to this power.
     power = 2
+    #: Whether gaps in a confidence set cost so little to find that they always are.
+    finds_gaps = False
 
     @property
     def title(self) -> str:
@@ -77,14 +79,14 @@ class Profiler:
 
     @property
     def null_of_fit(self) -> str:
-        return "the identified set is not empty"
+        return self.fitted.null_of_fit
 
     @property
     def doubt_of_misfit(self) -> str:
         """Say why the test of the model's fit may reject too often; nothing if it does not."""
         return ""
 
-    def along(self, target: Target) -> tuple[NullTest, Target, Lift | None]:
+    def along(self, target: Target, side: int = 0) -> tuple[NullTest, Target, Lift | None]:
         """Return the test to invert for a target, the target in its coordinates, and the way back."""
         view = self.fitted.drawn(self.fitted.view(Question((target,))))
         if view.problem not in self._tests:

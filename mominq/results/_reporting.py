@@ -66,7 +66,7 @@ class Report:
 def method_names(store: Store, method: str) -> tuple[str, str]:
     if method == "closed_form" and store.fitted.sieve_dimensions:
         return "closed form", "closed form, widened for the choice of the sieve"
-    return _METHOD_NAMES[method]
+    return store.fitted.method_names.get(method) or _METHOD_NAMES[method]
 
 
 def percent(alpha: float) -> str:
@@ -80,9 +80,12 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     check_choice("cover", cover, Cover)
     target = list(target) if isinstance(target, Iterator) else target
     targets = store.targets(target)
+    is_empty = store.relaxation > 0 and bool(store.fitted.empty_estimate)
     with recorded_warnings() as heard:
         chosen, reason = automatic_method(store, targets) if method == "auto" else (method, "")
-        frame = estimates(store, targets)
+        # An empty estimated set casts no doubt on the intervals, and a report says it in words.
+        with recorded_warnings(silent=is_empty):
+            frame = estimates(store, targets)
         interval = conf_int(store, targets, alpha, chosen, cover, True)
     for side in ("lower", "upper"):
         frame[f"ci_{side}"] = interval[side].to_numpy()
@@ -91,6 +94,10 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     doubts = [*store.fitted.modifications(chosen), *_sample_doubts(store, frame)]
     if store.options.use_correction:
         doubts += correction_note(store.units(targets), store.facts, store.fitted.tolerated_size)
+    for label, gaps in interval.get("gaps", {}).items():
+        if gaps:
+            rejected = listed([f"{low:.5g} to {high:.5g}" for low, high in gaps])
+            doubts.append(f"The interval for {label} spans gaps, in which the test rejects: {rejected}.")
     if stepped := [label for label, each in targets.items() if each.has_steps]:
         doubts.append(
             f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."
@@ -105,7 +112,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     doubts += _status_notes(frame, warned, store.fitted.description.if_unbounded)
     doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
     critical = interval[["critical_lower", "critical_upper"]]
-    is_drawn = chosen in ("projection", "profile")
+    is_drawn = chosen == "projection" or (chosen == "profile" and store.fitted.default_test != "cox_shi")
     kind = "draws" if store.options.bootstrap == "multiplier" else "resamples"
     draws = f"{store.options.n_boot:,} {kind}, seed {store.options.seed}" if is_drawn else ""
     return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned)
@@ -116,7 +123,9 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
     width = frame["upper"] - frame["lower"]
     share = width / (frame["ci_upper"] - frame["ci_lower"])
     narrow = [str(label) for label in frame.index[share.between(1e-7, _NARROW)]]
-    if store.relaxation > 0 and "estimate" not in frame:
+    if store.relaxation > 0 and store.fitted.empty_estimate:
+        doubts.append(store.fitted.empty_estimate)
+    elif store.relaxation > 0 and "estimate" not in frame:
         doubts.append(
             "No parameter value satisfies all sample moments, so the bounds are those of the values "
             f"that come closest, within {store.relaxation:.3g} standard errors. They can be very narrow "

@@ -15,9 +15,10 @@ from mominq._backend.inference.calibrated_projection import Criterion
 from mominq._backend.inference.point_test import Statistic
 from mominq._backend.inference.selection import Gms
 from mominq._backend.search.maximize import Search
-from mominq._checks import check_count
+from mominq._checks import check_count, warn
 from mominq._storage.envelope import seal
-from mominq.exceptions import InputError
+from mominq.exceptions import EmptySetWarning, InputError
+from mominq.results._linear_tests import Test
 from mominq.results._polygon import Polygon
 from mominq.results._prediction import PredictionResults
 from mominq.results._reporting import make_report, method_names
@@ -66,8 +67,8 @@ class MomentResults(Results):
     first_stage_f : float
         Interval models only: the smallest robust first-stage F among the endogenous regressors, and
         infinite if there is none.
-    nobs : int
-        The number of rows used.
+    nobs : int or None
+        The number of rows used. None for a model from estimates that was given none.
     k_constant, df_model, df_resid : number
         As in statsmodels. No interval depends on them.
     """
@@ -78,7 +79,7 @@ class MomentResults(Results):
             self.first_stage_f = store.fitted.first_stage_f
         super().__init__(store.fitted.model if store.kept is None else store.facts, store.params)
         self.df_model = float(len(store.params) - store.facts.k_constant)
-        self.df_resid = float(self.nobs - len(store.params))
+        self.df_resid = np.nan if self.nobs is None else float(self.nobs - len(store.params))
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -128,10 +129,13 @@ class MomentResults(Results):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"}
+        method : str, default "auto"
+            Or "closed_form", "imbens_manski", "projection", "profile", "regularized" or "fixed_length".
             "auto" takes the closed form where there is one and the instruments are strong, the profile
             for a `ConditionalMomentModel`, the regularized interval for an affine model with more than
             20 parameters that passes its regularity check, and calibrated projection otherwise.
+            For a model from estimates it takes the profile, with the hybrid test, and for an `EventStudy`
+            under `smoothness` "fixed_length".
             "imbens_manski" is the closed form as published, with no allowance for the first stage's error.
             With few rows or clusters, the published numbers also need ``fit(use_correction=False)``.
         cover : {"parameter", "set"}
@@ -287,6 +291,7 @@ class MomentResults(Results):
         *,
         alpha: float = 0.05,
         alternative: Alternative = "two-sided",
+        test: Test | None = None,
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
@@ -314,6 +319,8 @@ class MomentResults(Results):
         alternative : {"two-sided", "larger", "smaller"}
             "larger" gives a lower bound only, by testing ``target <= value``, and "smaller" an upper bound
             only. With weak instruments such a test is not valid, so the bound is the two-sided interval's.
+        test : str, optional
+            As in `test_shape`.
         recenter, constraint_slack, set_slack, gamma, bonferroni, combine
             For a `ConditionalMomentModel`, as in `test_shape`.
         gms, kappa, floor
@@ -323,7 +330,8 @@ class MomentResults(Results):
             which takes more tests but also tries values at random.
         full_output : bool, default False
             Whether to add each end's ``critical_*`` value, the ``params_*`` that attain it, and its
-            ``status_*``: "ok", "at_bound", "unbounded", "empty" or "not_converged".
+            ``status_*``: "ok", "at_bound", "unbounded", "empty" or "not_converged". Every test but
+            "resampling" also lists the ``gaps`` of a two-sided interval for a linear target.
 
         Returns
         -------
@@ -337,7 +345,7 @@ class MomentResults(Results):
             interval is short because the model barely fits.
         """
         options = profile.given(
-            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+            test=test, recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
         )
         options |= profile.given(bonferroni=bonferroni, combine=combine, gms=gms, kappa=kappa, floor=floor)
         return profile.intervals(self._store, target, alpha, options, search, full_output, alternative)
@@ -347,6 +355,7 @@ class MomentResults(Results):
         R: Any,
         *,
         alpha: float = 0.05,
+        test: Test | None = None,
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
@@ -360,9 +369,9 @@ class MomentResults(Results):
         """
         Test whether some point of the identified set satisfies a restriction.
 
-        The restrictions given to ``fit`` are maintained. A `ConditionalMomentModel` has the test of
-        Chernozhukov, Newey and Santos, with the options from `recenter` to `combine`. Every other model has
-        that of Bugni, Canay and Shi, with the last three.
+        The restrictions given to ``fit`` are maintained. By resampling, a `ConditionalMomentModel` has the
+        test of Chernozhukov, Newey and Santos, with the options from `recenter` to `combine`. Every other
+        model has that of Bugni, Canay and Shi, with the last three.
 
         Parameters
         ----------
@@ -372,6 +381,11 @@ class MomentResults(Results):
             ``wald_test`` mean "equal". For an equality write ``"w = 0"``, or ``LinearConstraint(R, q, q)``.
         alpha : float, default 0.05
             The significance level.
+        test : {"resampling", "hybrid", "conditional", "least_favourable", "cox_shi"}, optional
+            The default is "resampling" for a model with rows, and "hybrid" for one from estimates. The last
+            four need linear moments and restrictions, and no tuning. The middle three are those of Andrews,
+            Roth and Pakes, and need known coefficients on the parameters that the null leaves free.
+            "cox_shi" takes no draws, and allows estimated ones.
         recenter : bool, optional
             Whether to subtract the unrestricted criterion from the restricted one. The default does so
             when the model is identified and its instruments are not weak. True also serves a model that is
@@ -417,14 +431,20 @@ class MomentResults(Results):
 
         References
         ----------
+        Andrews, I., Roth, J. and Pakes, A. (2023). Inference for linear conditional moment inequalities.
+        Review of Economic Studies 90(6), 2763-2791.
+
         Bugni, F. A., Canay, I. A. and Shi, X. (2017). Inference for subvectors and other functions of
         partially identified parameters in moment inequality models. Quantitative Economics 8(1), 1-38.
 
         Chernozhukov, V., Newey, W. K. and Santos, A. (2023). Constrained conditional moment restriction
         models. Econometrica 91(2), 709-736.
+
+        Cox, G. and Shi, X. (2023). Simple adaptive size-exact testing for full-vector and subvector inference
+        in moment inequality models. Review of Economic Studies 90(1), 201-228.
         """
         options = profile.given(
-            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+            test=test, recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
         )
         options |= profile.given(bonferroni=bonferroni, combine=combine, gms=gms, kappa=kappa, floor=floor)
         return profile.test_shape(self._store, R, alpha, options)
@@ -433,6 +453,7 @@ class MomentResults(Results):
         self,
         *,
         alpha: float = 0.05,
+        test: Test | None = None,
         recenter: bool | None = None,
         constraint_slack: Slack = "auto",
         set_slack: Slack = 0,
@@ -451,7 +472,7 @@ class MomentResults(Results):
 
         Parameters
         ----------
-        alpha, constraint_slack, set_slack, gamma, bonferroni, gms, kappa, floor
+        alpha, test, constraint_slack, set_slack, gamma, bonferroni, gms, kappa, floor
             As in `test_shape`.
         recenter : bool, optional
             The default is False. True tests only the restrictions given to ``fit``, not the moments.
@@ -462,7 +483,7 @@ class MomentResults(Results):
             A rejection says that the identified set is empty. Its ``params`` is the point that fits best.
         """
         options = profile.given(
-            recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
+            test=test, recenter=recenter, constraint_slack=constraint_slack, set_slack=set_slack, gamma=gamma
         )
         options |= profile.given(bonferroni=bonferroni, gms=gms, kappa=kappa, floor=floor)
         return profile.test_specification(self._store, alpha, options)
@@ -540,7 +561,7 @@ class MomentResults(Results):
         targets: Any = None,
         *,
         alpha: float = 0.05,
-        method: RegionMethod = "projection",
+        method: RegionMethod | None = None,
         n_grid: int | None = None,
         statistic: Statistic | Criterion | None = None,
         max_binding: MaxBinding = None,
@@ -552,6 +573,7 @@ class MomentResults(Results):
         rho: float | None = None,
         critical: Literal["bootstrap", "bonferroni"] | None = None,
         directions: Any = None,
+        test: Test | None = None,
     ) -> Any:
         """
         Compute a confidence set for one target, with any gaps, or a joint region for two.
@@ -565,11 +587,12 @@ class MomentResults(Results):
             One or two targets. The default is every parameter, if there are at most two.
         alpha : float, default 0.05
             One minus the confidence level.
-        method : {"projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized"}
-            "projection" is calibrated for the targets, as in `conf_int_projection`. The next five invert
-            `test_params`; they cover the whole parameter vector, and so are wider when it has other
-            entries. "profile" (one target) is as in `conf_int_profile`, and "regularized" (affine models)
-            as in `conf_int_regularized`.
+        method : str, optional
+            "projection" is calibrated for the targets, as in `conf_int_projection`. "gms", "chibar", "sn2s",
+            "rsw" and "rcc" invert `test_params`; they cover the whole parameter vector, and so are wider when
+            it has other entries. "profile" and "fixed_length" (one target) and "regularized" (affine models)
+            are as in `conf_int`. The default is "projection" for a model with rows. For one from estimates it
+            is that of `conf_int`, or for two targets "rcc" unless the model was given ``nobs``.
         n_grid : int, optional
             How many cells across the set the grid has near its edge. The default is 64, or 32 if there are
             other parameters to search over. A gap or a hole narrower than a few cells may be filled in.
@@ -581,6 +604,8 @@ class MomentResults(Results):
             For "regularized" with two targets: how the sides share alpha. The default is "bootstrap".
         directions : int or array_like, optional
             For "regularized" with two targets: the number of sides, or their outward normals in rows.
+        test : str, optional
+            For "profile", which it implies: as in `test_shape`.
 
         Returns
         -------
@@ -602,7 +627,7 @@ class MomentResults(Results):
             "rho": rho,
             "gms": None if gms == "hard" else gms,
         }
-        options |= {"critical": critical, "directions": directions, "n_grid": n_grid}
+        options |= {"critical": critical, "directions": directions, "n_grid": n_grid, "test": test}
         return regions.confidence_set(self._store, targets, alpha, method, options)
 
     def conf_int_regularized(
@@ -933,8 +958,16 @@ class MomentResults(Results):
             For each target, the estimated bounds ``lower`` and ``upper``, the interval ``ci_lower`` and
             ``ci_upper``, and its ends' ``status_lower`` and ``status_upper``. A point-identified model
             also has ``estimate``, and ``se`` where there is one.
+
+        Warns
+        -----
+        EmptySetWarning
+            If an interval is NaN, or an event study's bounds are.
         """
-        return make_report(self._store, target, alpha, method, cover).frame
+        frame = make_report(self._store, target, alpha, method, cover).frame
+        if self.relaxation > 0 and (said := self._store.fitted.empty_estimate):
+            warn(said, EmptySetWarning)
+        return frame
 
     def plot_bounds(
         self,
@@ -986,7 +1019,15 @@ class MomentResults(Results):
         """
         return sets.plot_set(self._store, a, b, alpha, ax, options, self.confidence_set)
 
-    def plot_profile(self, target: Any, *, alpha: float = 0.05, values: Any = None, ax: Any = None) -> Any:
+    def plot_profile(
+        self,
+        target: Any,
+        *,
+        alpha: float = 0.05,
+        values: Any = None,
+        test: Test | None = None,
+        ax: Any = None,
+    ) -> Any:
         """
         Draw the profiled statistic against its critical value. The interval is where it lies below.
 
@@ -998,6 +1039,8 @@ class MomentResults(Results):
             The significance level.
         values : array_like, optional
             The values to test. The default is a grid around the interval.
+        test : str, optional
+            As in `test_shape`.
         ax : Axes, optional
             Where to draw. The default is a new figure.
 
@@ -1005,7 +1048,7 @@ class MomentResults(Results):
         -------
         Figure
         """
-        return sets.plot_profile(self._store, target, alpha, values, ax)
+        return sets.plot_profile(self._store, target, alpha, values, ax, **profile.given(test=test))
 
     def plot_moments(self, params: Any = None, *, max_moments: int = 40, ax: Any = None) -> Any:
         """
@@ -1160,7 +1203,8 @@ class MomentResultsWrapper(ResultsWrapper):
         return load, (seal(state_of(self._store), for_file=False),)
 
     def __repr__(self) -> str:
-        return f"<mominq results: {self._store.fitted.description.title}, {self.nobs:,} rows; see summary()>"
+        rows = "" if self.nobs is None else f", {self.nobs:,} rows"
+        return f"<mominq results: {self._store.fitted.description.title}{rows}; see summary()>"
 
 
 def load(fname: Any) -> MomentResultsWrapper:

@@ -35,7 +35,9 @@ def without_data(store: Store) -> Store:
     store.work.is_idle = True
     try:
         for key in product(
-            ("closed_form", "imbens_manski", "regularized", "profile"), _LEVELS, ("parameter", "set")
+            ("closed_form", "imbens_manski", "regularized", "profile", "fixed_length"),
+            _LEVELS,
+            ("parameter", "set"),
         ):
             with contextlib.suppress(NotAvailableError, InputError):  # not finished, or too few draws
                 answers[key] = _answer(conf_int, store, None, key[1], key[0], key[2], True)
@@ -49,7 +51,12 @@ def without_data(store: Store) -> Store:
         "box": tuple(facts.box),
         "constant": facts.k_constant,
         "description": asdict(fitted.description),
-        "sampling": (facts.nobs, facts.size.n_clusters, facts.is_clustered, facts.is_weighted),
+        "sampling": (facts.size.nobs, facts.size.n_clusters, facts.is_clustered, facts.is_weighted),
+        "rows": (facts.has_rows, facts.is_counted),
+        "method names": dict(fitted.method_names),
+        "default target": fitted.default_target,
+        "test": fitted.default_test,
+        "empty": fitted.empty_estimate,
         "fit": (store.stated_restrictions() or None, store.options.n_boot, store.options.seed),
         "correction": (store.options.use_correction, fitted.tolerated_size),
         "bootstrap": store.options.bootstrap,
@@ -149,7 +156,9 @@ def _may_change(fitted: Fitted) -> bool:
     """Whether the model rests on anything that is not ours, and so might differ by the time it is loaded."""
     arguments = fitted.model._recipe.arguments
     # A formula model has a copy of its data. Others may hold the user's own arrays, which can be edited.
-    borrows = arguments.get("eval_env", fitted.model._context.design is None)
+    borrows = arguments.get(
+        "eval_env", fitted.model._context.design is None and fitted.model._sampling.has_rows
+    )
     return bool(borrows) or any(map(callable, arguments.values())) or not fitted.restrictions.is_linear
 
 

@@ -10,7 +10,9 @@ from mominq._backend.problems.sampling import SampleSize, Sampling
 from mominq._backend.search.ends import End
 from mominq._spec.context import Context
 
-Method = Literal["auto", "closed_form", "imbens_manski", "projection", "profile", "regularized"]
+Method = Literal[
+    "auto", "closed_form", "imbens_manski", "projection", "profile", "regularized", "fixed_length"
+]
 Alternative = Literal["two-sided", "larger", "smaller"]
 Scheme = Literal["multiplier", "rows"]
 Cover = Literal["parameter", "set"]
@@ -74,12 +76,14 @@ class ModelFacts:
     is_weighted: bool
     box: tuple[Array, Array]
     k_constant: int = 0
+    has_rows: bool = True
+    is_counted: bool = True
     # What statsmodels expects of ``results.model`` after ``remove_data``.
     endog = exog = data = None
 
     @property
-    def nobs(self) -> int:
-        return self.size.nobs
+    def nobs(self) -> int | None:
+        return self.size.nobs if self.is_counted else None
 
 
 class Source(Protocol):

@@ -45,7 +45,8 @@ class Store:
         params = pd.Series(
             context.coordinates.to_params(fitted.estimate[0]), context.names, name="best-fitting point"
         )
-        facts = ModelFacts(context.names, sampling.size, *design, model._param_box, model.k_constant)
+        rows = sampling.has_rows, sampling.size.is_known
+        facts = ModelFacts(context.names, sampling.size, *design, model._param_box, model.k_constant, *rows)
         return cls(fitted, context, facts, params)
 
     @classmethod
@@ -57,7 +58,9 @@ class Store:
             SampleSize(nobs, n_clusters),
             kept.get("constant", int("Intercept" in context.names)),
         )
-        facts = ModelFacts(context.names, size, is_clustered, is_weighted, kept["box"], k_constant)
+        facts = ModelFacts(
+            context.names, size, is_clustered, is_weighted, kept["box"], k_constant, *kept.get("rows", ())
+        )
         return cls(WithoutData(kept, finished, context), context, facts, kept["params"], kept)
 
     @property
@@ -131,6 +134,8 @@ class WithoutData(Fitted):
         self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
         self.description = Description(**kept["description"])
         self.first_stage_f = kept.get("first stage")
+        self.method_names, self.default_target = kept.get("method names", {}), kept.get("default target")
+        self.default_test, self.empty_estimate = kept.get("test", self.default_test), kept.get("empty", "")
 
     @property
     def model(self) -> NoReturn:  # type: ignore[override]
@@ -154,6 +159,9 @@ class WithoutData(Fitted):
         return self._kept["sampling"][1]
 
     def closed_form(self, *_: Any, **__: Any) -> NoReturn:
+        needs_data()
+
+    def fixed_length(self, *_: Any) -> NoReturn:
         needs_data()
 
     def units(self, targets: Sequence[Target]) -> list[Units]:

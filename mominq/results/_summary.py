@@ -8,7 +8,7 @@ import pandas as pd
 
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
-from mominq.results._cells import format_row, interval_cells
+from mominq.results._cells import estimate_cells, format_row, interval_cells
 from mominq.results._reporting import Report, method_names
 from mominq.results._source import Cover
 from mominq.results._store import Store
@@ -25,19 +25,7 @@ def summarize(
                 f"xname={brief(xname)} must be a list with a label for each of {len(frame)} rows."
             )
         frame = frame.set_axis(xname)
-    shown = [name for name in ("estimate", "se") if name in frame and frame[name].notna().any()]
-    names = [{"estimate": "estimate", "se": "std err"}[name] for name in shown] or ["lower", "upper"]
-    groups = [("", 1), ("" if shown else "Estimated bounds", len(names)), (f"{report.level} interval", 2)]
-    header = ["", *names, "lower", "upper"]
-    rows = []
-    for label, row in frame.iterrows():
-        cells = format_row(row[shown or names].tolist(), row[["ci_lower", "ci_upper"]].tolist(), digits)
-        rows.append([str(label), *cells[:-2], *interval_cells(cells[-2:], row)])
-    align = "l" + "r" * (len(header) - 1)
-    statuses = [_status(*pair) for pair in frame[["status_lower", "status_upper"]].to_numpy()]
-    if any(statuses):
-        rows = [[*row, status] for row, status in zip(rows, statuses, strict=True)]
-        groups, header, align = [*groups, ("", 1)], [*header, "status"], align + "l"
+    groups, header, rows, align = table_of(frame, report.level, digits)
     notes = [_reading(report, cover), report.reason, *store.fitted.description.notes, *report.doubts]
     return Summary(
         store.fitted.description.title if title is None else str(title),
@@ -50,10 +38,38 @@ def summarize(
     )
 
 
+def table_of(
+    frame: pd.DataFrame, level: str, digits: int
+) -> tuple[list[tuple[str, int]], list[str], list[list[str]], str]:
+    """Lay out a summary frame: the groups of columns, their names, the rows, and the alignment."""
+    shown = [name for name in ("estimate", "se") if name in frame and frame[name].notna().any()]
+    names = [{"estimate": "estimate", "se": "std err"}[name] for name in shown] or ["lower", "upper"]
+    groups = [("", 1), ("" if shown else "Estimated bounds", len(names)), (f"{level} interval", 2)]
+    header = ["", *names, "lower", "upper"]
+    rows = []
+    for label, row in frame.iterrows():
+        cells = format_row(row[shown or names].tolist(), row[["ci_lower", "ci_upper"]].tolist(), digits)
+        rows.append(
+            [
+                label if isinstance(label, str) else str(label),
+                *estimate_cells(cells[:-2]),
+                *interval_cells(cells[-2:], row),
+            ]
+        )
+    align = "l" + "r" * (len(header) - 1)
+    statuses = [_status(*pair) for pair in frame[["status_lower", "status_upper"]].to_numpy()]
+    if any(statuses):
+        rows = [[*row, status] for row, status in zip(rows, statuses, strict=True)]
+        groups, header, align = [*groups, ("", 1)], [*header, "status"], align + "l"
+    return groups, header, rows, align
+
+
 def _facts(store: Store, report: Report, yname: Any) -> list[tuple[str, str]]:
     description, sampling = store.fitted.description, store.facts
-    rows = f"{store.facts.nobs:,} used, {description.n_dropped:,} dropped"
+    rows = "" if sampling.nobs is None else f"{sampling.nobs:,}"
+    rows += f" used, {description.n_dropped:,} dropped" * sampling.has_rows
     clusters = f"{sampling.size.n_clusters:,} clusters" if sampling.is_clustered else "independent rows"
+    design = f"{clusters}, {'weighted' if sampling.is_weighted else 'unweighted'}"
     method = method_names(store, report.method)[1]
     critical = report.critical.to_numpy(dtype=float)
     critical = critical[np.isfinite(critical)]
@@ -65,7 +81,7 @@ def _facts(store: Store, report: Report, yname: Any) -> list[tuple[str, str]]:
         ("Restrictions", store.stated_restrictions() or "none"),
         ("Parameter box", _stated_box(store)),
         ("Observations", rows),
-        ("Sampling", f"{clusters}, {'weighted' if sampling.is_weighted else 'unweighted'}"),
+        ("Sampling", design if sampling.has_rows else "estimates whose covariance is taken as known"),
         ("Moments", description.moments),
         *store.fitted.fit_rows(),
         ("Intervals", method),

@@ -26,7 +26,7 @@ from ..search.draw_descent import LowestDraws, PenalizedDraws
 from ..search.ends import End, Trial
 from ..search.minima import Minimum, Objective
 from ..search.minimizers import is_as_low, slacker_minimizers, violated
-from ..search.null_tests import MomentTest, NullTest
+from ..search.null_tests import MomentTest, SearchedTest
 from ..search.squares import Squares, criterion
 from ..solvers.quantile import quantile, share_reaching
 from .selection import Gms, selection_shift
@@ -56,7 +56,7 @@ class MinimumResampling(MomentTest):
         #: The latest penalized draws on each side of the best fit. They save a nearby null most steps.
         self._trails: dict[bool, PenalizedDraws | None] = {}
 
-    def fresh(self) -> NullTest:
+    def fresh(self) -> SearchedTest:
         other = copy.copy(self)
         other._trails = {}
         return other

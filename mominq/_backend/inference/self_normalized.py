@@ -47,5 +47,5 @@ class SelfNormalized(PointTest):
     def _bound(self, alpha: float, count: int) -> float:
         """Return c(alpha, count). The independent terms of the sum are the clusters."""
         quantile = -float(ndtri(alpha / count))
-        room = 1 - quantile**2 / self.problem.size.n_clusters
+        room = 1 - quantile**2 / self.problem.size.count
         return quantile / math.sqrt(room) if room > 0 else math.copysign(np.inf, quantile)

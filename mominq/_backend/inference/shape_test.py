@@ -17,7 +17,7 @@ from ..families.gmm.steps import Steps
 from ..problems.space import ParameterSpace
 from ..search.ends import End, Trial
 from ..search.minima import Minimum, Objective
-from ..search.null_tests import NullTest
+from ..search.null_tests import SearchedTest
 from ..solvers.least_norm import p_norm
 from ..solvers.quantile import quantile, share_reaching
 from .local_space import GAMMA, local_space
@@ -57,7 +57,7 @@ class ShapeTest(GmmTest):
         self._hints: Array | None = None
         self._typical = 0.0
 
-    def fresh(self) -> NullTest:
+    def fresh(self) -> SearchedTest:
         other = copy.copy(self)
         other._hints, other._typical = np.zeros((self.bootstrap.n_draws, len(self.gmm.theta))), 0.0
         return other

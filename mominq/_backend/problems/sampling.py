@@ -27,6 +27,13 @@ class SampleSize:
     nobs: int
     n_clusters: int
     chosen_kappa: float | None = None
+    #: False if `nobs` only sets the scale of standard coordinates.
+    is_known = True
+
+    @property
+    def count(self) -> int:
+        """The number of independent units, for a method whose tuning needs it."""
+        return self.n_clusters
 
     @cached_property
     def root_n(self) -> float:
@@ -35,7 +42,12 @@ class SampleSize:
     @cached_property
     def kappa(self) -> float:
         """The moment-selection threshold: ``√(ln n)``, unless another was chosen."""
-        return self.chosen_kappa or float(np.sqrt(np.log(max(self.n_clusters, 3))))
+        return self.chosen_kappa or float(np.sqrt(np.log(max(self.count, 3))))
+
+    @property
+    def near(self) -> float:
+        """The slack at which a moment may bind, where that decides no critical value."""
+        return self.kappa if self.is_known else float(np.sqrt(np.log(self.n_clusters)))
 
 
 class Sampling:
@@ -43,6 +55,8 @@ class Sampling:
 
     Covariances are those of ``√n`` times a mean, with no small-sample correction.
     """
+
+    has_rows = True
 
     def __init__(self, nobs: int, *, groups: Array | None = None, weights: Array | None = None) -> None:
         self.nobs = nobs

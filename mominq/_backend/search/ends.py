@@ -1,6 +1,6 @@
 """What searches report: one end of an interval, and a test at one value of a target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -54,7 +54,7 @@ class Trial:
     Edges are found fastest if the statistic is about linear in the value, so give the root of a quadratic
     one. It is infinite where no parameter gives the value. A test may save work by giving a bound on the
     critical value that leads to the same verdict; it then says so by `is_exact`. `converged` is False if a
-    rejection cannot be trusted.
+    rejection cannot be trusted. Between two values whose `branch` differs, the critical value may jump.
     """
 
     statistic: float
@@ -62,6 +62,7 @@ class Trial:
     theta: Array | None = None
     converged: bool = True
     is_exact: bool = True
+    branch: Hashable = None
 
     @property
     def accepted(self) -> bool:

@@ -60,7 +60,10 @@ class Plan:
 
 
 class NullTest(ABC):
-    """The statistic is the least of an objective over the null, which is a part of `space`."""
+    """A test that some point of the null, which is a part of `space`, satisfies the moments.
+
+    `invert` takes either kind: a `SearchedTest`, or an `ExactTest`.
+    """
 
     space: ParameterSpace
     size: SampleSize
@@ -69,6 +72,11 @@ class NullTest(ABC):
     ceiling: float | None = None
     #: Whether the test's own statistic and critical value are in squared standard errors.
     is_squared = False
+
+
+class SearchedTest(NullTest):
+    """The statistic is the least of an objective over the null, which descents must find."""
+
     #: No minimum is lower than this, so a search that reaches it stops.
     enough = -np.inf
     #: Whether any point may pass, so that each valley is judged by itself, and none is left for later.
@@ -104,12 +112,12 @@ class NullTest(ABC):
         """Return a start for the null at these values of the targets; None if it is on another branch."""
         return approached(self.space, start, targets, value, scale)
 
-    def fresh(self) -> "NullTest":
+    def fresh(self) -> "SearchedTest":
         """Return the same test with no warm start, so that no answer depends on an earlier question."""
         return copy.copy(self)
 
 
-class MomentTest(NullTest):
+class MomentTest(SearchedTest):
     """A test on a moment problem. `valleys` are its objective's minima over the whole space, lowest first."""
 
     ceiling: float

@@ -111,6 +111,7 @@ class _Scanner:
         for value in self._near_misses() if self._scan.jumps else ():
             for share in settings.BESIDE_MISS:
                 self._try(value + share * self._scan.step)
+        self._part_branches()
 
     def bracket(self) -> None:
         """Close in on each edge, again if a look past an outer one finds more accepted values."""
@@ -219,6 +220,22 @@ class _Scanner:
                 return
             for neighbour in values[max(best - 1, 0) : best + 2]:
                 self._try((values[best] + neighbour) / 2)
+
+    def _part_branches(self) -> None:
+        """Close in on each change of branch that could matter: just past one, a sliver may be accepted."""
+        trials, pending = self._trials, list(pairwise(sorted(self._trials)))
+        while pending:
+            left, right = pending.pop()
+            if trials[left].branch == trials[right].branch:
+                continue
+            is_near = (
+                right - left <= self._tolerance(left, right) * settings.EDGE_PRECISION / self._scan.tolerance
+            )
+            if is_near or (self._is_hopeless(trials[left]) and self._is_hopeless(trials[right])):
+                continue
+            if self._scan.gaps or not (inside := self._accepted()) or left < inside[0] or right > inside[-1]:
+                self._try(middle := (left + right) / 2)
+                pending += [(left, middle), (middle, right)] * (left < middle < right)
 
     def _near_misses(self) -> list[float]:
         """Return values only just rejected, away from any edge: a sliver may lie beside them."""

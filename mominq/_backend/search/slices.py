@@ -15,7 +15,7 @@ from ..problems.constraints import Constraints
 from ..problems.targets import LinearTarget, Target, at_least, held_at, towards
 from .ends import Trial
 from .minima import Minimum, Objective, descents
-from .null_tests import NullTest
+from .null_tests import SearchedTest
 from .unbounded import carried_out
 
 
@@ -39,7 +39,7 @@ class Slices:
 
     def __init__(
         self,
-        test: NullTest,
+        test: SearchedTest,
         targets: Sequence[Target],
         scale: Array,
         landmarks: Sequence[Array],
@@ -172,6 +172,6 @@ class PointSlices(Slices):
 
 
 def slices_of(
-    test: NullTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array], side: int = 0
+    test: SearchedTest, targets: Sequence[Target], scale: Array, landmarks: Sequence[Array], side: int = 0
 ) -> Slices:
     return (PointSlices if test.judges_points else Slices)(test, targets, scale, landmarks, side)

@@ -25,7 +25,7 @@ from .ends import Trial
 from .level_set import peak
 from .maximize import maximize
 from .minima import Minimum, Objective, multistart
-from .null_tests import MomentTest, NullTest, Plan, Starts
+from .null_tests import MomentTest, Plan, SearchedTest, Starts
 from .polyhedra import is_convex, some_axes
 from .rules import Rule
 from .unbounded import far_starts
@@ -38,7 +38,7 @@ class SomePoint(MomentTest):
         super().__init__(rule.problem, fit, rule.in_errors(rule.ceiling()))
         self.rule, self.is_squared = rule, rule.is_squared
 
-    def fresh(self) -> NullTest:
+    def fresh(self) -> SearchedTest:
         other = copy.copy(self)
         other.rule = self.rule.fresh()
         return other

@@ -115,7 +115,7 @@ class _Path:
             turning = np.flatnonzero(near.slopes * far.slopes < -settings.NO_SLOPE)
             if len(turning):
                 slack = np.minimum(*(rule.slack(self._point(end.distance))[turning] for end in (near, far)))
-                ridges += [(near, far, j) for j in turning[slack <= rule.problem.size.kappa]]
+                ridges += [(near, far, j) for j in turning[slack <= rule.problem.size.near]]
         return [
             optimize.brentq(
                 lambda distance, j=j: self._slopes(distance)[j],

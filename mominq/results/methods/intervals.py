@@ -1,6 +1,7 @@
 """From the ends that a method found to a labelled table, with the warnings that each status calls for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from mominq._backend.diagnostics.units import Units
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
-from mominq._backend.search.ends import End
+from mominq._backend.search.ends import End, Pieces
 from mominq._checks import warn
 from mominq.exceptions import (
     BoundaryWarning,
@@ -22,6 +23,7 @@ from mominq.exceptions import (
 from mominq.results._doubts import correction_note, listed, warn_of_few_units, warn_of_narrow_rejection
 from mominq.results._source import Ends
 from mominq.results._store import Store
+from mominq.results.methods.monotone import through_coefficients
 
 #: Intervals count as spuriously short when the best point needs this share of the critical value.
 SPURIOUS_STRAIN = 0.9
@@ -63,6 +65,31 @@ def interval_frame(
     return pd.DataFrame(columns, index=list(targets))
 
 
+def hull_frame(
+    store: Store,
+    targets: dict[str, Target],
+    find: Callable[[list[Target]], list[Pieces]],
+    *,
+    alpha: float,
+    full_output: bool,
+    has_gaps: bool,
+    method: str = "",
+) -> pd.DataFrame:
+    """Tabulate the outer ends of sets that may be in pieces. If `find` sought `gaps`, they are a column."""
+    found: dict[Target, Pieces] = {}
+
+    def outer_ends(some: list[Target]) -> list[Ends]:
+        found.update(zip(some, find(some), strict=True))
+        return [(found[each][0][0], found[each][-1][1]) for each in some]
+
+    ends = through_coefficients(store, [*targets.values()], outer_ends)
+    frame = interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
+    if full_output and has_gaps:
+        gaps = [[(a[1].value, b[0].value) for a, b in pairwise(found.get(t, ()))] for t in targets.values()]
+        frame["gaps"] = pd.Series(gaps, frame.index, object)
+    return frame
+
+
 def raise_doubts(store: Store, units: dict[str, Units], method: str = "") -> list[str]:
     """Raise the model's own doubts, and any about the units behind a target. Return what was said."""
     uncorrected = (
@@ -96,7 +123,10 @@ def _warn(
         for side, end in zip(("lower", "upper"), pair, strict=True)
         if end is not None
     ]
-    if empty := [label for label, _, _, end in found if end.status == "empty"]:
+    empty = [label for label, _, _, end in found if end.status == "empty"]
+    if empty and alpha is None and store.fitted.empty_estimate:
+        warn(store.fitted.empty_estimate, EmptySetWarning)
+    elif empty:
         why = f"Its best point violates a moment by {store.relaxation:.2f} standard errors."
         if store.relaxation == 0:
             why = "The estimate meets its own moments, but no value meets all that this method adds to them."

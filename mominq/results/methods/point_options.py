@@ -108,7 +108,7 @@ class PointOptions:
         """Warn of each reason why the test may not have its size near theta, and return the sentences."""
         problem, doubts = test.problem, []
         layout, n_clusters = problem.layout, problem.size.n_clusters
-        near = problem.studentized(theta) >= -problem.size.kappa
+        near = problem.studentized(theta) >= -problem.size.near
         near[layout.n_inequalities :] = True
         count = int(near.sum())
         if self.statistic == "qlr" and count > 1 and count**1.5 > _MOST_INFLATION * n_clusters:

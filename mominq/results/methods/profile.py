@@ -16,17 +16,17 @@ from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import ConvergenceWarning, InputError, WeakInstrumentWarning
+from mominq.results._linear_tests import LinearProfiler, LinearTuning, Test
 from mominq.results._profiler import Profiler, pieces_job
 from mominq.results._source import Alternative, Ends
 from mominq.results._store import Store
 from mominq.results._tests import HypothesisTest
 from mominq.results._work import request, solving, target_key
-from mominq.results.methods.intervals import box_note, interval_frame, notes_on_test, refuse_steps
-from mominq.results.methods.monotone import through_coefficients
+from mominq.results.methods.intervals import box_note, hull_frame, interval_frame, notes_on_test, refuse_steps
 
 _CURVE_POINTS = 41
 _DEFAULTS = {"recenter": None, "constraint_slack": "auto", "set_slack": 0, "gamma": None, "bonferroni": False}
-_DEFAULTS |= {"combine": False, "gms": "hard", "kappa": None, "floor": True}
+_DEFAULTS |= {"combine": False, "gms": "hard", "kappa": None, "floor": True, "test": None}
 _SIDES = {"two-sided": 0, "larger": -1, "smaller": 1}
 
 
@@ -75,16 +75,19 @@ def intervals(
     targets = store.targets(target)
     method = "" if "recenter" in options else "profile"
 
-    def outer_ends(some: list[Target], side: int = 0) -> list[Ends]:
-        return [(each[0][0], each[-1][1]) for each in _accepted(profiler, some, False, search, side)]
-
-    ends: list[Ends]
-    if side:
-        # A one-sided test must know which way the target moves the moments. Otherwise both tails count.
-        both = outer_ends([*targets.values()], 0 if store.fitted.has_weak_instruments else side)
-        ends = [(low, None) if side < 0 else (None, high) for low, high in both]
-    else:
-        ends = through_coefficients(store, [*targets.values()], outer_ends)
+    if not side:
+        find = partial(_accepted, profiler, gaps=False, search=search)
+        shown: dict[str, Any] = {
+            "full_output": full_output,
+            "has_gaps": profiler.finds_gaps,
+            "method": method,
+        }
+        return hull_frame(store, targets, find, alpha=alpha, **shown)
+    # A one-sided test must know which way the target moves the moments. Otherwise both tails count.
+    found = _accepted(
+        profiler, [*targets.values()], False, search, 0 if store.fitted.has_weak_instruments else side
+    )
+    ends: list[Ends] = [(each[0][0], None) if side < 0 else (None, each[-1][1]) for each in found]
     return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
 
 
@@ -93,12 +96,14 @@ def pieces(store: Store, target: Target, alpha: float, **options: Any) -> Pieces
     return _accepted(_profiler(store, alpha, options), [target], gaps=True)[0]
 
 
-def curve(store: Store, target: Target, alpha: float, values: Array | None = None) -> pd.DataFrame:
+def curve(
+    store: Store, target: Target, alpha: float, values: Array | None = None, **options: Any
+) -> pd.DataFrame:
     """Return ``statistic`` and ``critical_value`` at each value, by default around the interval."""
-    profiler = _profiler(store, alpha, {})
+    profiler = _profiler(store, alpha, options)
     if values is None:
-        ends = _accepted(profiler, [target], gaps=False)[0][0]
-        values = grid_around(ends, target, store.fitted.estimate[0], _CURVE_POINTS)
+        (found,) = _accepted(profiler, [target], gaps=False)
+        values = grid_around((found[0][0], found[-1][1]), target, store.fitted.estimate[0], _CURVE_POINTS)
     grid = np.asarray(values, dtype=float)
     rows = solving(lambda: profile_curve(*profiler.along(target)[:2], grid))
     frame = pd.DataFrame(rows, pd.Index(grid, name="value"), ["statistic", "critical_value"])
@@ -107,7 +112,16 @@ def curve(store: Store, target: Target, alpha: float, values: Array | None = Non
 
 def _profiler(store: Store, alpha: float, options: dict[str, Any], of_fit: bool = False) -> Profiler:
     check_alpha(alpha)
-    profiler = store.fitted.profiler(float(alpha), options, of_fit)
+    others = {name: value for name, value in options.items() if name != "test"}
+    check_choice("test", test := options.get("test", store.fitted.default_test), Test)
+    if test == "resampling":
+        profiler = store.fitted.profiler(float(alpha), others, of_fit)
+    elif others:
+        raise InputError(
+            f'{next(iter(others))} has no effect on the {test} test. It goes with test="resampling".'
+        )
+    else:
+        profiler = LinearProfiler(store.fitted, float(alpha), LinearTuning(test))
     store.check_tail(profiler.quantile_level)
     return profiler
 
@@ -116,11 +130,12 @@ def _accepted(
     profiler: Profiler, targets: Sequence[Target], gaps: bool, search: Search = "auto", side: int = 0
 ) -> list[Pieces]:
     refuse_steps(targets, "A profile")
+    gaps |= profiler.finds_gaps and not side
     options = {"alpha": profiler.alpha, "gaps": gaps, "search": search, "side": side}
     keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
 
     def make_job(i: int) -> Callable[[], Pieces]:
-        return partial(pieces_job, *profiler.along(targets[i]), gaps=gaps, search=search, side=side)
+        return partial(pieces_job, *profiler.along(targets[i], side), gaps=gaps, search=search, side=side)
 
     return profiler.fitted.work.run(keys, make_job, "Profile")
 
@@ -131,7 +146,7 @@ def _test(
     statistic, pvalue, critical, *details, point = profiler.outcome(hypothesis, R)
     notes = profiler.notes(hypothesis, store.stated_restrictions(), statistic > critical, *details)
     notes += notes_on_test(
-        store, hypothesis, (statistic / critical if critical else 0.0) ** (1 / profiler.power)
+        store, hypothesis, (max(statistic, 0.0) / critical if critical else 0.0) ** (1 / profiler.power)
     )
     if statistic > critical and hypothesis is None and (note := box_note(store)):
         notes.append(note.strip())

@@ -28,7 +28,9 @@ from mominq.results.methods import polygons, profile, projection, regularized
 from mominq.results.methods.intervals import interval_frame, refuse_steps
 from mominq.results.methods.point_options import PointOptions, point_options
 
-RegionMethod = Literal["projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized"]
+RegionMethod = Literal[
+    "projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized", "fixed_length"
+]
 #: The method under which the jobs of an unfinished region are kept.
 PASS = "region pass"
 _TEST_OPTIONS = ("statistic", "max_binding", "diagonal", "covariance", "kappa", "gms")
@@ -36,7 +38,7 @@ _OPTIONS = {
     "projection": ("calibrate", "gms", "kappa", "rho", "statistic", "n_grid"),
     "regularized": ("critical", "directions"),
 }
-_OPTIONS["profile"] = ("gms", "kappa")
+_OPTIONS |= {"profile": ("gms", "kappa", "test"), "fixed_length": ()}
 # Cells across the region, when each node needs a search over other parameters, and when it does not.
 _COARSE_GRID, _FINE_GRID = 32, 64
 
@@ -46,11 +48,10 @@ def _accepts(slices: Slices, point: Array) -> bool:
 
 
 def confidence_set(
-    store: Store, targets: Any, alpha: float, method: RegionMethod, options: dict[str, Any]
+    store: Store, targets: Any, alpha: float, method: RegionMethod | None, options: dict[str, Any]
 ) -> Any:
     """An option that was not given is None."""
     check_alpha(alpha)
-    check_choice("method", method, RegionMethod)
     alpha, resolved = float(alpha), store.targets(targets)
     if len(resolved) > 2:
         raise InputError(
@@ -58,20 +59,41 @@ def confidence_set(
             f"{list(resolved)[:2]}, or use conf_int_projection(joint=True) for a box around them all."
         )
     refuse_steps(resolved.values(), "confidence_set")
+    method = _automatic(store, resolved, options) if method is None else method
+    check_choice("method", method, RegionMethod)
     given = _applicable(options, method, len(resolved))
     if method == "regularized" and len(resolved) == 2:
         return solving(lambda: polygons.joint_region(store, resolved, alpha, **given))
     if method == "regularized":
         frame = regularized.intervals(store, resolved, alpha)
         return IntervalSet(frame.index[0], [tuple(frame.iloc[0])], alpha, method)
-    if method == "profile":
-        if len(resolved) == 2:
-            raise NotAvailableError('method="profile" takes one target. For two, use method="projection".')
-        pieces = profile.pieces(store, next(iter(resolved.values())), alpha, **given)
+    if method in ("profile", "fixed_length"):
+        only, *others = resolved.values()
+        if others:
+            raise NotAvailableError(f'method="{method}" takes one target. For two, use method="projection".')
+        is_fixed = method == "fixed_length"
+        pieces = (
+            store.fitted.fixed_length([only], alpha)[0]
+            if is_fixed
+            else profile.pieces(store, only, alpha, **given)
+        )
         return _interval_set(store, resolved, pieces, alpha, method)
     n_grid = given.pop("n_grid", None)
     choice = projection.checked(alpha, **given) if method == "projection" else point_options(method, **given)
     return _inverted(store, resolved, choice, alpha, method, n_grid)
+
+
+def _automatic(store: Store, targets: dict[str, Target], options: dict[str, Any]) -> RegionMethod:
+    """A model with no rows has the method of its intervals, and for two targets one that needs no tuning."""
+    if options["test"] is not None:
+        return "profile"
+    if store.facts.has_rows or any(value is not None for name, value in options.items() if name != "n_grid"):
+        return "projection"
+    if len(targets) == 2:
+        return "projection" if store.facts.is_counted else "rcc"
+    return (
+        "fixed_length" if store.fitted.default_method([*targets.values()])[0] == "fixed_length" else "profile"
+    )
 
 
 def _inverted(

@@ -98,7 +98,9 @@ def plot_set(
         theta = resolve_params(store.params, store.context)
         speck = np.maximum(speck, [1e-3 * np.linalg.norm(t.gradient(theta)) for t in targets.values()])
     corners = convex_outline(partial(store.fitted.bounds, slack=0.0), *targets.values())
-    if corners is None:
+    if store.relaxation > 0 and store.fitted.empty_estimate:
+        ax.plot([], [], " ", label="The estimated set is empty")
+    elif corners is None:
         ax.plot([], [], " ", label="The estimated set is unbounded, and is not drawn")
     elif np.all(np.ptp(corners, axis=0) <= speck):
         label = "Best fit" if store.relaxation > 0 else "Estimated set"
@@ -114,12 +116,13 @@ def plot_set(
     return ax.figure
 
 
-def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any) -> Any:
+def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any, **options: Any) -> Any:
     check_alpha(alpha)
     ((label, resolved),) = store.targets(dict([resolve_target(target, store.context)])).items()
     grid = None if values is None else np.unique(require_numbers(values, "values"))
     ax = get_axes(ax)
-    curve, pieces = profile.curve(store, resolved, alpha, grid), profile.pieces(store, resolved, alpha)
+    curve = profile.curve(store, resolved, alpha, grid, **options)
+    pieces = profile.pieces(store, resolved, alpha, **options)
     # The picture shows an interval, so it owes the same warnings.
     with recorded_warnings() as heard:
         interval_frame(store, {label: resolved}, [(pieces[0][0], pieces[-1][1])], alpha=alpha)
@@ -148,12 +151,12 @@ def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any) 
 def plot_moments(store: Store, params: Any, max_moments: int, ax: Any) -> Any:
     check_count("max_moments", max_moments)
     theta = resolve_params(store.params if params is None else params, store.context)
-    names, (values, is_equality) = store.fitted.model._moment_names(), store.fitted.problem.declared(theta)
+    names, (values, is_equality) = store.fitted.moment_names(), store.fitted.problem.declared(theta)
     excess = np.where(is_equality, np.abs(values), values)
     shown = np.sort(np.argsort(-excess, kind="stable")[:max_moments])
     ax = get_axes(ax, figsize=rows_figure(len(shown)))
     values, is_equality, rows = values[shown], is_equality[shown], np.arange(len(shown))
-    is_exact, kappa = np.isinf(values), store.facts.size.kappa
+    is_exact, kappa = np.isinf(values), store.facts.size.near
     near = ~is_exact & (is_equality | (values >= -_SLACKEST_SHOWN))
     far = ~is_exact & ~near
     left, right = window(np.concatenate([values[near], [-kappa, 1], [-_SLACKEST_SHOWN] * int(far.any())]))

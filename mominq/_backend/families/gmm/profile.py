@@ -12,9 +12,10 @@ from ...problems.constraints import Constraints
 from ...problems.space import ParameterSpace
 from ...problems.targets import LinearTarget, Target
 from ...search.ends import End, Trial
-from ...search.invert import invert, tidied
+from ...search.invert import invert
+from ...search.lines import tidied
 from ...search.minima import Minimum, Objective
-from ...search.null_tests import NullTest, Plan, Starts
+from ...search.null_tests import Plan, SearchedTest, Starts
 from ...search.polyhedra import linear_range, program_over
 from ...search.scan import Scan
 from ...search.unbounded import far_valleys
@@ -23,7 +24,7 @@ from .criterion import GmmObjective
 from .estimate import Gmm
 
 
-class GmmTest(NullTest):
+class GmmTest(SearchedTest):
     """A test on the criterion over a space whose own minima are `modes`."""
 
     # Each descent takes many passes over the data.

@@ -94,7 +94,7 @@ class IntervalMoments:
         is_open, has_width = np.zeros((2, width), dtype=bool), np.zeros(width, dtype=bool)
         for block in blocks(len(rows), width):
             index = rows[block]
-            h = self._instruments(directions, index)
+            h = self.instruments(directions, index)
             is_open |= open_sides(h, outcome.open_below[index], outcome.open_above[index])
             has_width |= h.any(axis=0)
         return Sides.of(is_open, has_width)
@@ -142,7 +142,7 @@ class IntervalMoments:
     def _scores(self, directions: Array, sides: Sides, n_held: int, theta: Array) -> Array:
         sample, every = self.sample, slice(None)
         self._allow(3.0 * sample.sampling.nobs * sides.layout.n_moments)
-        h, phi = self._instruments(directions, every), (self._to_phi @ np.append(theta, 1.0))[:-1]
+        h, phi = self.instruments(directions, every), (self._to_phi @ np.append(theta, 1.0))[:-1]
         fit = (sample.x[:, n_held:] @ phi[n_held:])[:, None]
         if n_held:
             fit = fit + sample.x[:, :n_held] @ self._best_fits(directions, sides).T
@@ -181,7 +181,7 @@ class IntervalMoments:
         largest = self._largest(directions, sides)
 
         def statistics(index: Any) -> Array:
-            h, x = self._instruments(directions, index), sample.x[index]
+            h, x = self.instruments(directions, index), sample.x[index]
             basis = np.hstack([h[:, : self._n_parts], sample.z[index]])[:, :n_basis]
             return np.hstack([(basis[:, :, None] * x[:, None, :]).reshape(len(x), -1), largest(index, h)])
 
@@ -203,13 +203,13 @@ class IntervalMoments:
         table, totals, examples = self._table
         # The noise holds two such arrays, and makes a third whenever it is used.
         self._allow(3.0 * len(table.source) * sides.layout.n_moments)
-        h = self._instruments(directions, table.source)[:, sides.column] * sides.sign
+        h = self.instruments(directions, table.source)[:, sides.column] * sides.sign
         on_totals = h[examples]
         largest = totals[:, 1] @ on_totals + totals[:, 2] @ np.abs(on_totals)
         means = np.column_stack([on_totals.T @ totals[:, 3:], -largest])
         if self._cells is None:
             on_rows = self._largest(directions, sides)(
-                table.source, self._instruments(directions, table.source)
+                table.source, self.instruments(directions, table.source)
             )
             on_rows *= table.values[:, :1]
         else:
@@ -228,7 +228,7 @@ class IntervalMoments:
 
         return largest
 
-    def _instruments(self, directions: Array, index: Any) -> Array:
+    def instruments(self, directions: Array, index: Any) -> Array:
         indicators = [part.codes[index, None] == np.arange(len(part)) for part in self.partitions]
         return np.hstack([*indicators, self.sample.instruments(directions, index)])
 

@@ -1,0 +1,135 @@
+"""The subvector conditional chi-square test of Cox and Shi (2023), refined at one degree of freedom.
+
+T is the least ``|u|²`` for which ``y + L u <= X δ`` can be met, where ``L L'`` is the covariance of y. With K
+the rows that then bind, the degrees of freedom are ``rank([L, X]_K) - rank(X_K)``. Where X is estimated too,
+the covariance is taken at a first estimate of δ. That form, and the formula for the degrees of freedom, are
+from Cox, Shi and Shimizu (2025).
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr
+
+from .. import settings
+from ..arrays import Array, SolverFailure
+from ..problems.affine import AffineProblem
+from ..search.exact_tests import ExactTest
+from ..search.sections import Cut, Section
+from ..solvers.least_distance import least_distance
+
+
+class Nearest(NamedTuple):
+    """The root of T, the degrees of freedom, the refinement's factor on the level, and the best delta."""
+
+    distance: float
+    rank: int = 0
+    factor: float = 1.0
+    delta: Array | None = None
+
+
+class SubvectorChiSquare(ExactTest):
+    is_squared, needs_known_slopes = True, False
+
+    def __init__(self, problems: Sequence[AffineProblem], theta: Array, alpha: float) -> None:
+        super().__init__(problems, theta, alpha)
+        self.ceiling = self._critical(max(1, *(problem.layout.n_moments for problem in problems)), alpha)
+
+    def cut(self, section: Section, value: float) -> Cut:
+        cut = section.at(value)
+        if section.has_known_slopes or cut.level == np.inf:
+            return cut
+        # The first estimate weighs each moment by its standard error at the best fit, so units do not matter.
+        errors = section.problem.moments(self.theta)[1] / self.size.root_n
+        loadings = section.as_rows(np.diag(errors)).T
+        moved = _shortest_move(cut, loadings)
+        if moved is None:
+            return cut
+        return section.at(value, cut.theta + section.free @ cut.point(cut.y + loadings @ moved))
+
+    def judge(self, cut: Cut) -> tuple[float, float]:
+        found = self._nearest(cut)
+        return found.distance, self._critical(found.rank, found.factor * self.alpha) if found.rank else 0.0
+
+    def pvalue(self, cut: Cut) -> float:
+        found, tails = self._nearest(cut), self.bootstrap.tails
+        if not found.rank:
+            return float(found.distance == 0)
+        value, dof = (found.distance / tails.scale) ** 2, tails.dof
+        tail = chdtrc(found.rank, value) if dof == np.inf else fdtrc(found.rank, dof, value / found.rank)
+        return float(tail) / found.factor
+
+    def branch(self, cut: Cut) -> Hashable:
+        return self._nearest(cut).rank if cut.level <= self.ceiling else None
+
+    def details(self, cut: Cut) -> tuple[float, ...]:
+        found = self._nearest(cut)
+        return found.rank, found.factor
+
+    def best_theta(self, cut: Cut) -> Array:
+        delta = self._nearest(cut).delta
+        return cut.best_theta if delta is None else cut.theta + cut.section.free @ delta
+
+    def _critical(self, rank: int, chance: float) -> float:
+        """With few clusters, chi-square becomes Fisher's F."""
+        tails = self.bootstrap.tails
+        value = chdtri(rank, chance) if tails.dof == np.inf else rank * fdtri(rank, tails.dof, 1 - chance)
+        return tails.scale * float(np.sqrt(value))
+
+    def _nearest(self, cut: Cut) -> Nearest:
+        if cut.section.memo.get("cut") is not cut:
+            cut.section.memo.update(cut=cut, nearest=_nearest(cut))
+        found: Nearest = cut.section.memo["nearest"]
+        return found
+
+
+def _nearest(cut: Cut) -> Nearest:
+    if cut.level < settings.PASSING:
+        return Nearest(0.0)
+    loadings, X = cut.noise.loadings, cut.section.X
+    if cut.level == np.inf or (u := _shortest_move(cut, loadings)) is None:
+        return Nearest(np.inf)
+    y, distance = cut.y + loadings @ u, float(np.linalg.norm(u))
+    delta, size = cut.point(y), np.where(cut.noise.sd > 0, cut.noise.sd, 1.0)[:, None]
+    binds = X @ delta - y <= settings.BINDS * (size[:, 0] + settings.ROUGH * np.abs(cut.y))
+    rows, longest = (X / size)[binds], 1 / size[binds].min(initial=np.inf)
+    left, values, _ = linalg.svd(rows) if rows.size else (np.eye(len(rows)), np.empty(0), None)
+    unexplained = (
+        left[:, np.count_nonzero(values > settings.FEASIBLE * longest) :].T @ (loadings / size)[binds]
+    )
+    rank = max(1, int(np.linalg.matrix_rank(unexplained, settings.NO_SD)) if unexplained.size else 0)
+    return Nearest(distance, rank, _refinement(cut, y, -u / distance) if rank == 1 else 1.0, delta)
+
+
+def _shortest_move(cut: Cut, loadings: Array) -> Array | None:
+    """Add the dual's most violated vertex as a constraint until there is none. None if no move suffices."""
+    section, y = cut.section, cut.y
+    size = np.linalg.norm(loadings, axis=1)
+    vertices = section.memo.get("vertices", np.empty((0, len(y))))
+    for _ in range(settings.MOST_VERTICES):
+        normals = vertices @ loadings
+        normals[np.linalg.norm(normals, axis=1) < settings.NO_SD * (vertices @ size)] = 0.0
+        sides = -vertices @ y + settings.FEASIBLE * (vertices @ size) * ~normals.any(axis=1)
+        if (found := least_distance(normals, sides)) is None:
+            return None
+        level, gamma = section.elimination.largest(y + loadings @ found.x, cut.noise.sd)
+        if level < settings.ON_CONSTRAINT * (1 + np.linalg.norm(found.x)):
+            section.memo["vertices"] = vertices[found.multipliers > 0]
+            return found.x
+        vertices = np.vstack([vertices, gamma])
+    raise SolverFailure("The quadratic program of the chi-square test did not settle.")
+
+
+def _refinement(cut: Cut, y: Array, normal: Array) -> float:
+    """Return ``2 Φ(τ)``, where τ is the other inequalities' slack; 1 if they are too many to list."""
+    if (edges := cut.section.elimination.edges) is None:
+        return 1.0
+    normals = edges @ cut.noise.loadings
+    lengths = np.linalg.norm(normals, axis=1)
+    apart = lengths - normals @ normal
+    counts = (apart > settings.LEVEL_TOLERANCE * lengths) & (
+        lengths > settings.NO_SD * (edges @ cut.noise.sd)
+    )
+    return 2 * float(ndtr((np.maximum(-edges[counts] @ y, 0.0) / apart[counts]).min(initial=np.inf)))

@@ -1,0 +1,116 @@
+"""The tests that suit moments whose nuisance parameters enter linearly, and which models may have them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+from mominq._backend.inference.conditional_hybrid import FIRST_SHARE, Conditional, Hybrid, LeastFavourable
+from mominq._backend.inference.subvector_chi_square import SubvectorChiSquare
+from mominq._backend.problems.affine import AffineProblem
+from mominq._backend.problems.constraints import Constraints
+from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.search.exact_tests import ExactTest
+from mominq._backend.search.view import Question, View
+from mominq._checks import check_limit
+from mominq.exceptions import NotAvailableError
+from mominq.results._profiler import Lift, Profiler
+
+Test = Literal["resampling", "hybrid", "conditional", "least_favourable", "cox_shi"]
+
+_ARP = "(Andrews, Roth and Pakes, 2023)"
+_TESTS: dict[str, tuple[Callable[..., ExactTest], str]] = {
+    "hybrid": (Hybrid, f"Hybrid test {_ARP}"),
+    "conditional": (Conditional, f"Conditional test {_ARP}"),
+    "least_favourable": (LeastFavourable, f"Least favourable test {_ARP}"),
+    "cox_shi": (SubvectorChiSquare, "Subvector conditional chi-square test (Cox and Shi, 2023)"),
+}
+
+
+@dataclass(frozen=True)
+class LinearTuning:
+    test: str = ""
+
+
+def affine_problems(views: Sequence[View], what: str, instead: str) -> list[AffineProblem]:
+    """Return the views' problems under their law, or refuse any that linear programs cannot describe."""
+    problems = [view.problem for view in views if isinstance(view.problem, AffineProblem)]
+    first = views[0]
+    if not problems:
+        obstacle = "moments that are known to be linear in the parameters, which this model's are not"
+    elif not (
+        first.problem.space.constraints.is_linear
+        and (first.hypothesis or first.problem.space.constraints).is_linear
+    ):
+        obstacle = "linear restrictions, and one of these is a function"
+    elif not all(isinstance(target, LinearTarget) for target in first.targets):
+        obstacle = "a linear target, written as an expression or as weights, and this one is a function"
+    else:
+        check_limit("numbers in one array", problems[0].layout.n_split ** 2, instead)
+        return [problem.with_tails(first.tails) if first.tails else problem for problem in problems]
+    raise NotAvailableError(f"{what} needs {obstacle}. {instead}")
+
+
+def _outcome_job(test: ExactTest, view: View) -> tuple[Any, ...]:
+    *numbers, point = test.outcome()
+    return *numbers, view.lifted(point)
+
+
+class LinearProfiler(Profiler):
+    """One of those tests, on the model's `linear_views` of each question."""
+
+    tuning: LinearTuning
+    prefix, finds_gaps = "linear ", True
+
+    @property
+    def power(self) -> int:  # type: ignore[override]
+        return 1 + (self.tuning.test == "cox_shi")
+
+    @property
+    def title(self) -> str:
+        return _TESTS[self.tuning.test][1]
+
+    @property
+    def modifications(self) -> list[str]:
+        return []
+
+    @property
+    def quantile_level(self) -> float:
+        """A test that takes no draws is content with any number."""
+        return {"hybrid": FIRST_SHARE * self.alpha, "least_favourable": self.alpha}.get(self.tuning.test, 0.5)
+
+    def along(self, target: Target, side: int = 0) -> tuple[ExactTest, Target, Lift | None]:
+        views = self.fitted.linear_views(Question((target,)))
+        return self._test(views, side), views[0].targets[0], views[0].lift
+
+    def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
+        views = self.fitted.linear_views(
+            Question((), hypothesis, "fit" if hypothesis is None else "inference")
+        )
+        if (null := views[0].hypothesis) is not None:
+            views = [replace(view, problem=view.problem.restricted(null)) for view in views]
+            if null.is_linear:
+                views[0] = replace(views[0], fit=self.fitted.fit_of(views[0].problem, R))
+        return partial(_outcome_job, self._test(views), views[0])
+
+    def notes(
+        self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
+    ) -> list[str]:
+        notes = super().notes(hypothesis, maintained, rejects)
+        if details and details[0]:
+            rank, factor = details
+            refined = f" The other inequalities are slack, so the p-value is chi-square's over {factor:.4g}."
+            notes.append(f"Degrees of freedom: {rank:.0f}.{refined * (factor > 1.00005)}")
+        return notes
+
+    def _test(self, views: Sequence[View], side: int = 0) -> ExactTest:
+        name, instead = f'test="{self.tuning.test}"', self.fitted.instead_of_linear
+        problems = affine_problems(views, name, instead)
+        test = _TESTS[self.tuning.test][0](problems, views[0].fit.theta, self.alpha)
+        target = next((each for each in views[0].targets if isinstance(each, LinearTarget)), None)
+        if test.needs_known_slopes and not test.has_known_slopes(target, side):
+            raise NotAvailableError(
+                f"{name} needs known coefficients on the parameters that the null leaves free, and here they "
+                'are estimated. Use test="resampling", or test="cox_shi", which allows for that.'
+            )
+        return test
