@@ -125,6 +125,14 @@ def test_tolerances_stand_in_the_settings():
     assert not inline
 
 
+def test_no_setting_is_given_twice():
+    tree = ast.parse((ROOT / "_backend" / "settings.py").read_text(encoding="utf-8"))
+    targets = [target for top in tree.body if isinstance(top, ast.Assign) for target in top.targets]
+    names = [node.id for target in targets for node in ast.walk(target) if isinstance(node, ast.Name)]
+    assert len(names) > 100
+    assert not {name for name in names if names.count(name) > 1}
+
+
 def test_papers_call_no_local_solver():
     solvers = ("solvers.smooth", "solvers.eam", "solvers.one_sided", "search.level_set", "search.starts")
     papers = [path for path in SOURCES if "inference" in path.relative_to(ROOT).parts]

@@ -278,7 +278,7 @@ EXACT_LEVELS = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5)
 HIGHER_LEVELS = (5.0, 10.0, 100.0, 1e4)
 #: A row binds within this many standard errors of a quadratic program's solution, which is a hundred times
 #: its error. That program takes a few vertices for each row that binds, and the second is far more.
-BINDS, MOST_VERTICES = 1e-6, 5000
+BINDS, MOST_GENERATED = 1e-6, 5000
 #: Where to look for pieces that weak identification cuts off. A set that reaches the last is unbounded.
 FAR_VALUES = (30.0, 1e3, 1e6)
 #: Values tried between the outermost anchors, which only an empty or broken set needs.

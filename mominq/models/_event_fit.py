@@ -252,7 +252,8 @@ class EventFit(EstimatesFit):
                 "Only parallel trends have a closed form, for linear targets. Use conf_int()."
             )
         critical = Tails().above(alpha / 2)
-        return [_around(centre, critical * se, critical) for centre, se in points.to_numpy()]
+        pairs = zip(targets, points.to_numpy(), strict=True)
+        return [self._around(target, centre, critical * se, critical) for target, (centre, se) in pairs]
 
     @cached_property
     def _smoothness(self) -> float | None:
@@ -274,9 +275,8 @@ class EventFit(EstimatesFit):
             assert isinstance(target, LinearTarget)
             band = self._band(target, bound, alpha if self._is_only_smooth else FIRST_SHARE * alpha)
             if self._is_only_smooth:
-                return partial(
-                    tuple, [_around(band.centre, band.half_length, band.half_length / (band.sd or np.nan))]
-                )
+                critical = band.half_length / (band.sd or np.nan)
+                return partial(tuple, [self._around(target, band.centre, band.half_length, critical)])
             test = FixedLengthHybrid(problems, self._later_fit.theta, alpha, band)
             return partial(pieces_job, test, target, None, gaps=True)
 
@@ -296,6 +296,11 @@ class EventFit(EstimatesFit):
         covariances = (rows.A @ model._cov @ found.weights)[model._spread(rows) > 0]
         return Band(target, centre, found.half_length, found.sd, found.bias, covariances)
 
-
-def _around(centre: float, margin: float, critical: float) -> tuple[End, End]:
-    return End(centre - margin, critical=critical), End(centre + margin, critical=critical)
+    def _around(self, target: Target, centre: float, margin: float, critical: float) -> tuple[End, End]:
+        """Give each end the point nearest to the estimate at which the target has that value."""
+        slope = target.gradient(theta := self.estimate[0])
+        low, high = (
+            End(value, "ok", theta + (value - target.value(theta)) * slope / (slope @ slope), critical)
+            for value in (centre - margin, centre + margin)
+        )
+        return low, high

@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
+from mominq._backend.diagnostics.strength import WEAK_BELOW
 from mominq._backend.inference.conditional_hybrid import FIRST_SHARE, Conditional, Hybrid, LeastFavourable
 from mominq._backend.inference.subvector_chi_square import SubvectorChiSquare
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import LinearTarget, Target
+from mominq._backend.search.ends import Pieces
 from mominq._backend.search.exact_tests import ExactTest
+from mominq._backend.search.polyhedra import enter
 from mominq._backend.search.view import Question, View
-from mominq._checks import check_limit
-from mominq.exceptions import NotAvailableError
+from mominq._checks import check_limit, warn
+from mominq.exceptions import NotAvailableError, WeakInstrumentWarning
 from mominq.results._profiler import Lift, Profiler
+from mominq.results._work import solving
 
 Test = Literal["resampling", "hybrid", "conditional", "least_favourable", "cox_shi"]
 
@@ -25,6 +31,10 @@ _TESTS: dict[str, tuple[Callable[..., ExactTest], str]] = {
     "least_favourable": (LeastFavourable, f"Least favourable test {_ARP}"),
     "cox_shi": (SubvectorChiSquare, "Subvector conditional chi-square test (Cox and Shi, 2023)"),
 }
+_HOTELLING = (
+    "Modified: the covariance rests on few rows or clusters for so many degrees of freedom, so the law is "
+    "Hotelling's, not chi-square. fit(use_correction=False) gives the published test."
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,18 @@ def affine_problems(views: Sequence[View], what: str, instead: str) -> list[Affi
         check_limit("numbers in one array", problems[0].layout.n_split ** 2, instead)
         return [problem.with_tails(first.tails) if first.tails else problem for problem in problems]
     raise NotAvailableError(f"{what} needs {obstacle}. {instead}")
+
+
+def _warn_if_weak(strength: float) -> list[str]:
+    if strength >= WEAK_BELOW:
+        return []
+    said = (
+        "The binding moments' slopes in the other parameters are estimated, and weak: their F is "
+        f"{strength:.3g}, under {WEAK_BELOW:g}. The chi-square test may then reject far too often, and its "
+        'interval be too short. Use test="resampling" or conf_int_projection().'
+    )
+    warn(said, WeakInstrumentWarning)
+    return [said]
 
 
 def _outcome_job(test: ExactTest, view: View) -> tuple[Any, ...]:
@@ -89,8 +111,8 @@ class LinearProfiler(Profiler):
         )
         if (null := views[0].hypothesis) is not None:
             views = [replace(view, problem=view.problem.restricted(null)) for view in views]
-            if null.is_linear:
-                views[0] = replace(views[0], fit=self.fitted.fit_of(views[0].problem, R))
+            if null.is_linear and solving(lambda: enter(views[0].problem.space, views[0].fit.theta)) is None:
+                self.fitted.contradiction(R)
         return partial(_outcome_job, self._test(views), views[0])
 
     def notes(
@@ -98,15 +120,31 @@ class LinearProfiler(Profiler):
     ) -> list[str]:
         notes = super().notes(hypothesis, maintained, rejects)
         if details and details[0]:
-            rank, factor = details
-            refined = f" The other inequalities are slack, so the p-value is chi-square's over {factor:.4g}."
+            rank, factor, strength, dof = details
+            refined = f" The other inequalities are slack, so the p-value is divided by {factor:.4g}."
             notes.append(f"Degrees of freedom: {rank:.0f}.{refined * (factor > 1.00005)}")
+            notes += [_HOTELLING] * (dof < np.inf)
+            notes += _warn_if_weak(strength) if rejects else []
         return notes
+
+    def examine(self, target: Target, found: Pieces, side: int) -> None:
+        """Only rejections can be wrong, so the slopes are judged at the ends, or else at the best fit."""
+        if self.tuning.test != "cox_shi" or not self.fitted.model._sampling.has_rows:
+            return
+        test, own, _ = self.along(target, side)
+        assert isinstance(own, LinearTarget)
+        sections, ends = test.sections(own, side), [found[0][0].value, found[-1][1].value]
+        values = [own.value(test.theta)] if np.isnan(ends[0]) else filter(np.isfinite, ends)
+        strengths = solving(lambda: [test.details(test.trial(sections, v, True)[1])[2] for v in values])
+        _warn_if_weak(min(strengths, default=np.inf))
 
     def _test(self, views: Sequence[View], side: int = 0) -> ExactTest:
         name, instead = f'test="{self.tuning.test}"', self.fitted.instead_of_linear
         problems = affine_problems(views, name, instead)
-        test = _TESTS[self.tuning.test][0](problems, views[0].fit.theta, self.alpha)
+        build, sampling = _TESTS[self.tuning.test][0], self.fitted.model._sampling
+        if build is SubvectorChiSquare and sampling.has_rows and self.fitted.options.use_correction:
+            build = partial(build, n_units=sampling.size.n_clusters)
+        test = build(problems, views[0].fit.theta, self.alpha)
         target = next((each for each in views[0].targets if isinstance(each, LinearTarget)), None)
         if test.needs_known_slopes and not test.has_known_slopes(target, side):
             raise NotAvailableError(

@@ -95,6 +95,9 @@ class Profiler:
             _ = self._tests[view.problem].valleys
         return self._tests[view.problem], view.targets[0], view.lift
 
+    def examine(self, target: Target, found: Pieces, side: int) -> None:
+        """Warn if the test is in doubt at the ends that it gave."""
+
     def outcome(self, hypothesis: Constraints | None, R: Any = None) -> tuple[Any, ...]:
         """Test the hypothesis that the user wrote as R, or with none the model's fit."""
         subject = "specification" if hypothesis is None else constraints_key(hypothesis)

@@ -1,5 +1,6 @@
 """What searches report: one end of an interval, and a test at one value of a target."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -72,5 +73,7 @@ class Trial:
     def margin(self) -> float:
         """Finite, negative if accepted and positive if not."""
         far = settings.OFF_THE_SCALE
-        excess = float(np.nan_to_num(self.statistic - self.critical, nan=far, posinf=far, neginf=-far))
+        excess = float(self.statistic) - float(self.critical)
+        if not math.isfinite(excess):
+            excess = -far if excess < 0 else far
         return min(excess, -settings.ROUNDOFF) if self.accepted else max(excess, settings.ROUNDOFF)

@@ -81,7 +81,8 @@ class ExactTest(NullTest):
         for i in order:
             if (cut := cuts[i]).level > self.ceiling and not is_exact:
                 break
-            trial = Trial(*self.judge(cut))
+            statistic, critical = self.judge(cut)
+            trial = Trial(max(statistic, -settings.SLACKEST), critical)
             if trial.accepted:
                 return replace(trial, branch=(i, self.branch(cut)) if cut.level > 0 else "inside"), cut
             found.append((trial, cut))

@@ -33,7 +33,6 @@ class Line(ABC):
 
     plan: Plan
     is_thorough = False
-    _test: NullTest
 
     @abstractmethod
     def trial(self, value: float) -> Trial: ...
@@ -54,29 +53,11 @@ class Line(ABC):
         """Raise any failure of the user's function at this value."""
 
     def ends_by_eam(self, anchors: list[float]) -> list[float]:
-        """Find each end as in Appendix B of Kaido, Molinari and Stoye (2019), with ``c - T`` as black box."""
-        scan = self.plan.scan
-        margin = settings.EAM_MARGIN * scan.step
-        lower, upper = np.clip([[min(anchors) - margin], [max(anchors) + margin]], *scan.limits)
-        ends = []
-        for sign in (-1.0, 1.0) if upper[0] - lower[0] > scan.tolerance * scan.step else ():
-            found = eam.maximize(
-                LinearTarget(np.array([sign])).value,
-                None,
-                lambda x: -min(self.trial(float(x[0])).margin, settings.EAM_MARGIN),
-                lower,
-                upper,
-                starts=np.clip(np.array(anchors)[:, None], lower, upper),
-                rng=self._test.bootstrap.generator(2),
-                tuning=eam.EamTuning(tolerance=settings.EAM_STEP * scan.step, patience=4),
-            )
-            ends += [] if found.x is None else [float(found.x[0])]
-        return ends
+        """Propose values near the ends. A scan that knows where the test may jump needs none."""
+        return []
 
 
 class _ExactLine(Line):
-    _test: ExactTest
-
     def __init__(self, test: ExactTest, target: LinearTarget, side: int) -> None:
         self._test, self._target, self._sections = test, target, test.sections(target, side)
         self.plan, self._power = test.plan(self._sections, target), 1 + test.is_squared
@@ -101,8 +82,6 @@ class _ExactLine(Line):
 
 
 class _SearchedLine(Line):
-    _test: SearchedTest
-
     def __init__(self, test: SearchedTest, target: Target, seeds: Sequence[Array], side: int) -> None:
         self._test, self._target = test.fresh(), target
         self.plan = self._test.plan(target)
@@ -176,6 +155,26 @@ class _SearchedLine(Line):
             end = replace(end, status="at_bound" if is_blocked else "not_converged")
         end = end if self.plan.is_complete else end.doubted()
         return replace(end, strain=0.0) if end.status == "unbounded" else tidied(end, self._target)
+
+    def ends_by_eam(self, anchors: list[float]) -> list[float]:
+        """Find each end as in Appendix B of Kaido, Molinari and Stoye (2019), with ``c - T`` as black box."""
+        scan = self.plan.scan
+        margin = settings.EAM_MARGIN * scan.step
+        lower, upper = np.clip([[min(anchors) - margin], [max(anchors) + margin]], *scan.limits)
+        ends = []
+        for sign in (-1.0, 1.0) if upper[0] - lower[0] > scan.tolerance * scan.step else ():
+            found = eam.maximize(
+                LinearTarget(np.array([sign])).value,
+                None,
+                lambda x: -min(self.trial(float(x[0])).margin, settings.EAM_MARGIN),
+                lower,
+                upper,
+                starts=np.clip(np.array(anchors)[:, None], lower, upper),
+                rng=self._test.bootstrap.generator(2),
+                tuning=eam.EamTuning(tolerance=settings.EAM_STEP * scan.step, patience=4),
+            )
+            ends += [] if found.x is None else [float(found.x[0])]
+        return ends
 
     def _is_limited(self, sign: int) -> bool:
         """Tell whether some point is known to give each value up to the scan's limit."""

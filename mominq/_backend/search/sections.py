@@ -1,7 +1,10 @@
 """Affine moments on a polyhedral null, as ``E[y] <= X @ delta`` for some free delta."""
 
+from bisect import bisect_left
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -52,10 +55,11 @@ class Cut:
             return np.zeros(self.section.X.shape[1])
         if y is None:
             y = self.y - np.clip(self.level, settings.SLACK_ENOUGH, settings.OFF_THE_SCALE) * self.noise.sd
-        # These rows can only just be met.
-        for margin in (settings.FEASIBLE, settings.INSIDE, settings.STAYS_PUT):
-            if (found := least_distance(-self.section.X, margin * (1 + np.abs(y)) - y)) is not None:
-                return found.x
+        # These rows can only just be met, which a solver may fail to see.
+        for margin in (settings.FEASIBLE, settings.ON_CONSTRAINT, settings.INSIDE, settings.STAYS_PUT):
+            with suppress(SolverFailure):
+                if (found := least_distance(-self.section.X, margin * (1 + np.abs(y)) - y)) is not None:
+                    return found.x
         raise SolverFailure("No point attains the level of a linear program.")
 
     @property
@@ -112,6 +116,7 @@ class Section:
         self._rise = self._scale * (slope @ self._way + np.append(np.zeros(problem.layout.n_split), shift))
         self._size = np.full(len(slope), (np.linalg.norm(self._way) + np.abs(shift).sum()) / self.unit)
         self._first_noise = self._noise_at(self._origin)
+        self._solved: list[tuple[float, tuple[int, ...], Array]] = []
 
     def at(self, value: float = 0.0, noise_at: Array | None = None) -> Cut:
         """Return the null at a value, with the noise at one of its points if that matters."""
@@ -119,6 +124,8 @@ class Section:
         y, noise = self._y + (value - self._start) * self._rise, self._first_noise
         if not self.has_fixed_noise:
             noise = self._noise_at(theta if noise_at is None else noise_at)
+        elif self.elimination.edges is None:
+            return Cut(self, theta, y, noise, *self._between_solved(value, y))
         return Cut(self, theta, y, noise, *self.elimination.largest(y, noise.sd))
 
     def reach(self, level: float) -> tuple[float, float]:
@@ -137,9 +144,38 @@ class Section:
         rows[..., : self.problem.layout.n_split] = self.problem.layout.split(values)
         return rows * self._scale
 
+    def strength(self, rows: list[int], sd: Array) -> float:
+        """Return the least ratio, over moves of delta, of these rows' squared slopes to their variance.
+
+        It is a first-stage F: infinite if the slopes are known, and about 1 if some move is pure noise.
+        """
+        if self.has_known_slopes or not rows:
+            return np.inf
+        problem, moves = self.problem, np.vstack([self.free, np.zeros(self.free.shape[1])])
+        moments = np.abs(problem.layout.split(np.arange(problem.layout.n_moments)))
+        noisy = [row for row in rows if sd[row] > 0]
+        weights = np.bincount(moments[noisy], (self._scale[noisy] / sd[noisy]) ** 2, problem.layout.n_moments)
+        noise = np.array([weights @ problem.noise.half_variance_gradient(move) @ moves for move in moves.T])
+        noise /= problem.size.nobs
+        slopes = self.X[rows] / np.maximum(sd[rows], settings.ROUGH)[:, None]
+        total = np.linalg.pinv(slopes.T @ slopes + noise, settings.ROUNDOFF, hermitian=True)
+        share = float(np.linalg.eigvals(total @ noise).real.max())
+        return 1 / share - 1 if share > settings.ROUNDOFF else np.inf
+
     def draws(self, noise: Noise) -> Array:
         """Return draws of the studentized moments when all of them bind."""
         return self.problem.layout.split(self.problem.draws(noise.theta))
+
+    def _between_solved(self, value: float, y: Array) -> tuple[float, Array]:
+        """The level is convex in the value, so a vertex that is optimal on both sides needs no program."""
+        place = bisect_left(self._solved, value, key=itemgetter(0))
+        if 0 < place < len(self._solved) and self._solved[place - 1][1] == self._solved[place][1]:
+            gamma = self._solved[place][2]
+            return float(gamma @ y), gamma
+        level, gamma = self.elimination.largest(y, self._first_noise.sd)
+        if np.isfinite(level):
+            self._solved.insert(place, (value, tuple(np.flatnonzero(gamma > settings.ROUNDOFF)), gamma))
+        return level, gamma
 
     def _noise_at(self, theta: Array) -> Noise:
         covariance = self.problem.covariance(theta) / self.problem.size.nobs

@@ -73,12 +73,12 @@ class PointOptions:
         if self.statistic == "qlr" or self.diagonal:
             remedy = 'For this many moments use method="sn2s" or "rsw".'
             check_limit("numbers in one array", problem.layout.n_moments**2, remedy)
-        kappa = problem.size.kappa if self.kappa is None else self.kappa
         if self.method == "gms":
-            return MomentSelection(problem, alpha, self.statistic, kappa, self.gms)
+            return MomentSelection(problem, alpha, self.statistic, self.kappa or problem.size.kappa, self.gms)
         if self.method == "chibar":
             weights, n_binding = self._weights(problem)
             if n_binding is None:
+                kappa = self.kappa or problem.size.kappa
                 return ChiBar(
                     problem, alpha, self.statistic, weights, most_binding(problem, fit, kappa), kappa
                 )

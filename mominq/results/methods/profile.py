@@ -137,7 +137,10 @@ def _accepted(
     def make_job(i: int) -> Callable[[], Pieces]:
         return partial(pieces_job, *profiler.along(targets[i], side), gaps=gaps, search=search, side=side)
 
-    return profiler.fitted.work.run(keys, make_job, "Profile")
+    found = profiler.fitted.work.run(keys, make_job, "Profile")
+    for target, each in zip(targets, found, strict=True):
+        profiler.examine(target, each, side)
+    return found
 
 
 def _test(

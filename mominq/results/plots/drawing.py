@@ -46,10 +46,10 @@ def frame_axes(ax: Any, x: object = "", y: object = "") -> None:
 def label_rows(ax: Any, labels: Sequence[object]) -> None:
     """Name rows from the top down."""
     ax.set_yticks(range(len(labels)), [plain(textwrap.fill(str(label), 45)) for label in labels])
-    row_points = _height_in_points(ax) / len(labels)
+    row_points = _height_in_points(ax) / max(len(labels), 1)
     if row_points < 12:
         ax.tick_params(axis="y", labelsize=max(0.8 * row_points, 4))
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
 
 
 def _height_in_points(ax: Any) -> float:
