@@ -11,6 +11,7 @@ from mominq.results._polygon import Polygon
 from mominq.results._prediction import PredictionResults
 from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._results import MomentResults
+from mominq.results._sensitivity import Sensitivity
 from mominq.results._tables import Summary
 from mominq.results._tests import HypothesisTest
 from mominq.simulate._coverage import CoverageResults
@@ -28,6 +29,7 @@ FORMULA_MODELS = ["interval_ols", "interval_iv", "entry_game", "conditional_mome
 RETURNED = {
     "Results of `fit`": (MomentResults, "res"),
     "Tables": (Summary, "table"),
+    "Sensitivity analyses": (Sensitivity, "found"),
     "Tests": (HypothesisTest, "test"),
     "Predictions": (PredictionResults, "prediction"),
     "Confidence sets for one target": (IntervalSet, "region"),
@@ -73,7 +75,11 @@ def sections():
             *models,
             entry("mq.MomentInequalityModel.from_separable", mq.MomentInequalityModel.from_separable),
             entry("mq.ConditionalMomentModel.from_residuals", mq.ConditionalMomentModel.from_residuals),
+            entry("mq.LinearMomentModel.from_estimates", mq.LinearMomentModel.from_estimates),
+            entry("mq.EventStudy.from_results", mq.EventStudy.from_results),
             entry("model.fit", mq.IntervalOLS.fit),
+            entry("study.fit", mq.EventStudy.fit),
+            entry("study.plot", mq.EventStudy.plot),
             "- Attributes of a model: `param_names`, `nobs`. A result's model is `res.model`.",
         ],
     )

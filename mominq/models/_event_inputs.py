@@ -41,11 +41,12 @@ class Timeline(NamedTuple):
 
     @property
     def is_even(self) -> bool:
+        """Dates may be even in days or in months."""
         every = self.every
+        clocks = [[getattr(period, "ordinal", period) for period in every]]
         if isinstance(self.reference, pd.Timestamp):
-            return len(every) < 3 or pd.infer_freq(pd.DatetimeIndex(every)) is not None
-        gaps = np.diff([getattr(period, "ordinal", period) for period in every])
-        return bool(np.ptp(gaps) <= _UNEVEN * gaps.min())
+            clocks = [[each.timestamp() for each in every], [12 * each.year + each.month for each in every]]
+        return any(np.ptp(gaps) < _UNEVEN * gaps.min() for gaps in np.diff(clocks))
 
 
 def read_timeline(periods: Any, reference: Any, labels: list[Any] | None, count: int) -> Timeline:

@@ -14,6 +14,7 @@ import mominq as mq
 import mominq.formula.api as smf
 from tests.benchmarks.small_problems import small_problem
 from tests.external import external_file
+from tests.linear import oracle, studies
 from tests.properties.models import MODELS, sample
 
 POINT_TESTS = ("gms", "chibar", "sn2s", "rsw", "rcc")
@@ -211,6 +212,22 @@ def engel(quantile):
 
 DISC = NonlinearConstraint(lambda p: p @ p, -np.inf, 0.33)
 SIEVE = "y ~ bs(x, df=4) | bs(z0, df=6)"
+
+
+def subvector(seed):
+    res = mq.LinearMomentModel.from_estimates(*oracle.small_problem(seed)).fit()
+    yield "bounds", res.estimate_bounds
+    for test in ("hybrid", "conditional", "least_favourable", "cox_shi"):
+        yield test, partial(res.conf_int_profile, test=test)
+
+
+def event_study(restriction):
+    res = studies.study().fit(restriction)
+    yield "bounds", res.estimate_bounds
+    yield "default", res.conf_int
+    yield "mean", partial(res.confidence_set, np.ones(3) / 3)
+
+
 IV_DESIGNS = {
     "strong": {},
     "wide": {"width": 3.0, "strength": 400.0},
@@ -242,6 +259,8 @@ CASES = {
     **{
         f"iv {k}": partial(interval_iv, seed, **design) for seed, (k, design) in enumerate(IV_DESIGNS.items())
     },
+    **{f"subvector {seed}": partial(subvector, seed) for seed in range(10)},
+    **{f"event {each}": partial(event_study, each) for each in studies.RESTRICTIONS},
     "income": partial(income, "unconditional", None),
     "income signed": partial(income, "unconditional", "age >= 0"),
     "income conditional": partial(income, "conditional", None),

@@ -12,6 +12,8 @@ import numpy as np
 
 import mominq as mq
 import mominq.formula.api as smf
+from tests.linear.oracle import small_problem
+from tests.linear.studies import study
 
 ROWS = 150
 
@@ -78,6 +80,19 @@ CASES = {
             lambda res: res.predict({"s": [1]}, outcome="both"),
             lambda res: res.get_prediction({"s": [1]}, outcome="a only").conf_int(0.1),
         ],
+    ),
+    "study": (
+        lambda: study(nobs=900, n_clusters=90).fit([mq.smoothness(0.8, bias="positive"), "effect[0] <= 5"]),
+        [lambda res: res.bounds, lambda res: res.conf_int(), lambda res: res.test_specification()],
+        [
+            lambda res: res.conf_int_profile([1, 1, 1], test="cox_shi"),
+            lambda res: res.confidence_set([1, 1, 0]),
+        ],
+    ),
+    "estimates": (
+        lambda: mq.LinearMomentModel.from_estimates(*small_problem(4), param_bounds=[(-50, 50)] * 3).fit(),
+        [lambda res: res.conf_int(), lambda res: res.test_shape("theta0 <= -3", test="conditional")],
+        [lambda res: res.conf_int_profile("theta0", alternative="larger", test="least_favourable")],
     ),
 }
 

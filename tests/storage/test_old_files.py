@@ -16,6 +16,7 @@ from tests.storage.finished import CASES, ask
 FOLDER = Path(__file__).parent / "version_1"
 #: The bounds and the interval of the last parameter, as each result reported them before it was saved.
 REPORTED = json.loads((FOLDER / "reported.json").read_text())
+FIRST_VERSIONS = {"study": 3, "estimates": 3}
 
 
 @pytest.mark.parametrize("name", REPORTED)
@@ -24,9 +25,11 @@ def test_a_saved_file_gives_what_was_reported(name):
 
 
 @pytest.mark.filterwarnings("ignore:Inference on .* rests on few")
-@pytest.mark.parametrize("version", ["version_1", "version_2", "version_3"])
 @pytest.mark.parametrize("suffix", ["", "_without_data"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(name, f"version_{number}") for name in CASES for number in range(FIRST_VERSIONS.get(name, 1), 4)],
+)
 def test_every_kind_of_finished_work_is_found_again(name, suffix, version, monkeypatch):
     folder, (_, without_data, with_data) = FOLDER.with_name(version) / "finished", CASES[name]
     reported = json.loads((folder / "reported.json").read_text())[name]

@@ -62,7 +62,9 @@ def _from_neighbours(sample: IntervalSample) -> Array:
     values, key = _outcomes(sample), np.round(sample.x @ probe(sample.n_params), settings.TIE_DECIMALS + 3)
     ties = Partition(np.unique(key, return_inverse=True)[1])
     places, alone = sample.x[ties.examples], np.flatnonzero(ties.counts[ties.codes] == 1)
-    nearest = KDTree(places).query(sample.x[alone], k=2)[1][:, 1]
+    # A nudge chooses between equally near rows, or else rounding would.
+    nudged = sample.x[alone] + settings.NO_NOISE * probe(sample.n_params)
+    nearest = KDTree(places).query(nudged, k=2)[1][:, 1]
     means = (
         np.column_stack([ties.totals(column) for column in values.T])[nearest] / ties.counts[nearest, None]
     )
