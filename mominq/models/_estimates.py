@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.arrays import Array, covariance_root
+from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.units import Units
 from mominq._backend.problems.sampling import SampleSize, Sampling, varies
 from mominq._backend.problems.targets import Target
@@ -129,8 +129,7 @@ def _covariance(cov: Any, values: Array, name: str) -> Array:
     # A tiny variance may be a matter of units. It is rounding if its correlations make no sense.
     for exact in (is_exact, is_exact | is_tiny):
         if not (fault := _fault(matrix, np.where(exact, 0.0, sd))):
-            root = covariance_root((matrix + matrix.T) / 2 * np.outer(~exact, ~exact))
-            return root.T @ root
+            return (matrix + matrix.T) / 2 * np.outer(~exact, ~exact)
     raise InputError(f"cov is not {fault}. It must be the covariance of {name}, with all its digits.")
 
 

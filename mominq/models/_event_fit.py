@@ -293,7 +293,7 @@ class EventFit(EstimatesFit):
         model, found, rows = self.model, self._fixed(target, bound, alpha), self._pieces[0].after
         before = slice(model._timeline.n_before)
         centre = target.constant + float(found.weights[before] @ model._estimates[before])
-        covariances = (rows.A @ model._cov @ found.weights)[model._spread(rows) > 0]
+        covariances = (rows.A @ model._root.T @ model._root @ found.weights)[model._spread(rows) > 0]
         return Band(target, centre, found.half_length, found.sd, found.bias, covariances)
 
     def _around(self, target: Target, centre: float, margin: float, critical: float) -> tuple[End, End]:

@@ -75,8 +75,8 @@ class EventStudy(MomentModel):
     ) -> None:
         values, covariance, labels = read_estimates(estimates, cov, "estimates")
         self._timeline = line = read_timeline(periods, reference, labels, len(values))
-        self._estimates, self._cov = values[line.order], covariance[np.ix_(line.order, line.order)]
-        self._root, self._errors = covariance_root(self._cov), np.sqrt(np.diag(self._cov))
+        self._estimates, covariance = values[line.order], covariance[np.ix_(line.order, line.order)]
+        self._root, self._errors = covariance_root(covariance), np.sqrt(np.diag(covariance))
         if not self._errors.all():
             raise InputError(
                 f"The estimate for the period {line.periods[int(self._errors.argmin())]} has no variance. If "
@@ -85,7 +85,7 @@ class EventStudy(MomentModel):
         if n_clusters is not None:
             check_count("n_clusters", n_clusters, 2)
         self._n_clusters, sampling, after = n_clusters, NoRows(nobs), slice(line.n_before, None)
-        arguments = {"estimates": self._estimates, "cov": self._cov, "periods": line.periods}
+        arguments = {"estimates": self._estimates, "cov": covariance, "periods": line.periods}
         arguments |= {"reference": line.reference, "nobs": nobs, "n_clusters": n_clusters}
         super().__init__(
             [f"effect[{label}]" for label in line.labels[line.n_before + 1 :]],

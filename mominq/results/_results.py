@@ -104,7 +104,7 @@ class MomentResults(Results):
         slack : float, default 0
             Standard errors by which each moment may be violated, on top of ``relaxation``. A slack that
             grows slowly with the sample, such as ``sqrt(log(nobs))``, gives the consistent set estimator
-            of Chernozhukov, Hong and Tamer (2007).
+            of Chernozhukov, Hong and Tamer (2007). An `EventStudy` gets the slack alone.
         statistic : {"max", "qlr"}
             "qlr" gives the set estimator of Rosen (2008): the points whose Gaussian likelihood ratio is
             within `slack` of the least. `slack` is then in squared standard errors, such as ``log(nobs)``.

@@ -91,7 +91,7 @@ CASES = {
     ),
     "estimates": (
         lambda: mq.LinearMomentModel.from_estimates(*small_problem(4), param_bounds=[(-50, 50)] * 3).fit(),
-        [lambda res: res.conf_int(), lambda res: res.test_shape("theta0 <= -3", test="conditional")],
+        [lambda res: res.conf_int(), lambda res: res.test_specification(test="conditional")],
         [lambda res: res.conf_int_profile("theta0", alternative="larger", test="least_favourable")],
     ),
 }
