@@ -70,9 +70,10 @@ class EventFit(EstimatesFit):
         nothing = model._differences(0).only(np.empty(0, dtype=int))
         #: The estimated set is that of the first piece, which holds the others' sets.
         self._pieces = [reduce(Rows.__and__, parts, nothing) for parts in product(*unions)]
+        if self._smoothness is not None:
+            self.method_names = {**self.method_names, "fixed_length": _FIXED_NAMES[self._is_only_smooth]}
         if self._trends:
             self.null_of_fit = "the trends obey the restriction"
-            self.method_names = {**self.method_names, "fixed_length": _FIXED_NAMES[self._is_only_smooth]}
         else:
             # The moments are then equalities, on which this is Wald's test.
             self.default_test, self.method_names = "cox_shi", _PARALLEL_NAMES
@@ -154,7 +155,7 @@ class EventFit(EstimatesFit):
     def empty_estimate(self) -> str:  # type: ignore[override]
         return (
             f"The estimated set is empty: the estimates break the restriction by {self.relaxation:.3g} "
-            "standard errors. Noise alone often does that, and the intervals allow for it. "
+            "standard errors. Noise alone often breaks it by one or two, and the intervals allow for that. "
             "test_specification() tells whether the data reject the restriction."
         )
 

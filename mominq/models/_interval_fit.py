@@ -15,7 +15,7 @@ from mominq._backend.families.interval.bounds import ClosedForm
 from mominq._backend.families.interval.concentrated import concentrated
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import FirstStage, target_strength
-from mominq._backend.families.interval.given import given_regressors
+from mominq._backend.families.interval.given import fewest_clusters, given_regressors
 from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
 from mominq._backend.inference.bands import sup_t, under
@@ -31,6 +31,7 @@ from mominq._backend.search.ends import End
 from mominq._backend.search.view import Question, View
 from mominq._checks import warn
 from mominq.exceptions import LimitError, NotAvailableError, UnboundedWarning, WeakInstrumentWarning
+from mominq.formula._arrays import FEW_CLUSTERS
 from mominq.models._interval_conditioning import ENOUGH_ROWS, Instruments
 from mominq.results._doubts import too_weak
 from mominq.results._fitted import Fitted
@@ -135,8 +136,10 @@ class IntervalFit(Fitted):
         view, model = self.view(question), self.model
         if not model._is_conditional or model._stage is not None or view.lift is not None:
             return [view]
-        if (cells := model._instruments.cells()) is None and model._sampling.groups is not None:
+        # The residuals of a part that lies in a few clusters would hide most of its variance.
+        if fewest_clusters(model._moments, ENOUGH_ROWS) < min(FEW_CLUSTERS, self._n_units):
             return [view]
+        cells = model._instruments.cells()
         assert isinstance(self.problem, AffineProblem)
         problem = given_regressors(self.problem, model._moments, model._starting(), cells, ENOUGH_ROWS)
         return [replace(view, problem=problem)]

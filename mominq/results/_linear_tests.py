@@ -73,6 +73,10 @@ def _warn_if_weak(strength: float) -> list[str]:
     return [said]
 
 
+def _with_room(views: list[View]) -> list[View]:
+    return [view for view in views if enter(view.problem.space, view.fit.theta) is not None]
+
+
 def _outcome_job(test: ExactTest, view: View) -> tuple[Any, ...]:
     *numbers, point = test.outcome()
     return *numbers, view.lifted(point)
@@ -111,7 +115,7 @@ class LinearProfiler(Profiler):
         )
         if (null := views[0].hypothesis) is not None:
             views = [replace(view, problem=view.problem.restricted(null)) for view in views]
-            if null.is_linear and solving(lambda: enter(views[0].problem.space, views[0].fit.theta)) is None:
+            if null.is_linear and not (views := solving(lambda: _with_room(views))):
                 self.fitted.contradiction(R)
         return partial(_outcome_job, self._test(views), views[0])
 
@@ -119,6 +123,10 @@ class LinearProfiler(Profiler):
         self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float
     ) -> list[str]:
         notes = super().notes(hypothesis, maintained, rejects)
+        if hypothesis is not None and "fixed_length" in self.fitted.method_names:
+            notes.append(
+                "The default interval starts from a fixed length, and need not agree with this test."
+            )
         if details and details[0]:
             rank, factor, strength, dof = details
             refined = f" The other inequalities are slack, so the p-value is divided by {factor:.4g}."

@@ -22,8 +22,12 @@ from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import frame_axes, legend_above, remark_on_warnings
 from mominq.results.plots.studies import plot_sensitivity
 
-# The breakdown value is found to this share of the gap between the values around it.
+# The breakdown value is found to this share of itself.
 _PRECISION = 1e-5
+# Towards an infinite value, this many steps, each four times the last, go beyond any meaningful number.
+_MOST_STEPS = 25
+# The distance of an empty or an infinite end.
+_FAR = 1e150
 
 
 def sensitivity(
@@ -128,7 +132,7 @@ class Sensitivity:
         Warns
         -----
         BoundaryWarning
-            If no interval holds the null. Try further values.
+            If no interval holds the null, or the first does and its value is not 0.
         """
         if not isinstance(null, numbers.Real) or not np.isfinite(float(null)):
             raise InputError(f"null={brief(null)} must be a finite number.")
@@ -195,7 +199,11 @@ class Sensitivity:
             )
         if baseline is not None:
             first = make_report(
-                self._store(baseline), self._target or self._labels, self.alpha, "auto", "parameter"
+                self._store(baseline),
+                self._labels if self._target is None else self._target,
+                self.alpha,
+                "auto",
+                "parameter",
             )
         axes = [get_axes(ax, figsize=None if count == 1 else (6.4, 1 + 2.2 * count))]
         if count > 1:
@@ -221,18 +229,25 @@ class Sensitivity:
         # 1 for an interval above the null, -1 for one below it, 0 for one that holds it, and NaN for none.
         sides = np.where(np.isnan(ends).any(axis=1), np.nan, 1.0 * (ends[:, 0] > null) - (ends[:, 1] < null))
         has_passed = np.append(False, sides[1:] * sides[:-1] < 0) & (self._numbers is not None)
-        if not (has_reached := (sides == 0) | has_passed).any():
+        label, first = self._labels[row], int((has_reached := (sides == 0) | has_passed).argmax())
+        if not has_reached.any():
             warn(
-                f"No interval for {self._labels[row]} holds {null:g}, up to {self._name} = "
-                f"{_shown(self._values[-1])}, so the breakdown value is NaN. Try further values.",
+                f"No interval for {label} holds {null:g}, up to {self._name} = {_shown(self._values[-1])}, "
+                "so the breakdown value is NaN. Try further values.",
                 BoundaryWarning,
             )
             return np.nan
-        first = int(has_reached.argmax())
-        if self._numbers is None or not first or not np.isfinite(self._numbers[first - 1 : first + 1]).all():
-            return self._values[first] if self._numbers is None else float(self._numbers[first])
-        start, stop = self._numbers[first - 1 : first + 1].tolist()
-        known, far = {start: ends[first - 1], stop: ends[first]}, float(np.nanmax(np.abs(ends[first] - null)))
+        if self._numbers is None:
+            return self._values[first]
+        if not first:
+            if self._numbers[0]:
+                warn(
+                    f"The interval for {label} holds {null:g} at the first value, {_shown(self._values[0])}, "
+                    "so the finding may break down sooner. Start from a stronger assumption.",
+                    BoundaryWarning,
+                )
+            return float(self._numbers[0])
+        known = dict(zip(self._numbers.tolist(), ends, strict=True))
 
         def distance(value: float) -> float:
             """Return how far the interval is from the null, on the side from which it comes."""
@@ -244,12 +259,10 @@ class Sensitivity:
                 known[value] = frame.to_numpy()[row]
             above, below = known[value][0] - null, null - known[value][1]
             gap = {1: above, -1: below}.get(sides[first - 1], max(above, below))
-            gap = np.nan_to_num(gap, nan=min(far, 1e300), posinf=1e300, neginf=-1e300)
             # An end that stays on the null, as one set by a restriction does, is no root.
-            return float(gap) or -np.finfo(float).tiny
+            return float(np.nan_to_num(gap, nan=_FAR, posinf=_FAR, neginf=-_FAR)) or -1 / _FAR
 
-        brentq(distance, start, stop, xtol=_PRECISION * abs(stop - start))
-        return min((value for value in known if distance(value) < 0), key=lambda value: abs(value - start))
+        return _first_negative(distance, *self._numbers[first - 1 : first + 1].tolist())
 
     @staticmethod
     def _store(results: Any) -> Store:
@@ -257,6 +270,26 @@ class Sensitivity:
             hint = " Call its fit()." if hasattr(results, "fit") else ""
             raise InputError(f"Expected the results of a mominq model; got {type(results).__name__}.{hint}")
         return store
+
+
+def _first_negative(distance: Callable[[float], float], start: float, stop: float) -> float:
+    """Go just past a root, from a positive `start` to a negative `stop`, even if infinite."""
+    for step in 4.0 ** np.arange(_MOST_STEPS) if np.isinf(stop - start) else ():
+        known, far = (start, stop) if np.isinf(stop) else (stop, start)
+        if np.isinf(far):
+            value = float(np.nan_to_num(known, posinf=0, neginf=0) + np.sign(far) * step)
+            start, stop = (start, value) if distance(value) < 0 else (value, stop)
+    if np.isinf(stop - start):
+        return stop
+    reached = [stop]
+
+    def watched(value: float) -> float:
+        if (gap := distance(value)) < 0:
+            reached.append(value)
+        return gap
+
+    brentq(watched, start, stop, xtol=_PRECISION**3 * abs(stop - start), rtol=_PRECISION)
+    return reached[-1]
 
 
 def _shown(value: Any) -> str:

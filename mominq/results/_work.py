@@ -62,7 +62,7 @@ def solving(compute: Callable[[], _Value]) -> _Value:
         return compute()
     except SolverFailure as failure:
         raise SolverError(
-            f"A numerical solver failed: {failure}. This says nothing about the model. "
+            f"A numerical solver failed: {str(failure).rstrip('.')}. This says nothing about the model. "
             "If the parameters differ greatly in size, give param_scale."
         ) from failure
 

@@ -123,13 +123,16 @@ def surveyed_moments(rng, test, n_clusters=40, n_moments=6):
     return _verdict(res.test_shape("theta0 = 0", test=test))
 
 
-def bracketed_regression(rng, test, is_continuous=False, n=1500):
+def bracketed_regression(rng, test, is_continuous=False, n_clusters=0, n=1500):
     """Conditional moments and a control. The outcome is its bracket's lower end, so half of them bind."""
     x = rng.uniform(0, 3, n) if is_continuous else rng.integers(4, size=n)
     data = pd.DataFrame({"x": x, "w": rng.integers(2, size=n), "wt": rng.uniform(0.5, 2, n)})
     data["lo"] = data.x + data.w + rng.standard_normal(n) * (1 + 0.3 * data.x)
+    groups = rng.integers(n_clusters, size=n) if n_clusters else None
+    data["lo"] += 0.5 * rng.standard_normal(n_clusters)[groups] if n_clusters else 0
     data["hi"] = data.lo + (1 + rng.random(n)) * (data.x > 1.5)
-    res = smf.interval_ols("lo + hi ~ x + w", data, moments="conditional", weights="wt").fit(rng=rng)
+    model = smf.interval_ols("lo + hi ~ x + w", data, moments="conditional", weights="wt", groups=groups)
+    res = model.fit(rng=rng)
     return _verdict(res.test_shape("x = 1", test=test))
 
 
@@ -177,6 +180,7 @@ HARD |= {
         "more_moments_than_clusters": partial(surveyed_moments, n_moments=50),
         "bracketed_cells": bracketed_regression,
         "bracketed_bins": partial(bracketed_regression, is_continuous=True),
+        "bracketed_clusters": partial(bracketed_regression, is_continuous=True, n_clusters=60),
     }.items()
     for test in ("hybrid", "cox_shi")
 }

@@ -181,6 +181,18 @@ def test_what_does_not_apply_names_what_does():
         mq.LinearMomentModel.from_estimates([1], [0], 1).fit(restrictions=RESTRICTIONS[0])
 
 
+@pytest.mark.filterwarnings("ignore:The covariance of the 6 estimates has rank")
+def test_a_piece_with_no_variance_does_not_cut_off_the_others():
+    """With one common shock, only the change into the reference period is noisy."""
+    target = "effect[2] - effect[1]"
+    exact, near = (
+        study([0.05, -0.1, 0.02, 1, 1.2, 0.9], 0.01 + ridge * np.eye(6)).fit(RESTRICTIONS[0])
+        for ridge in (0, 1e-9)
+    )
+    assert_allclose(exact.conf_int_profile(target), near.conf_int_profile(target), atol=0.01)
+    assert not exact.test_shape(f"{target} = -0.13").reject
+
+
 def test_a_covariance_from_too_few_clusters_warns():
     with pytest.warns(RegularityWarning, match="10 clusters.*use alpha=0.0"):
         study(n_clusters=10).fit(RESTRICTIONS[2]).conf_int()

@@ -10,7 +10,7 @@ from scipy import stats
 import mominq as mq
 import mominq.formula.api as smf
 from mominq.exceptions import BoundaryWarning, InputError
-from tests.linear.studies import study
+from tests.linear.studies import COV, study
 from tests.properties.models import sample
 
 Z = stats.norm.isf(0.05)
@@ -41,9 +41,19 @@ def test_the_breakdown_value_is_a_root_and_not_a_point_of_the_grid():
     assert magnitudes(M).conf_int().lower.iloc[0] <= 0 < magnitudes(M - 1e-3).conf_int().lower.iloc[0]
 
 
+@pytest.mark.parametrize("last", [2, 1e6, np.inf])
+def test_the_breakdown_value_does_not_depend_on_the_values_around_it(last):
+    def fit(M):
+        return study(cov=9 * COV).fit(mq.smoothness(M))
+
+    M = mq.sensitivity(fit, [0.1, last], np.array([1.0, 0, 0])).breakdown()
+    assert_allclose(fit(M).conf_int().lower.iloc[0], 0, atol=1e-4)
+
+
 def test_a_breakdown_outside_the_values():
     found = mq.sensitivity(widened, [1, 2])
-    assert found.breakdown(50) == 1
+    with pytest.warns(BoundaryWarning, match="may break down sooner"):
+        assert found.breakdown(50) == 1
     with pytest.warns(BoundaryWarning, match="up to value = 2"):
         assert np.isnan(found.breakdown())
 
@@ -78,7 +88,7 @@ def test_labels_in_place_of_numbers():
 
 
 def test_the_plot_has_each_interval_and_the_baseline():
-    found = mq.sensitivity(lambda M: study().fit(mq.smoothness(M)), [0.5, 0.8, 1.2])
+    found = mq.sensitivity(lambda M: study().fit(mq.smoothness(M)), [0.5, 0.8, 1.2], np.eye(3)[0])
     ax = found.plot(baseline=study().fit()).axes[0]
     drawn = {each.get_label(): each.get_segments() for each in ax.collections}
     assert_allclose(np.array(drawn["95% interval"])[:, :, 1], found.frame[["ci_lower", "ci_upper"]])

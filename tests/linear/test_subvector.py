@@ -9,7 +9,13 @@ from scipy import optimize, stats
 import mominq as mq
 import mominq.formula.api as smf
 from mominq._backend.solvers import elimination
-from mominq.exceptions import EmptySetWarning, InputError, NotAvailableError, WeakInstrumentWarning
+from mominq.exceptions import (
+    EmptySetWarning,
+    InputError,
+    NotAvailableError,
+    SpuriousPrecisionWarning,
+    WeakInstrumentWarning,
+)
 from tests.benchmarks import linear_cases
 from tests.linear import oracle
 from tests.properties.models import MODELS, sample
@@ -119,6 +125,14 @@ def test_open_empty_and_restricted_sets_have_their_statuses(test):
             assert (statuses([-10, -10, 1]) == "empty").all()
 
 
+@pytest.mark.parametrize("test", ["hybrid", "conditional"])
+def test_a_sliver_between_crossed_bounds_warns(test):
+    """They cross by 4.5 standard errors, where the conditional critical value follows the statistic up."""
+    with pytest.warns(SpuriousPrecisionWarning):
+        found = from_estimates([1, -1], [0, -0.45], 0.01 * np.eye(2)).fit().conf_int_profile(test=test)
+    assert found.lower.iloc[0] < 0.225 < found.upper.iloc[0]
+
+
 def test_moments_whose_noise_cancels_are_held_exactly():
     """The first two bound the parameter's distance from one noisy mean by -0.1, which none can meet."""
     cov = np.array([[1.0, -1], [-1, 1]])
@@ -180,6 +194,19 @@ def test_neighbours_give_the_variance_whatever_the_order_of_the_rows():
     )
     assert one.statistic > 0
     assert_allclose(one.statistic, other.statistic)
+
+
+@pytest.mark.filterwarnings("ignore::mominq.exceptions.MominqWarning")
+def test_slopes_count_as_estimated_where_a_cell_lies_in_few_clusters():
+    data = sample(1200)
+    model = smf.interval_ols("lo + hi ~ x", data, moments="conditional", groups="school")
+    assert np.isfinite(model.fit().conf_int_profile("x", test="hybrid")).all(axis=None)
+    data["school"] = data.x.rank(method="first") // 20
+    res = smf.interval_ols("lo + hi ~ x", data, moments="conditional", groups="school").fit()
+    with pytest.raises(NotAvailableError, match="they are estimated"):
+        res.conf_int_profile("x", test="hybrid")
+    lower, upper = res.conf_int_profile("x", test="cox_shi").iloc[0]
+    assert lower < np.polyfit(data.x, data.y, 1)[0] < upper
 
 
 def test_estimated_slopes_give_two_step_gmm_and_warn_if_weak():

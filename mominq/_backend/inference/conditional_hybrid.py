@@ -64,12 +64,12 @@ class LeastFavourable(ExactTest):
 
     def level(self, cut: Cut) -> float:
         section, rank = cut.section, upper_rank(self.bootstrap.n_draws, self.alpha)
-        if section.memo.get("noise") is not cut.noise:
-            level = 0.0
+        noise, level = section.memo.get(key := f"level at {self.alpha}", (None, 0.0))
+        if noise is not cut.noise:
             if cut.noise.sd.any():
                 level = section.elimination.quantile(section.draws(cut.noise), cut.noise.sd, rank)
-            section.memo.update(noise=cut.noise, level=min(level, self.ceiling))
-        return float(section.memo["level"])
+            section.memo[key] = cut.noise, level
+        return float(min(level, self.ceiling))
 
     def pvalue(self, cut: Cut) -> float:
         if not 0 < _statistic(cut) < np.inf:
@@ -85,6 +85,7 @@ class Conditional(ExactTest):
 
     def __init__(self, problems: Sequence[AffineProblem], theta: Array, alpha: float) -> None:
         super().__init__(problems, theta, alpha)
+        self._nominal = alpha
         # With few clusters, the normal law is widened to have Student's two-sided quantile.
         self._stretch = self.bootstrap.tails.above(alpha / 2) / Tails().above(alpha / 2)
 
@@ -96,6 +97,15 @@ class Conditional(ExactTest):
 
     def branch(self, cut: Cut) -> Hashable:
         return cut.section.line_of(cut.gamma) if _statistic(cut) > 0 else 0
+
+    def strain(self, cut: Cut) -> float:
+        """The critical value here rises with the violation, so the least favourable one is the measure."""
+        level = (
+            LeastFavourable(self.problems, self.theta, self._nominal).level(cut)
+            if _statistic(cut) > 0
+            else 0.0
+        )
+        return cut.level / level if level else 0.0
 
     def law(self, cut: Cut) -> Truncated:
         """Moving η by c moves y by ``c V γ / γ'V γ``, and γ stays optimal while ``η + c`` can be met."""
@@ -117,6 +127,7 @@ class TwoStages(Conditional):
     def __init__(self, problems: Sequence[AffineProblem], theta: Array, alpha: float) -> None:
         self.spent = FIRST_SHARE * alpha
         super().__init__(problems, theta, (alpha - self.spent) / (1 - self.spent))
+        self._nominal = alpha
 
 
 class Hybrid(TwoStages):

@@ -153,7 +153,7 @@ def _shortest_move(cut: Cut, loadings: Array) -> Array | None:
         sides = -vertices @ y + settings.FEASIBLE * (vertices @ size) * ~normals.any(axis=1)
         if (found := least_distance(normals, sides)) is None:
             return None
-        level, gamma = section.elimination.largest(y + loadings @ found.x, cut.noise.sd)
+        level, gamma = section.elimination.largest(y + loadings @ found.x, size)
         is_known = (np.abs(vertices - gamma).max(axis=1) < settings.FEASIBLE * gamma.max()).any()
         if is_known or level < settings.ON_CONSTRAINT * (1 + np.linalg.norm(found.x)):
             section.memo["vertices"] = vertices[found.multipliers > 0]

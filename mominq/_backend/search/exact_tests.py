@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..problems.affine import AffineProblem
 from ..problems.targets import LinearTarget
 from .ends import End, Trial
 from .null_tests import NullTest, Plan
-from .polyhedra import linear_range
+from .polyhedra import enter, linear_range
 from .scan import Scan
 from .sections import Cut, Section, free_moves, is_steady
 
@@ -21,7 +22,7 @@ from .sections import Cut, Section, free_moves, is_steady
 class ExactTest(NullTest):
     """The null holds if it does in any of the `problems`, so each is tested at the full level.
 
-    `theta` is a point of their one space that fits well.
+    Their spaces differ only by moments that have no variance, and none is empty. `theta` fits well.
     """
 
     #: A cut whose level is above this is rejected.
@@ -47,6 +48,11 @@ class ExactTest(NullTest):
     def details(self, cut: Cut) -> tuple[float, ...]:
         """Return any further numbers that a report of the test should give."""
         return ()
+
+    def strain(self, cut: Cut) -> float:
+        """Return the share of a critical value that an accepted cut uses up, on the test's own scale."""
+        statistic, critical = self.judge(cut)
+        return (statistic / critical) ** (1 + self.is_squared) if statistic > 0 else 0.0
 
     def cut(self, section: Section, value: float) -> Cut:
         return section.at(value)
@@ -108,7 +114,7 @@ class ExactTest(NullTest):
         rough = sections[0].unit * float(np.linalg.norm(target.weights))
         gains = np.abs(np.diff(np.where(np.isfinite(ends), ends, np.nan), axis=0))
         gains = gains[gains > settings.NO_SD * rough]
-        limits = dict(zip((-1, 1), linear_range(self.space, target, self.theta), strict=True))
+        limits = self._limits(target)
         # Only with fixed noise does each level rise steadily, so that a hopeless value closes its side.
         is_convex = all(section.has_fixed_noise for section in sections)
         scan = Scan(
@@ -119,3 +125,15 @@ class ExactTest(NullTest):
             tolerance=settings.EXACT_EDGE,
         )
         return Plan(scan, [self.theta], [*anchors, *ends.ravel()], limits)
+
+    def _limits(self, target: LinearTarget) -> dict[int, End]:
+        """Return the target's range over all the spaces."""
+        spaces = {id(each) if each.exact else 0: each.space for each in self.problems}.values()
+        points = (self.theta if space.contains(self.theta) else enter(space, self.theta) for space in spaces)
+        ends = [
+            linear_range(space, target, at)
+            for space, at in zip(spaces, points, strict=True)
+            if at is not None
+        ]
+        value = attrgetter("value")
+        return {-1: min((low for low, _ in ends), key=value), 1: max((high for _, high in ends), key=value)}

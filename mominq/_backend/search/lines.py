@@ -77,7 +77,10 @@ class _ExactLine(Line):
         theta = self._test.best_theta(self._test.trial(self._sections, end.value)[1])
         # Moments that cancel each other's noise can close a side too, and those are data.
         status: Status = "at_bound" if end.value == self.plan.scan.limits[sign > 0] else "ok"
-        end = End(end.value, status, theta, end.critical**self._power, end.strain**self._power)
+        accepted = [value for value, trial in found.trials.items() if trial.accepted]
+        best = min(accepted, key=lambda value: found.trials[value].statistic)
+        strain = self._test.strain(self._test.trial(self._sections, best)[1])
+        end = End(end.value, status, theta, end.critical**self._power, strain)
         return tidied(end, self._target)
 
 

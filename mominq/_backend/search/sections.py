@@ -58,7 +58,7 @@ class Cut:
         # These rows can only just be met, which a solver may fail to see.
         for margin in (settings.FEASIBLE, settings.ON_CONSTRAINT, settings.INSIDE, settings.STAYS_PUT):
             with suppress(SolverFailure):
-                if (found := least_distance(-self.section.X, margin * (1 + np.abs(y)) - y)) is not None:
+                if (found := least_distance(-self.section.X, margin * (1 + np.abs(self.y)) - y)) is not None:
                     return found.x
         raise SolverFailure("No point attains the level of a linear program.")
 

@@ -96,5 +96,7 @@ def _draw(
 ) -> None:
     """Each row has the estimated bounds and the interval."""
     ax.axhline(0, color=GUIDE, linewidth=0.8, linestyle=":")
+    if np.isnan(rows[:, 0]).any():
+        ax.plot([], [], " ", label="No bar: the estimated set is empty")
     named = ("" if np.isnan(rows[:, :2]).all() else labels[0]), labels[1]
     draw_ranges(ax, places, rows[:, :2], rows[:, 2:], limits, named, color=color, upright=True)

@@ -22,7 +22,13 @@ def given_regressors(
     A moment is left out if its part has under `fewest` rows, or one outcome in all: neither shows its noise.
     """
     sample, sides = moments.sample, moments.sides(directions)
-    middle, half = (_from_neighbours(sample) if cells is None else _within(sample, cells)).T
+    if cells is not None:
+        middle, half = _within(sample, cells).T
+    elif sample.sampling.groups is None:
+        middle, half = _from_neighbours(sample).T
+    else:
+        # Neighbours may share a cluster's error. What a line leaves holds it, and errs on the large side.
+        middle, half = (_outcomes(sample) - sample.x @ sample.sampling.cross(sample.x, _outcomes(sample))).T
 
     def errors(index: Any) -> Array:
         h = moments.instruments(directions, index)[:, sides.column]
@@ -37,6 +43,19 @@ def given_regressors(
     noise = FactorNoise(root[:, :, None], np.array([problem.n_params]))
     rest = problem.layout.keeping(kept), problem.space, problem.size, problem.bootstrap
     return AffineProblem(problem.slope[kept], problem.offset[kept], noise, *rest)
+
+
+def fewest_clusters(moments: IntervalMoments, fewest: int) -> int:
+    """Count the clusters in the part that has the least, among those with at least `fewest` rows."""
+    sampling = moments.sample.sampling
+    if sampling.groups is None:
+        return sampling.nobs
+    count = sampling.size.n_clusters
+    spans = [
+        np.bincount(np.unique(part.codes * count + sampling.groups) // count) for part in moments.partitions
+    ]
+    pairs = zip(spans, moments.partitions, strict=True)
+    return min(int(span[part.counts >= fewest].min(initial=count)) for span, part in pairs)
 
 
 def _outcomes(sample: IntervalSample) -> Array:
