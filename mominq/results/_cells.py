@@ -49,11 +49,6 @@ def format_row(estimate: Sequence[float], interval: Sequence[float], digits: int
     return [Number.of(_format(v, decimals, digits, telling), v) for v in map(float, [*estimate, *interval])]
 
 
-def estimate_cells(ends: Sequence[Number]) -> list[str]:
-    """Two bounds that are both NaN are an empty set."""
-    return ["empty"] * 2 if list(ends) == ["nan"] * 2 else list(ends)
-
-
 def interval_cells(ends: Sequence[Number], row: Any) -> list[str]:
     """Say in a word why an end is NaN: a rejected model must not look like a failed search."""
     words = ["empty" if row.get(f"status_{side}") == "empty" else "not found" for side in ("lower", "upper")]

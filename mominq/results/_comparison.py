@@ -14,7 +14,7 @@ from mominq._checks import check_alpha, check_choice, check_count, suggestion
 from mominq._spec.expressions import parse_expressions
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
-from mominq.results._cells import Number, estimate_cells, format_row, interval_cells
+from mominq.results._cells import Number, format_row, interval_cells
 from mominq.results._reporting import make_report, method_names, percent
 from mominq.results._results import MomentResults
 from mominq.results._source import Cover, Method
@@ -198,7 +198,7 @@ def _column(fit: Any, target: Any, alpha: float, method: Method, cover: Cover) -
     facts["Interval"], in_full = method_names(store, report.method)
     draws = f"; {report.draws}" if report.draws else ""
     notes += [f"Intervals: {in_full}{draws}.", report.reason, *description.notes, *report.doubts]
-    return _Column(report.frame, description.outcome, facts, notes)
+    return _Column(report.frame.assign(is_empty=report.is_empty), description.outcome, facts, notes)
 
 
 def _ordinary_column(fit: Any, target: Any, alpha: float) -> _Column:
@@ -245,7 +245,7 @@ def _cells(frame: pd.DataFrame, label: str, digits: int) -> tuple[str, str]:
     cells = format_row(estimate, row[["ci_lower", "ci_upper"]].tolist(), digits)
     ends = interval_cells(cells[-2:], row)
     above: str = cells[0] if len(estimate) == 1 else Number(f"[{cells[0]}, {cells[1]}]")
-    above = "[empty]" if "empty" in estimate_cells(cells[:-2]) else above
+    above = "[empty]" if row.get("is_empty") else above
     if all(isinstance(end, Number) for end in ends):
         return above, Number(f"({ends[0]}, {ends[1]})")
     return above, f"({', '.join(dict.fromkeys(ends))})"

@@ -42,7 +42,7 @@ class Report:
     """Estimates and intervals as ``summary_frame`` lays them out, and what a reader must be told of them.
 
     `reason` says why "auto" chose the method. `draws` is empty if the method needs none. `critical` holds
-    each end's critical value.
+    each end's critical value. `is_empty` tells an empty estimated set from bounds that were not found.
     """
 
     frame: pd.DataFrame
@@ -53,6 +53,7 @@ class Report:
     critical: pd.DataFrame
     doubts: tuple[str, ...]
     warned: set[type[Warning]]
+    is_empty: bool
 
     @property
     def is_point(self) -> bool:
@@ -115,7 +116,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     is_drawn = chosen == "projection" or (chosen == "profile" and store.fitted.default_test != "cox_shi")
     kind = "draws" if store.options.bootstrap == "multiplier" else "resamples"
     draws = f"{store.options.n_boot:,} {kind}, seed {store.options.seed}" if is_drawn else ""
-    return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned)
+    return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned, is_empty)
 
 
 def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:

@@ -20,7 +20,7 @@ from mominq.results._tables import Summary
 from mominq.results.methods.default import conf_int
 from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import frame_axes, legend_above, remark_on_warnings
-from mominq.results.plots.studies import plot_sensitivity
+from mominq.results.plots.studies import plot_sensitivity, remark_on_emptiness
 
 # The breakdown value is found to this share of itself.
 _PRECISION = 1e-5
@@ -159,7 +159,8 @@ class Sensitivity:
         stores, shown = [*map(self._store, self.results)], [*map(_shown, self._values)]
         is_one = len(self._labels) == 1
         stubs = [value if is_one else f"{value}: {label}" for value in shown for label in self._labels]
-        frame = self.frame.set_axis(stubs)
+        is_empty = np.repeat([report.is_empty for report in self._reports], len(self._labels))
+        frame = self.frame.set_axis(stubs).assign(is_empty=is_empty)
         if not all(report.is_point for report in self._reports):
             frame = frame.drop(columns=["estimate", "se"], errors="ignore")
         groups, header, rows, align = table_of(frame, percent(self.alpha), digits)
@@ -217,6 +218,7 @@ class Sensitivity:
             plot_sensitivity(
                 each, self._values, places, self.frame.iloc[row::count], beside, percent(self.alpha)
             )
+        remark_on_emptiness(axes[0], any(report.is_empty for report in self._reports))
         remark_on_warnings(axes[0], set().union(*(report.warned for report in self._reports)))
         legend_above(axes[0], 3)
         return axes[0].figure

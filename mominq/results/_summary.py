@@ -8,7 +8,7 @@ import pandas as pd
 
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
-from mominq.results._cells import estimate_cells, format_row, interval_cells
+from mominq.results._cells import format_row, interval_cells
 from mominq.results._reporting import Report, method_names
 from mominq.results._source import Cover
 from mominq.results._store import Store
@@ -25,7 +25,7 @@ def summarize(
                 f"xname={brief(xname)} must be a list with a label for each of {len(frame)} rows."
             )
         frame = frame.set_axis(xname)
-    groups, header, rows, align = table_of(frame, report.level, digits)
+    groups, header, rows, align = table_of(frame.assign(is_empty=report.is_empty), report.level, digits)
     notes = [_reading(report, cover), report.reason, *store.fitted.description.notes, *report.doubts]
     return Summary(
         store.fitted.description.title if title is None else str(title),
@@ -41,7 +41,7 @@ def summarize(
 def table_of(
     frame: pd.DataFrame, level: str, digits: int
 ) -> tuple[list[tuple[str, int]], list[str], list[list[str]], str]:
-    """Lay out a summary frame: the groups of columns, their names, the rows, and the alignment."""
+    """Lay out a summary frame with `is_empty`: the groups of columns, their names, rows and alignment."""
     shown = [name for name in ("estimate", "se") if name in frame and frame[name].notna().any()]
     names = [{"estimate": "estimate", "se": "std err"}[name] for name in shown] or ["lower", "upper"]
     groups = [("", 1), ("" if shown else "Estimated bounds", len(names)), (f"{level} interval", 2)]
@@ -52,7 +52,7 @@ def table_of(
         rows.append(
             [
                 label if isinstance(label, str) else str(label),
-                *estimate_cells(cells[:-2]),
+                *(["empty"] * len(names) if row["is_empty"] else cells[:-2]),
                 *interval_cells(cells[-2:], row),
             ]
         )

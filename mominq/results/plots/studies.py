@@ -55,6 +55,7 @@ def plot_event_study(
     if report is not None:
         names = "Estimated bounds", f"{level} interval under the restriction"
         _draw(ax, (places + shift)[reference + 1 :], honest, limits, names, ESTIMATE)
+        remark_on_emptiness(ax, report.is_empty)
         remark_on_warnings(ax, report.warned)
     every = -(-len(labels) // (_MOST_TICKS // (1 + max(map(len, labels)) // 5)))
     frame_axes(ax, "Period", "Effect")
@@ -91,12 +92,15 @@ def plot_sensitivity(
         ax.set_xticks(ticks)
 
 
+def remark_on_emptiness(ax: Any, is_empty: bool) -> None:
+    if is_empty:
+        ax.plot([], [], " ", label="No bar: the estimated set is empty")
+
+
 def _draw(
     ax: Any, places: Array, rows: Array, limits: tuple[float, float], labels: tuple[str, str], color: str
 ) -> None:
     """Each row has the estimated bounds and the interval."""
     ax.axhline(0, color=GUIDE, linewidth=0.8, linestyle=":")
-    if np.isnan(rows[:, 0]).any():
-        ax.plot([], [], " ", label="No bar: the estimated set is empty")
     named = ("" if np.isnan(rows[:, :2]).all() else labels[0]), labels[1]
     draw_ranges(ax, places, rows[:, :2], rows[:, 2:], limits, named, color=color, upright=True)
