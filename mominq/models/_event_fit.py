@@ -11,7 +11,7 @@ import pandas as pd
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import TOLERATED_SIZE
+from mominq._backend.diagnostics.units import CORRECTED_SIZE, TOLERATED_SIZE
 from mominq._backend.families.event.rows import Rows, bounded, relative
 from mominq._backend.inference.conditional_hybrid import FIRST_SHARE, Band, FixedLengthHybrid
 from mominq._backend.inference.fixed_length import FixedLength, fixed_length
@@ -193,12 +193,14 @@ class EventFit(EstimatesFit):
             fitted = self._fixed(first, smooth, _USUAL_ALPHA).n_fitted
         dof = max(count - 1 - fitted, 2)
         law = Tails(dof, float(np.sqrt(count * (dof - 1 + fitted) / (dof * (dof - 1)))))
-        if (size := 2 * law.beyond(Tails().above(_USUAL_ALPHA / 2))) <= TOLERATED_SIZE:
+        size = 2 * law.beyond(Tails().above(_USUAL_ALPHA / 2))
+        # With no fitted weight, the loss is the one that the regression's own intervals have.
+        if size <= (CORRECTED_SIZE if fitted else TOLERATED_SIZE):
             return []
         alpha = 2 * Tails().beyond(law.above(_USUAL_ALPHA / 2))
         return [
             f"The covariance rests on {count} clusters, and is taken as known. A 95% interval may then miss "
-            f"{size:.0%} of the time. For 95% coverage use alpha={alpha:.2g}."
+            f"{size:.1%} of the time. For 95% coverage use alpha={alpha:.2g}."
         ]
 
     def _view(self, question: Question) -> View:

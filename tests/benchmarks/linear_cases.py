@@ -200,5 +200,6 @@ HARD |= {
     "smooth_and_flat": partial(smooth, bend=0, trend="decreasing"),
     "state_panel_magnitudes": partial(state_panel, restriction=mq.relative_magnitudes(1)),
     "state_panel_of_many": partial(state_panel, n_states=200),
+    "county_panel": partial(state_panel, n_states=500),
     "state_panel_of_few": partial(state_panel, restriction=mq.relative_magnitudes(0, order=2), n_states=14),
 }

@@ -199,6 +199,8 @@ def test_a_covariance_from_too_few_clusters_warns():
     assert (
         study(n_clusters=50).fit(RESTRICTIONS[0]).conf_int().equals(study().fit(RESTRICTIONS[0]).conf_int())
     )
+    with pytest.warns(RegularityWarning, match="100 clusters"):
+        study(np.zeros(6), n_clusters=100).fit(mq.smoothness(0)).conf_int()
     root = np.linalg.cholesky(COV)[:, :5] + 0.01
     with pytest.warns(RegularityWarning, match="has rank 5"):
         study(cov=root @ root.T).fit(RESTRICTIONS[0]).conf_int()
