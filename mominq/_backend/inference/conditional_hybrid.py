@@ -66,6 +66,7 @@ class LeastFavourable(ExactTest):
         section, rank = cut.section, upper_rank(self.bootstrap.n_draws, self.alpha)
         noise, level = section.memo.get(key := f"level at {self.alpha}", (None, 0.0))
         if noise is not cut.noise:
+            level = 0.0
             if cut.noise.sd.any():
                 level = section.elimination.quantile(section.draws(cut.noise), cut.noise.sd, rank)
             section.memo[key] = cut.noise, level
@@ -100,11 +101,9 @@ class Conditional(ExactTest):
 
     def strain(self, cut: Cut) -> float:
         """The critical value here rises with the violation, so the least favourable one is the measure."""
-        level = (
-            LeastFavourable(self.problems, self.theta, self._nominal).level(cut)
-            if _statistic(cut) > 0
-            else 0.0
-        )
+        if _statistic(cut) <= 0:
+            return 0.0
+        level = LeastFavourable(self.problems, self.theta, self._nominal).level(cut)
         return cut.level / level if level else 0.0
 
     def law(self, cut: Cut) -> Truncated:
