@@ -11,7 +11,7 @@ import pandas as pd
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import CORRECTED_SIZE, TOLERATED_SIZE
+from mominq._backend.diagnostics.units import CORRECTED_SIZE, TOLERATED_SIZE, Units
 from mominq._backend.families.event.rows import Rows, bounded, relative
 from mominq._backend.inference.conditional_hybrid import FIRST_SHARE, Band, FixedLengthHybrid
 from mominq._backend.inference.fixed_length import FixedLength, fixed_length
@@ -187,6 +187,13 @@ class EventFit(EstimatesFit):
         """Say if noise in the covariance matters. Each weight fitted to it takes a degree of freedom."""
         if (count := self.model._n_clusters) is None:
             return []
+        resting = f"The covariance rests on, in effect, {count:.3g} clusters (rows, if it is not clustered)"
+        if Units.equal(count).is_too_few:
+            return [
+                f"{resting}, as happens when few are treated or few are not. So few cannot show their own "
+                "variance, and intervals may be far too short, like the regression's. Use a covariance that "
+                "borrows from the other clusters, such as that of placebo estimates."
+            ]
         fitted = 0
         if (smooth := self._smoothness) is not None:
             first = self.model._context.coordinates.target(np.eye(len(self.model.param_names))[0])
@@ -199,7 +206,7 @@ class EventFit(EstimatesFit):
             return []
         alpha = 2 * Tails().beyond(law.above(_USUAL_ALPHA / 2))
         return [
-            f"The covariance rests on {count} clusters, and is taken as known. A 95% interval may then miss "
+            f"{resting}, and is taken as known. A 95% interval may then miss "
             f"{size:.1%} of the time. For 95% coverage use alpha={alpha:.2g}."
         ]
 

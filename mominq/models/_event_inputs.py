@@ -1,4 +1,4 @@
-"""An event study's periods, and its estimates as other packages hold them."""
+"""An event study's periods."""
 
 import numbers
 from collections.abc import Mapping
@@ -8,14 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._checks import suggestion
 from mominq._spec.values import brief
 from mominq.exceptions import InputError
 
 # Gaps between periods may differ by this share, as those of months written as fractions of a year do.
 _UNEVEN = 1e-3
-# A coefficient is identified if its own row of the design's projection is within this of the identity's.
-_IDENTIFIED = 1e-6
 
 
 class Timeline(NamedTuple):
@@ -98,74 +95,3 @@ def _periods(values: list[Any]) -> list[Any]:
 
 def _label(period: Any) -> str:
     return str(period).removesuffix(" 00:00:00")
-
-
-def read_fit(fit: Any, terms: Any) -> dict[str, Any]:
-    """Return the arguments of `EventStudy`, but for the reference, from another package's results."""
-    if hasattr(fit, "cov_params"):  # statsmodels
-        params, cov, clusters = fit.params, fit.cov_params(), getattr(fit, "n_groups", None)
-        if not isinstance(params, pd.Series):
-            params = pd.Series(params, getattr(fit.model.data, "param_names", None))
-        groups = getattr(fit, "cov_kwds", {}).get("groups")
-        clusters = clusters if groups is None else _fewest_values(groups)
-    elif hasattr(fit, "params") and hasattr(fit, "cov"):  # linearmodels
-        params, cov, clusters = fit.params, fit.cov, _linearmodels_clusters(fit)
-    elif hasattr(fit, "coef") and hasattr(fit, "_vcov"):  # pyfixest
-        params, cov = fit.coef(), fit._vcov
-        clusters = fit._G if getattr(fit, "_is_clustered", False) else None
-    else:
-        raise InputError(
-            f"from_results takes one fitted statsmodels, linearmodels or pyfixest model; got "
-            f"{type(fit).__name__}. For any other, give EventStudy the estimates and their covariance."
-        )
-    terms = terms.to_dict() if isinstance(terms, pd.Series) else terms
-    if not isinstance(terms, Mapping) or not terms:
-        raise InputError(
-            f"terms must be a dict from each period to its coefficient's name, such as "
-            f"{{0: {params.index[-1]!r}}}; got {brief(terms)}."
-        )
-    names = list(params.index)
-    for period, name in terms.items():
-        if name not in names:
-            raise InputError(
-                f"terms gives {brief(name)} for the period {period}, and the fit has no such coefficient. "
-                f"The reference period has none, and is left out of terms. {suggestion(name, names)}"
-            )
-    positions = [names.index(name) for name in terms.values()]
-    if len(set(positions)) < len(positions):
-        raise InputError("terms gives one coefficient for two periods. Each period needs its own.")
-    _check_identified(fit, positions, names)
-    return {
-        "estimates": params.to_numpy()[positions],
-        "cov": np.asarray(cov)[np.ix_(positions, positions)],
-        "periods": list(terms),
-        "nobs": int(nobs) if (nobs := getattr(fit, "nobs", getattr(fit, "_N", None))) else None,
-        "n_clusters": None if clusters is None else int(np.min(clusters)),
-    }
-
-
-def _fewest_values(groups: Any) -> int:
-    columns = np.column_stack(groups) if isinstance(groups, tuple) else groups
-    return int(pd.DataFrame(columns).nunique().min())
-
-
-def _linearmodels_clusters(fit: Any) -> int | None:
-    """Its panel results keep their clusters only inside the function that computes the covariance."""
-    estimator = getattr(getattr(fit, "_deferred_cov", None), "__self__", None)
-    groups = getattr(fit, "cov_config", {}).get("clusters", getattr(estimator, "_clusters", None))
-    return None if groups is None else _fewest_values(groups)
-
-
-def _check_identified(fit: Any, positions: list[int], names: list[Any]) -> None:
-    """statsmodels fits collinear columns without a word, and shares their coefficient out among them."""
-    model, inverse = getattr(fit, "model", None), getattr(fit, "normalized_cov_params", None)
-    exog = getattr(model, "wexog", None)
-    if exog is None or inverse is None or (getattr(model, "rank", None) or len(names)) >= len(names):
-        return
-    own = np.einsum("ik,ik->k", exog @ np.asarray(inverse)[:, positions], exog[:, positions])
-    if (is_shared := np.abs(own - 1) > _IDENTIFIED).any():
-        raise InputError(
-            f"The regression does not identify {names[positions[int(is_shared.argmax())]]!r}: its column is "
-            "a combination of others, as when every period has a term. Leave the reference period's term out "
-            "of the regression, and fit it again."
-        )

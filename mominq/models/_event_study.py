@@ -12,13 +12,14 @@ from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.noise import FactorNoise
 from mominq._backend.settings import NO_SD
-from mominq._checks import check_alpha, check_count
+from mominq._checks import check_alpha, check_nonnegative
 from mominq.exceptions import InputError
 from mominq.formula._frames import counted
 from mominq.models._base import MomentModel
 from mominq.models._estimates import NoRows, read_estimates
 from mominq.models._event_fit import EventFit
-from mominq.models._event_inputs import read_fit, read_timeline
+from mominq.models._event_inputs import read_timeline
+from mominq.models._event_regression import read_fit
 from mominq.results._results import MomentResultsWrapper
 from mominq.results._source import Description, Recipe
 from mominq.results.plots.studies import plot_event_study
@@ -47,8 +48,10 @@ class EventStudy(MomentModel):
         The period that the regression leaves out: the last in which there is no effect.
     nobs : int, optional
         The regression's number of rows, for tables, and for methods whose tuning needs it.
-    n_clusters : int, optional
-        The number of clusters behind `cov`. It changes no interval, but a warning says if they are too few.
+    n_clusters : float, optional
+        The effective number of clusters behind `cov`. With T treated and C other clusters of one size, it is
+        about ``min(T, C)`` if one group is much the smaller, and ``T + C`` if they are equal. It changes no
+        interval, but a warning says if they are too few. `from_results` works it out.
 
     References
     ----------
@@ -71,7 +74,7 @@ class EventStudy(MomentModel):
         periods: Any,
         reference: Any,
         nobs: int | None = None,
-        n_clusters: int | None = None,
+        n_clusters: float | None = None,
     ) -> None:
         values, covariance, labels = read_estimates(estimates, cov, "estimates")
         self._timeline = line = read_timeline(periods, reference, labels, len(values))
@@ -83,7 +86,7 @@ class EventStudy(MomentModel):
                 "the regression left it out, it is the reference, and there can be only one."
             )
         if n_clusters is not None:
-            check_count("n_clusters", n_clusters, 2)
+            check_nonnegative("n_clusters", n_clusters, strict=True)
         self._n_clusters, sampling, after = n_clusters, NoRows(nobs), slice(line.n_before, None)
         arguments = {"estimates": self._estimates, "cov": covariance, "periods": line.periods}
         arguments |= {"reference": line.reference, "nobs": nobs, "n_clusters": n_clusters}
@@ -105,7 +108,8 @@ class EventStudy(MomentModel):
         Parameters
         ----------
         fit : results
-            From statsmodels, linearmodels or pyfixest, with the covariance that you would report.
+            From statsmodels, linearmodels or pyfixest, with the covariance that you would report. Its design
+            tells how many clusters carry each coefficient, and intervals warn if they are too few.
         terms : dict
             For each period but the reference, the name of its coefficient.
         reference : number, date or Period

@@ -115,6 +115,20 @@ def state_panel(rng, restriction=None, n_states=50, n_before=8):
     return study.fit(restriction or mq.smoothness(0), rng=rng).confidence_set([1, 0]).bounds, 0, None
 
 
+def treated_states(rng, n_treated, n_states=60, spread=0.0, cov_type="cluster"):
+    """Two-way fixed effects under parallel trends, with weights whose logarithms have this spread."""
+    state, time = np.divmod(np.arange(n_states * 6), 6)
+    y = rng.standard_normal((n_states, 6)) @ np.linalg.cholesky(_event_cov(5)).T
+    y = y if cov_type == "cluster" else rng.standard_normal(y.shape)
+    periods = np.array([0, 1, 2, 4, 5])
+    exog = np.c_[(time[:, None] == periods) * (state < n_treated)[:, None], time[:, None] == periods]
+    weights = rng.lognormal(0, spread, n_states)[state]
+    model = sm.WLS(y.ravel(), np.c_[exog, np.eye(n_states)[state]], weights)
+    fit = model.fit(cov_type=cov_type, cov_kwds={"groups": state} if cov_type == "cluster" else None)
+    study = mq.EventStudy.from_results(fit, dict(zip(periods, model.exog_names)), reference=3)  # noqa: B905
+    return study.fit(mq.relative_magnitudes(0), rng=rng).confidence_set([1, 0]).bounds, 0, None
+
+
 def surveyed_moments(rng, test, n_clusters=40, n_moments=6):
     """Known slopes, and skewed, weighted rows in few clusters. All the moments bind."""
     data, (A, root) = surveyed(rng, 600, n_clusters), _design(n_moments, 2)
@@ -200,6 +214,12 @@ HARD |= {
     "smooth_and_flat": partial(smooth, bend=0, trend="decreasing"),
     "state_panel_magnitudes": partial(state_panel, restriction=mq.relative_magnitudes(1)),
     "state_panel_of_many": partial(state_panel, n_states=200),
+    **{
+        f"treated_states_{count}": partial(treated_states, n_treated=count)
+        for count in (2, 5, 10, 15, 30, 57)
+    },
+    "treated_states_weighted": partial(treated_states, n_treated=30, spread=1.0),
+    "treated_rows_2": partial(treated_states, n_treated=2, cov_type="HC1"),
     "county_panel": partial(state_panel, n_states=500),
     "state_panel_of_few": partial(state_panel, restriction=mq.relative_magnitudes(0, order=2), n_states=14),
 }

@@ -221,7 +221,7 @@ def check_from_results(fit, params, cov):
     expected = mq.EventStudy(params[names], cov, periods=sorted(TERMS), reference=2).fit(RESTRICTIONS[0])
     found = mq.EventStudy.from_results(fit, TERMS, reference=2).fit(RESTRICTIONS[0])
     assert_allclose(found.conf_int(), expected.conf_int())
-    assert (found.nobs, found.model._n_clusters) == (300, 60)
+    assert (found.nobs, round(found.model._n_clusters)) == (300, 60)
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -258,6 +258,66 @@ def test_from_pyfixest(panel):
     )
     assert_allclose(np.sqrt(np.diag(fit._vcov)), fit.se())
     check_from_results(fit, fit.coef(), fit._vcov)
+
+
+def clustered_fit(package, data, weighted):
+    formula = "y ~ d0 + d1 + d3 + d4"
+    if package == "pyfixest":
+        return pytest.importorskip("pyfixest").feols(
+            f"{formula} | unit + time", data, vcov={"CRV1": "unit"}, weights="w" if weighted else None
+        )
+    weights = data.w ** float(weighted)
+    if package == "panel":
+        data = data.assign(w=weights).set_index(["unit", "time"])
+        model = pytest.importorskip("linearmodels").PanelOLS.from_formula(
+            f"{formula} + EntityEffects + TimeEffects", data, weights=data.w
+        )
+        return model.fit(cov_type="clustered", cluster_entity=True)
+    if package == "absorbing":
+        model = pytest.importorskip("linearmodels").AbsorbingLS(
+            data.y,
+            data[sorted(TERMS.values())],
+            absorb=data[["unit", "time"]].astype("category"),
+            weights=weights,
+        )
+        return model.fit(cov_type="clustered", clusters=data.unit)
+    formula += " + C(unit) + C(time)"
+    model = (
+        ols.glm(formula, data, var_weights=weights)
+        if package == "glm"
+        else ols.wls(formula, data, weights=weights)
+    )
+    return model.fit(cov_type="cluster", cov_kwds={"groups": data.unit})
+
+
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
+@pytest.mark.parametrize("package", ["wls", "glm", "panel", "absorbing", "pyfixest"])
+@pytest.mark.parametrize(("n_treated", "weighted"), [(2, False), (57, False), (10, False), (30, True)])
+def test_few_treated_clusters_warn_however_many_there_are_in_all(
+    panel, package, n_treated, weighted, tmp_path
+):
+    """A coefficient is a difference of two means of clusters, whose shares give Satterthwaite's count."""
+    data = panel.assign(**{f"d{t}": 1.0 * ((panel.time == t) & (panel.unit < n_treated)) for t in range(5)})
+    data["w"] = np.where(data.unit < 3, 30.0, 1.0)
+    weights, is_treated = data.w.to_numpy()[::5] ** weighted, np.arange(60) < n_treated
+    shares = (weights / np.where(is_treated, weights @ is_treated, weights @ ~is_treated)) ** 2
+    study = mq.EventStudy.from_results(clustered_fit(package, data, weighted), TERMS, reference=2)
+    assert_allclose(study._n_clusters, shares.sum() ** 2 / (shares @ shares), rtol=0.05)
+    study.fit(RESTRICTIONS[0]).save(tmp_path / "study")
+    with pytest.warns(RegularityWarning, match="use alpha" if n_treated == 10 else "when few are treated"):
+        mq.load(tmp_path / "study").conf_int()
+
+
+def test_only_robust_covariances_mind_few_treated_rows(panel):
+    data = panel.assign(**{f"d{t}": 1.0 * ((panel.time == t) & (panel.unit < 2)) for t in range(5)})
+    model = ols.ols("y ~ d0 + d1 + d3 + d4 + C(unit) + C(time)", data)
+    mq.EventStudy.from_results(model.fit(), TERMS, reference=2).fit().conf_int()
+    with pytest.warns(RegularityWarning, match="when few are treated"):
+        mq.EventStudy.from_results(model.fit(cov_type="HC1"), TERMS, reference=2).fit().conf_int()
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": data.unit})
+    fit.remove_data()
+    with pytest.warns(mq.exceptions.DataWarning, match="cannot be counted"):
+        mq.EventStudy.from_results(fit, TERMS, reference=2)
 
 
 def test_the_plot_shows_the_usual_intervals_and_the_restricted_ones():

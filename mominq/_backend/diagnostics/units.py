@@ -295,6 +295,17 @@ class Leverage:
         return float(np.clip(products.mean() / self._variance, 0.0, 1.0))
 
 
+def equal_units(loads: Array, sampling: Sampling, residuals: Array) -> float:
+    """Return how many equal units are as good as those behind the frailest of some coefficients.
+
+    `loads` holds their regressors, with all others partialled out of each.
+    """
+    directions = np.linalg.cholesky(sampling.cross(loads, loads))
+    leverage = Leverage(np.linalg.solve(directions, loads.T).T, sampling, residuals, half=None)
+    found = leverage.units(directions)
+    return max(min(min(each.number, 1 / max(1 - each.shown, settings.TINY)) for each in found), 1.0)
+
+
 def supports(values: Array, sampling: Sampling) -> Array:
     """Return two rows: the effective number of units behind each column's mean, and that mean's skewness.
 

@@ -84,11 +84,14 @@ class Conditional(ExactTest):
 
     ceiling = settings.SLACKEST
 
-    def __init__(self, problems: Sequence[AffineProblem], theta: Array, alpha: float) -> None:
-        super().__init__(problems, theta, alpha)
-        self._nominal = alpha
+    def __init__(
+        self, problems: Sequence[AffineProblem], theta: Array, alpha: float, spent: float = 0.0
+    ) -> None:
+        """`spent` is the level of an earlier stage."""
+        super().__init__(problems, theta, (alpha - spent) / (1 - spent))
+        self._nominal, self.spent = alpha, spent
         # With few clusters, the normal law is widened to have Student's two-sided quantile.
-        self._stretch = self.bootstrap.tails.above(alpha / 2) / Tails().above(alpha / 2)
+        self._stretch = self.bootstrap.tails.above(self.alpha / 2) / Tails().above(self.alpha / 2)
 
     def judge(self, cut: Cut) -> tuple[float, float]:
         return _statistic(cut), self.law(cut).above(self.alpha)
@@ -124,9 +127,7 @@ class TwoStages(Conditional):
     """A first test at the level κ, and then the conditional test given that it did not reject."""
 
     def __init__(self, problems: Sequence[AffineProblem], theta: Array, alpha: float) -> None:
-        self.spent = FIRST_SHARE * alpha
-        super().__init__(problems, theta, (alpha - self.spent) / (1 - self.spent))
-        self._nominal = alpha
+        super().__init__(problems, theta, alpha, FIRST_SHARE * alpha)
 
 
 class Hybrid(TwoStages):
