@@ -221,6 +221,8 @@ SWEEP_DOUBT, DOUBT_FALLS, SWEEP_HALVINGS = 0.05, 4.0, 5
 MOST_RIDGES = 3
 #: E-A-M's tolerance, as a share of the target's range over a level set that holds the confidence set.
 EAM_TOLERANCE = 2e-3
+#: A level set is filled with this many points on each stretch of a line, or else with those at these shares.
+FILLING_LINE, FILLING_SHARES = 24, (0.15, 0.5, 1.0)
 
 # Making slack moments bind
 

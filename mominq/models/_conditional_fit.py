@@ -200,7 +200,11 @@ class ConditionalFit(Fitted):
     def _view(self, question: Question) -> View:
         """Take the controls out of a mean regression. A quantile's residual is not linear in them."""
         moments = self.model._moments
-        if question.purpose == "inference" and question.targets and isinstance(moments, LinearResiduals):
+        if (
+            question.purpose in ("inference", "robust")
+            and question.targets
+            and isinstance(moments, LinearResiduals)
+        ):
             around = replace(self.space, center=self.modes[0].theta)
             touched = touched_rows(question.targets, around, self.model._context.coordinates)
             starts, refit = (

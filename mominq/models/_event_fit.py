@@ -72,6 +72,7 @@ class EventFit(EstimatesFit):
         self._pieces = [reduce(Rows.__and__, parts, nothing) for parts in product(*unions)]
         if self._smoothness is not None:
             self.method_names = {**self.method_names, "fixed_length": _FIXED_NAMES[self._is_only_smooth]}
+        self.if_misfit = " Loosen the restriction."
         if self._trends:
             self.null_of_fit = "the trends obey the restriction"
         else:

@@ -20,6 +20,7 @@ from mominq._backend.families.interval.moments import IntervalMoments
 from mominq._backend.families.interval.two_bounds import Segment, two_bounds_problem
 from mominq._backend.inference.bands import sup_t, under
 from mominq._backend.inference.imbens_manski import moved_out, widened
+from mominq._backend.inference.never_empty import NormalBounds
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap, Tails
@@ -180,6 +181,19 @@ class IntervalFit(Fitted):
             widened(*bounds, error, drift, alpha, cover == "set", tails)
             for bounds, error, drift, tails in self._normal_bounds(targets, is_published)
         ]
+
+    def normal_bounds(self, target: LinearTarget) -> NormalBounds | None:
+        """With exact outcomes, only projection allows for middling or many instruments."""
+        if self.default_method([target])[0] != "closed_form" or self.instrument_doubts(
+            {"": target}, "closed_form"
+        ):
+            return None
+        ((ends, errors, drifts, tails),), covariance = (
+            self._normal_bounds([target], False),
+            self._covariances([target])[0],
+        )
+        scale = np.sqrt(np.diag(covariance).prod())
+        return NormalBounds(ends, errors, drifts, covariance[0, 1] / scale if scale > 0 else 0.0, tails)
 
     def band(self, targets: Sequence[LinearTarget], alpha: float, is_published: bool) -> list[Any]:
         if len(targets) > _MOST_IN_BAND:

@@ -89,6 +89,14 @@ def correction_note(units: dict[str, Units], facts: ModelFacts, tolerated: float
     ]
 
 
+def relaxed_bounds(relaxation: float) -> str:
+    return (
+        "No parameter value satisfies all sample moments, so the bounds are those of the values that come "
+        f"closest, within {relaxation:.3g} standard errors. They can be very narrow by chance, and can "
+        "shrink as assumptions are weakened: judge precision by the intervals."
+    )
+
+
 def frail_restriction(units: Units, is_clustered: bool) -> str:
     return (
         f"A restriction that binds, or nearly does, rests on few {'clusters' if is_clustered else 'rows'}: "

@@ -22,6 +22,8 @@ from mominq._backend.diagnostics.units import (
     carried_by,
     fewest,
 )
+from mominq._backend.inference.never_empty import NormalBounds
+from mominq._backend.inference.relaxed import Relaxation
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.constraints import Constraints
@@ -29,7 +31,7 @@ from mominq._backend.problems.controls import Reduction
 from mominq._backend.problems.targets import LinearTarget, Target, of_sample
 from mominq._backend.search.averaged_view import averaged_view
 from mominq._backend.search.best_fit import Fit, best_fit
-from mominq._backend.search.ends import End, Pieces
+from mominq._backend.search.ends import End, Pieces, widest
 from mominq._backend.search.rules import FixedLevel
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
@@ -67,6 +69,10 @@ class Fitted:
     #: The test that a profile inverts unless another is asked for, and what to use if no linear one applies.
     default_test = "resampling"
     instead_of_linear = 'Use test="resampling".'
+    #: The test of one point, unless another is asked for.
+    default_point_test: Any = "gms"
+    #: What to do about a model that fits badly.
+    if_misfit = " conf_int_robust() gives an interval that allows for a wrong model."
     null_of_fit = "the identified set is not empty"
     #: The short and the full name of each method of intervals that is a particular one in this model.
     method_names: Mapping[str, tuple[str, str]] = MappingProxyType({})
@@ -143,9 +149,24 @@ class Fitted:
     def _view(self, question: Question) -> View:
         return View(self.problem, self.fit, question.targets, question.hypothesis)
 
-    def linear_views(self, question: Question) -> list[View]:
-        """Choose the moments for a test with linear nuisance parameters. The null may hold in any view."""
+    def views(self, question: Question) -> list[View]:
+        """Return a view of each piece, if the model is a union. The truth may lie in any of them."""
         return [self.view(question)]
+
+    def linear_views(self, question: Question) -> list[View]:
+        """Do as `views`, for a test with linear nuisance parameters."""
+        return self.views(question)
+
+    def normal_bounds(self, target: LinearTarget) -> NormalBounds | None:
+        """Return a target's two bounds, if they have a closed form and are about normal."""
+        return None
+
+    def relaxation_of(self, view: View) -> Relaxation:
+        """Resample the least relaxation of a view's moments."""
+        sampling = self.model._sampling
+        return solving(
+            lambda: Relaxation(view.problem, view.fit, sampling.shares if sampling.has_rows else None)
+        )
 
     def moment_names(self) -> list[str]:
         return self.model._moment_names()
@@ -287,7 +308,8 @@ class Fitted:
 
         def make_job(i: int) -> Callable[[], End]:
             target, sign = wanted[i]
-            return partial(bound_job, self.view(Question((target,), purpose="estimate")), 0, sign, slack)
+            views = self.views(Question((target,), purpose="estimate"))
+            return partial(widest, [partial(bound_job, view, 0, sign, slack) for view in views], sign)
 
         ends = self.work.run(keys, make_job, "Bounds")
         return list(zip(ends[::2], ends[1::2], strict=True))
@@ -404,12 +426,12 @@ class Fitted:
             f"and any moments that have no variance. Drop or loosen one of them.{self.hidden_restrictions}"
         )
 
-    def drawn(self, view: View) -> View:
+    def drawn(self, view: View, resample: bool = False) -> View:
         """Give a view's draws their law, or refuse it if they would not fit in memory."""
         size = self.options.n_boot * view.problem.layout.n_split
         check_limit("numbers in one array", size, "Lower n_boot, or use fewer moments.")
         problem = view.problem.with_tails(view.tails) if view.tails else view.problem
-        if self.options.bootstrap == "rows":
+        if self.options.bootstrap == "rows" or (resample and self.model._sampling.has_rows):
             check_limit(
                 "numbers in one array", size * problem.n_params, "Lower n_boot, or leave out bootstrap."
             )

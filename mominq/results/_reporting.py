@@ -11,7 +11,7 @@ from mominq._checks import check_alpha, check_choice, recorded_warnings
 from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
-from mominq.results._doubts import correction_note, listed
+from mominq.results._doubts import correction_note, listed, relaxed_bounds
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimates
@@ -24,6 +24,14 @@ _METHOD_NAMES = {
     "projection": ("projection", "calibrated projection (Kaido, Molinari and Stoye, 2019)"),
     "profile": ("profile", "inversion of the profiled test"),
     "regularized": ("regularized", "regularized support function (Gafarov, 2023)"),
+    "robust": ("robust", "robust to a wrong model"),
+    "cvm": ("Cramér-von Mises", "Cramér-von Mises test (Andrews and Shi, 2013)"),
+    "ks": ("Kolmogorov-Smirnov", "Kolmogorov-Smirnov test (Andrews and Shi, 2013)"),
+    "clr": ("intersection bounds", "intersection bounds (Chernozhukov, Lee and Rosen, 2013)"),
+}
+_ROBUST_NAMES = {
+    "stoye": "Stoye's (2020)",
+    "spur2": "the projection of the SPUR2 set (Andrews and Kwon, 2024)",
 }
 
 #: What each status means, and the warning that says so at more length.
@@ -99,6 +107,12 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
         if gaps:
             rejected = listed([f"{low:.5g} to {high:.5g}" for low, high in gaps])
             doubts.append(f"The interval for {label} spans gaps, in which the test rejects: {rejected}.")
+    kinds = list(dict.fromkeys(interval.get("method", ())))
+    if kinds:
+        doubts.append(
+            f"The interval is {' or '.join(_ROBUST_NAMES[kind] for kind in kinds)}. If the model is wrong, "
+            "it covers the values that fit after the least equal loosening of all the studentized moments."
+        )
     if stepped := [label for label, each in targets.items() if each.has_steps]:
         doubts.append(
             f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."
@@ -113,8 +127,10 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     doubts += _status_notes(frame, warned, store.fitted.description.if_unbounded)
     doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
     critical = interval[["critical_lower", "critical_upper"]]
-    is_drawn = chosen == "projection" or (chosen == "profile" and store.fitted.default_test != "cox_shi")
-    kind = "draws" if store.options.bootstrap == "multiplier" else "resamples"
+    is_drawn = chosen in ("projection", "cvm", "ks", "clr") or "spur2" in kinds
+    is_drawn |= chosen == "profile" and store.fitted.default_test != "cox_shi"
+    is_resampled = store.options.bootstrap == "rows" or ("spur2" in kinds and store.facts.has_rows)
+    kind = "resamples" if is_resampled else "draws"
     draws = f"{store.options.n_boot:,} {kind}, seed {store.options.seed}" if is_drawn else ""
     return Report(frame, alpha, chosen, reason, draws, critical, tuple(doubts), warned, is_empty)
 
@@ -127,11 +143,7 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
     if store.relaxation > 0 and store.fitted.empty_estimate:
         doubts.append(store.fitted.empty_estimate)
     elif store.relaxation > 0 and "estimate" not in frame:
-        doubts.append(
-            "No parameter value satisfies all sample moments, so the bounds are those of the values "
-            f"that come closest, within {store.relaxation:.3g} standard errors. They can be very narrow "
-            "by chance: judge precision by the intervals."
-        )
+        doubts.append(relaxed_bounds(store.relaxation))
     elif narrow:
         doubts.append(
             f"The bounds on {listed(narrow)} are far narrower than their sampling error: judge "

@@ -40,6 +40,7 @@ from mominq.results.methods import (
     projection,
     regions,
     regularized,
+    robust,
 )
 from mominq.results.methods.bounds import SetStatistic
 from mominq.results.methods.point_options import MaxBinding, PointMethod, point_options
@@ -114,7 +115,9 @@ class MomentResults(Results):
         -------
         DataFrame
             One row for each target, with the columns ``lower`` and ``upper``. These are estimates, not
-            confidence limits. In a quantile or nonlinear model that is not identified, they come from local
+            confidence limits. If ``relaxation`` is positive they are those of a loosened set, which can
+            shrink as assumptions are weakened, and ``attrs["note"]`` says so.
+            In a quantile or nonlinear model that is not identified, they come from local
             searches and can be too narrow.
         """
         return bounds.estimate_bounds(self._store, target, slack, statistic)
@@ -130,7 +133,8 @@ class MomentResults(Results):
         alpha : float, default 0.05
             One minus the confidence level.
         method : str, default "auto"
-            Or "closed_form", "imbens_manski", "projection", "profile", "regularized" or "fixed_length".
+            Or "closed_form", "imbens_manski", "projection", "profile", "regularized", "fixed_length",
+            "robust", or one of the tests "cvm", "ks" and "clr" of `test_params`.
             "auto" takes the closed form where there is one and the instruments are strong, the profile
             for a `ConditionalMomentModel`, the regularized interval for an affine model with more than
             20 parameters that passes its regularity check, and calibrated projection otherwise.
@@ -228,6 +232,41 @@ class MomentResults(Results):
         """
         tuning = projection.checked(alpha, calibrate, alternative, gms, kappa, rho, statistic)
         return projection.intervals(self._store, target, tuning, alternative, joint, search, full_output)
+
+    def conf_int_robust(
+        self, target: Any = None, *, alpha: float = 0.05, full_output: bool = False
+    ) -> pd.DataFrame:
+        """
+        Compute intervals that are never empty, and are not short because the model is wrong.
+
+        If the model is right, each covers the true value. If not, it covers any value that fits after the
+        least equal loosening of all the studentized moments. Where a target has one lower and one upper
+        bound that are about normal, the interval is Stoye's. Otherwise it is the target's range over the
+        SPUR2 set of Andrews and Kwon, which covers all targets at once.
+
+        Parameters
+        ----------
+        target : str, array_like, callable, feature, list or dict, optional
+            What the intervals are for. The default is every parameter.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        full_output : bool, default False
+            Whether to add the columns of `conf_int_projection`, and the ``method``: "stoye" or "spur2".
+
+        Returns
+        -------
+        DataFrame
+            One row for each target, with the columns ``lower`` and ``upper``.
+
+        References
+        ----------
+        Andrews, D. W. K. and Kwon, S. (2024). Misspecified moment inequality models: inference and
+        diagnostics. Review of Economic Studies 91(1), 45-76.
+
+        Stoye, J. (2020). A simple, short, but never-empty confidence interval for partially identified
+        parameters. arXiv:2010.10484.
+        """
+        return robust.intervals(self._store, target, alpha, full_output)
 
     def studentized_moments(self, params: Any, target: Any = None) -> Array:
         """
@@ -491,7 +530,7 @@ class MomentResults(Results):
     def test_params(
         self,
         params: Any,
-        method: PointMethod = "gms",
+        method: PointMethod | None = None,
         *,
         alpha: float = 0.05,
         statistic: Statistic | None = None,
@@ -508,11 +547,15 @@ class MomentResults(Results):
         ----------
         params : array_like, dict or Series
             A value for every parameter. To test only some of them, use `test_shape`.
-        method : {"gms", "chibar", "sn2s", "rsw", "rcc"}
-            "gms" is the bootstrap with moment selection of Andrews and Soares. "chibar" is Rosen's
-            chi-bar-square cutoff. "sn2s" is the two-step self-normalized test, for very many moments.
+        method : str, optional
+            "gms", the usual default, is the bootstrap with moment selection of Andrews and Soares. "chibar"
+            is Rosen's chi-bar-square cutoff. "sn2s" is the two-step self-normalized test, for many moments.
             "rsw" is the two-step bootstrap of Romano, Shaikh and Wolf. "rcc" is the refined conditional
-            chi-square test of Cox and Shi, which needs neither draws nor tuning.
+            chi-square test of Cox and Shi, which needs neither draws nor tuning. "eb2s" is the two-step
+            resampling test of Chernozhukov, Chetverikov and Kato. "spur1" and "spur2" are those of Andrews
+            and Kwon, which allow for a wrong model: see `conf_int_robust`. For moments that hold ``given``
+            some columns, "cvm" (the default) and "ks" are the tests of Andrews and Shi. "clr" is that of
+            Chernozhukov, Lee and Rosen, and the default for `IntersectionBounds` with ``given``.
         alpha : float, default 0.05
             The significance level.
         statistic : {"max", "sum", "qlr"}, optional
@@ -553,6 +596,9 @@ class MomentResults(Results):
         Rosen, A. M. (2008). Confidence sets for partially identified parameters that satisfy a finite
         number of moment inequalities. Journal of Econometrics 146(1), 107-117.
         """
+        if method is None:
+            is_plain = statistic is None and kappa is None and gms == "hard"
+            method = self._store.fitted.default_point_test if is_plain else "gms"
         options = point_options(method, statistic, max_binding, diagonal, covariance, kappa, gms)
         return point_tests.test_params(self._store, params, alpha, options)
 
@@ -588,8 +634,8 @@ class MomentResults(Results):
         alpha : float, default 0.05
             One minus the confidence level.
         method : str, optional
-            "projection" is calibrated for the targets, as in `conf_int_projection`. "gms", "chibar", "sn2s",
-            "rsw" and "rcc" invert `test_params`; they cover the whole parameter vector, and so are wider when
+            "projection" is calibrated for the targets, as in `conf_int_projection`. Each method of
+            `test_params` inverts that test; those cover the whole parameter vector, and so are wider when
             it has other entries. "profile" and "fixed_length" (one target) and "regularized" (affine models)
             are as in `conf_int`. The default is "projection" for a model with rows. For one from estimates it
             is that of `conf_int`, or for two targets "rcc" unless the model was given ``nobs``.

@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable
 from dataclasses import asdict
 from itertools import product
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mominq._checks import recorded_warnings, warn
 from mominq._storage.restored import Restored
 from mominq.exceptions import DataWarning, InputError, MominqError, NotAvailableError, StorageError
 from mominq.results._fitted import Fitted
+from mominq.results._source import Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimate_bounds
 from mominq.results.methods.default import automatic_method, conf_int
@@ -35,7 +36,7 @@ def without_data(store: Store) -> Store:
     store.work.is_idle = True
     try:
         for key in product(
-            ("closed_form", "imbens_manski", "regularized", "profile", "fixed_length"),
+            (method for method in get_args(Method) if method not in ("auto", "projection")),
             _LEVELS,
             ("parameter", "set"),
         ):
@@ -56,6 +57,7 @@ def without_data(store: Store) -> Store:
         "method names": dict(fitted.method_names),
         "default target": fitted.default_target,
         "test": fitted.default_test,
+        "if misfit": fitted.if_misfit,
         "empty": fitted.empty_estimate,
         "fit": (store.stated_restrictions() or None, store.options.n_boot, store.options.seed),
         "correction": (store.options.use_correction, fitted.tolerated_size),

@@ -11,7 +11,17 @@ from mominq._backend.search.ends import End
 from mominq._spec.context import Context
 
 Method = Literal[
-    "auto", "closed_form", "imbens_manski", "projection", "profile", "regularized", "fixed_length"
+    "auto",
+    "closed_form",
+    "imbens_manski",
+    "projection",
+    "profile",
+    "regularized",
+    "fixed_length",
+    "robust",
+    "cvm",
+    "ks",
+    "clr",
 ]
 Alternative = Literal["two-sided", "larger", "smaller"]
 Scheme = Literal["multiplier", "rows"]

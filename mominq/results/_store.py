@@ -92,6 +92,12 @@ class Store:
     ) -> View:
         return self.fitted.view(Question(targets, hypothesis, purpose))
 
+    def view_at(self, theta: Array, *targets: Target, **asked: Any) -> View:
+        """Return the view of the piece that holds a point, or else of the first."""
+        first, *others = self.fitted.views(Question(targets, **asked))
+        holding = [view for view in (first, *others) if others and view.problem.space.contains(theta)]
+        return min(holding, key=lambda view: view.problem.violation(theta), default=first)
+
     def labelled(self, theta: Array) -> pd.Series:
         return pd.Series(self.context.coordinates.to_params(theta), index=self.params.index)
 
@@ -134,6 +140,7 @@ class WithoutData(Fitted):
         self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
         self.description = Description(**kept["description"])
         self.first_stage_f = kept.get("first stage")
+        self.if_misfit = kept.get("if misfit", "")
         self.method_names, self.default_target = kept.get("method names", {}), kept.get("default target")
         self.default_test, self.empty_estimate = kept.get("test", self.default_test), kept.get("empty", "")
 
@@ -159,6 +166,9 @@ class WithoutData(Fitted):
         return self._kept["sampling"][1]
 
     def closed_form(self, *_: Any, **__: Any) -> NoReturn:
+        needs_data()
+
+    def normal_bounds(self, *_: Any) -> NoReturn:
         needs_data()
 
     def fixed_length(self, *_: Any) -> NoReturn:

@@ -88,11 +88,12 @@ class Work:
         keys: Sequence[Request | None],
         make_job: Callable[[int], Callable[[], _Value]],
         description: str,
+        here: bool = False,
     ) -> list[_Value]:
         """Return one result for each key, running only those that are not finished yet.
 
-        ``make_job(i)`` gives a picklable job that holds backend objects only. Results are kept one by one,
-        so an interrupted run keeps what it finished.
+        ``make_job(i)`` gives a picklable job that holds backend objects only, unless the jobs run `here`.
+        Results are kept one by one, so an interrupted run keeps what it finished.
         """
         values = {i: self.finished[key] for i, key in enumerate(keys) if key in self.finished}
         pending = [i for i in range(len(keys)) if i not in values]
@@ -101,7 +102,9 @@ class Work:
 
         def collect() -> None:
             jobs = [make_job(i) for i in pending]
-            done = run(jobs, n_jobs=self.n_jobs, progress=self.progress, description=description)
+            done = run(
+                jobs, n_jobs=1 if here else self.n_jobs, progress=self.progress, description=description
+            )
             for i, value in zip(pending, done, strict=True):
                 values[i] = value
                 if keys[i] is not None:

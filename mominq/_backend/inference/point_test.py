@@ -22,6 +22,9 @@ Statistic = Literal["max", "sum", "qlr"]
 class PointTest(Rule):
     """A rule that also has a p-value. With `form` "sum" or "qlr" it is in squared standard errors."""
 
+    #: What the paper's statistic and critical value are measured from.
+    origin = 0.0
+
     def __init__(self, problem: MomentProblem, alpha: float, form: Statistic) -> None:
         super().__init__(problem)
         self.alpha, self.form, self.is_squared = alpha, form, form != "max"

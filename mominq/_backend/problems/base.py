@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import settings
 from ..arrays import Array, Columns, aligned_axes, covariance_root, leading_axes
-from .bootstrap import Bootstrap, Resampler, Tails
+from .bootstrap import Bootstrap, Resampler, Tails, unit_order
 from .constraints import Constraints, SmoothConstraint
 from .differences import secants
 from .sampling import SampleSize
@@ -201,10 +201,19 @@ class MomentProblem(ABC):
         assert scores is not None
         return lambda theta: scores(theta)[:, kept]
 
+    def unit_order(self) -> Array:
+        """Return the clusters in an order that the order of the data cannot change."""
+        return unit_order(self.scorer()(self.space.center))
+
+    def pooled(self, theta: Array, pool: Any, shares: Array) -> tuple[Array, Array, Array]:
+        """Return the sums, over each pool of clusters, of S, of its squares, and of S times `shares`."""
+        scores = self.scorer()(theta)
+        return pool @ scores, pool @ scores**2, pool @ (scores * shares[:, None])
+
     def resampled(self: _Problem) -> _Problem:
         """Return the same moments, whose draws come from resampling the clusters."""
         problem = copy.copy(self)
-        problem.bootstrap = Resampler.of(self.bootstrap, self.scorer()(self.space.center))
+        problem.bootstrap = Resampler.of(self.bootstrap, self.unit_order())
         problem._shared = Shared()
         problem._resample()
         return problem

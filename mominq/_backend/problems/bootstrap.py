@@ -122,8 +122,8 @@ class Resampler(Bootstrap):
     order: Array = field(default_factory=lambda: np.empty(0, dtype=int))
 
     @classmethod
-    def of(cls, bootstrap: Bootstrap, scores: Array) -> "Resampler":
-        return cls(bootstrap.n_draws, bootstrap.seed, bootstrap.tails, unit_order(scores))
+    def of(cls, bootstrap: Bootstrap, order: Array) -> "Resampler":
+        return cls(bootstrap.n_draws, bootstrap.seed, bootstrap.tails, order)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Resampler, (self.n_draws, self.seed, self.tails, self.order)

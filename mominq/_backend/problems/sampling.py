@@ -108,6 +108,11 @@ class Sampling:
         ) @ values
 
     @cached_property
+    def shares(self) -> Array:
+        """Each cluster's part of the total weight."""
+        return self.by_cluster(np.ones((self.nobs, 1)), self.weights)[:, 0] / self.nobs
+
+    @cached_property
     def cluster_rows(self) -> list[Array]:
         """The positions of each cluster's rows."""
         return np.split(self._by_cluster, np.cumsum(np.bincount(np.asarray(self.groups)))[:-1])

@@ -1,7 +1,7 @@
 """What searches report: one end of an interval, and a test at one value of a target."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -46,6 +46,36 @@ class End:
 
 #: The accepted pieces of a line, from left to right; if there are none, one of NaN ends that say why.
 Pieces = tuple[tuple[End, End], ...]
+
+
+def widest(searches: Sequence[Callable[[], End]], sign: int) -> End:
+    """Return one end of a union of sets, from a search for that end of each."""
+    ends = [search() for search in searches]
+    found = [end for end in ends if not np.isnan(end.value)]
+    end = max(found, key=lambda each: sign * each.value, default=ends[0])
+    end = replace(end, strain=min((each.strain for each in found), default=end.strain))
+    return end.doubted() if any(each.status == "not_converged" for each in ends) else end
+
+
+def united(searches: Sequence[Callable[[], Pieces]]) -> Pieces:
+    """Return the pieces of a union of sets, from a search for those of each."""
+    every = [piece for search in searches for piece in search()]
+    found = sorted((piece for piece in every if not np.isnan(piece[0].value)), key=lambda pair: pair[0].value)
+    if len(searches) == 1:
+        return tuple(every)
+    pieces = found[:1] or every[:1]
+    for low, high in found[1:]:
+        if low.value > pieces[-1][1].value:
+            pieces.append((low, high))
+        elif high.value > pieces[-1][1].value:
+            pieces[-1] = pieces[-1][0], high
+    strain = min((low.strain for low, _ in found), default=0.0)
+    is_open = any(np.isnan(low.value) and low.status == "not_converged" for low, _ in every)
+
+    def finished(end: End) -> End:
+        return replace(end.doubted() if is_open else end, strain=strain)
+
+    return tuple((finished(low), finished(high)) for low, high in pieces)
 
 
 @dataclass(frozen=True, eq=False)

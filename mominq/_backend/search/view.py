@@ -16,7 +16,8 @@ from .rules import Rule
 
 #: "inference" is an interval or a test for the targets and the hypothesis. "whole" is the same with no
 #: control taken out. An "estimate" may use moments that the data chose, and a test of "fit" uses them all.
-Purpose = Literal["inference", "whole", "estimate", "fit"]
+#: A "robust" question resamples every moment with its variance, and so may get fewer of them.
+Purpose = Literal["inference", "whole", "estimate", "fit", "robust"]
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _SPURIOUS = 0.75
 
 def check_band(band: Band, method: Method) -> None:
     check_choice("band", band, Band)
-    if band == "uniform" and method in ("profile", "regularized"):
+    if band == "uniform" and method in ("profile", "regularized", "robust", "cvm", "ks", "clr"):
         raise NotAvailableError(
             f'method="{method}" takes one row at a time. For band="uniform", leave method out or use '
             '"projection".'

@@ -11,6 +11,7 @@ from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import View
 from mominq._checks import check_choice, check_limit, check_nonnegative
+from mominq.results._doubts import relaxed_bounds
 from mominq.results._source import Ends
 from mominq.results._store import Store
 from mominq.results._work import request, target_key
@@ -37,7 +38,10 @@ def estimate_bounds(
     targets = store.targets(target)
     find = partial(_quadratic_ends, store) if is_quadratic else store.fitted.bounds
     ends = through_coefficients(store, [*targets.values()], lambda some: find(some, float(slack)))
-    return interval_frame(store, targets, ends, alpha=None)
+    frame = interval_frame(store, targets, ends, alpha=None)
+    if store.relaxation > 0 and not store.fitted.empty_estimate:
+        frame.attrs["note"] = relaxed_bounds(store.relaxation)
+    return frame
 
 
 def _quadratic_ends(store: Store, targets: Sequence[Target], slack: float) -> list[Ends]:

@@ -9,7 +9,7 @@ from mominq._checks import check_alpha, check_choice
 from mominq.exceptions import NotAvailableError
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
-from mominq.results.methods import fixed_length, profile, projection, regularized
+from mominq.results.methods import fixed_length, profile, projection, regions, regularized, robust
 from mominq.results.methods.intervals import interval_frame
 
 # Above this many parameters a search is slow enough to prefer linear programs alone.
@@ -38,6 +38,10 @@ def conf_int(
             f'The {chosen} interval covers the parameter, not the set. For cover="set" use '
             'method="regularized" on an affine model, or method="closed_form" where there is one.'
         )
+    if chosen == "robust":
+        return robust.intervals(store, target, alpha, full_output)
+    if chosen in ("cvm", "ks", "clr"):
+        return regions.intervals(store, target, alpha, chosen, full_output)
     if chosen == "fixed_length":
         return fixed_length.intervals(store, target, alpha, full_output)
     if chosen == "profile":

@@ -27,6 +27,7 @@ from mominq.results.methods.monotone import through_coefficients
 
 #: Intervals count as spuriously short when the best point needs this share of the critical value.
 SPURIOUS_STRAIN = 0.9
+_ROBUST = ("spur1", "spur2")
 _WITHOUT_DRAWS = ("chibar", "sn2s", "rcc")
 
 
@@ -41,7 +42,7 @@ def interval_frame(
     spurious: float = SPURIOUS_STRAIN,
 ) -> pd.DataFrame:
     """Tabulate ends, and warn about them. `alpha` is None for estimated bounds."""
-    _warn(store, targets, ends, alpha, spurious)
+    _warn(store, targets, ends, alpha, np.inf if method in _ROBUST else spurious)
     if alpha is not None:
         raise_doubts(store, store.units(targets), method)
         if doubt := store.fitted.instrument_doubts(targets, method):
@@ -133,7 +134,7 @@ def _warn(
         warn(
             f"The confidence set for {listed(empty)} is empty, so the interval is NaN: the model is "
             f"rejected at alpha={alpha}. {why} See test_specification(), and reconsider the assumptions or "
-            f"restrictions.{box_note(store)}",
+            f"restrictions.{store.fitted.if_misfit}{box_note(store)}",
             EmptySetWarning,
         )
     if failed := [f"{label} ({side})" for label, side, _, end in found if end.status == "not_converged"]:
@@ -158,7 +159,7 @@ def _warn(
             f"The model barely fits: its best point uses {max(end.strain for _, end in strained):.0%} of the "
             f"critical value, so the interval for {listed([label for label, _ in strained])} is short "
             "because the model is nearly rejected, not because the data are informative. "
-            "See test_specification().",
+            f"See test_specification().{store.fitted.if_misfit}",
             SpuriousPrecisionWarning,
         )
 

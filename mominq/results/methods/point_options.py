@@ -11,18 +11,22 @@ from mominq._backend.inference import chi_bar
 from mominq._backend.inference.chi_bar import ChiBar
 from mominq._backend.inference.conditional_chi_square import ConditionalChiSquare
 from mominq._backend.inference.point_test import PointTest, Statistic
+from mominq._backend.inference.relaxed import FIRST_SHARE, Spur1, Spur2
 from mominq._backend.inference.selection import Gms
 from mominq._backend.inference.selection_test import MomentSelection
 from mominq._backend.inference.self_normalized import SelfNormalized
-from mominq._backend.inference.two_step import TwoStep
+from mominq._backend.inference.two_step import TwoStep, TwoStepSelection
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.most_binding import most_binding
+from mominq._backend.search.view import View
 from mominq._checks import check_choice, check_count, check_flag, check_limit, check_nonnegative, warn
 from mominq._spec.values import known_correlation
 from mominq.exceptions import InputError, RegularityWarning
+from mominq.results._store import Store
+from mominq.results._work import solving
 
-PointMethod = Literal["gms", "chibar", "sn2s", "rsw", "rcc"]
+PointMethod = Literal["gms", "chibar", "sn2s", "rsw", "rcc", "eb2s", "spur1", "spur2", "cvm", "ks", "clr"]
 MaxBinding = int | Literal["estimate"] | None
 
 _TITLES = {
@@ -31,6 +35,12 @@ _TITLES = {
     "sn2s": "Two-step self-normalized test (Chernozhukov, Chetverikov and Kato, 2019)",
     "rsw": "Two-step bootstrap test (Romano, Shaikh and Wolf, 2014)",
     "rcc": "Refined conditional chi-square test (Cox and Shi, 2023)",
+    "eb2s": "Two-step empirical bootstrap test (Chernozhukov, Chetverikov and Kato, 2019)",
+    "spur1": "SPUR1 test (Andrews and Kwon, 2024)",
+    "spur2": "SPUR2 test (Andrews and Kwon, 2024)",
+    "cvm": "Cramér-von Mises test (Andrews and Shi, 2013)",
+    "ks": "Kolmogorov-Smirnov test (Andrews and Shi, 2013)",
+    "clr": "Intersection bounds test (Chernozhukov, Lee and Rosen, 2013)",
 }
 #: The statistics that each method takes, its default first.
 _STATISTICS: dict[str, tuple[Statistic, ...]] = {
@@ -39,6 +49,12 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     "sn2s": ("max",),
     "rsw": ("max",),
     "rcc": ("qlr",),
+    "eb2s": ("max",),
+    "spur1": ("max",),
+    "spur2": ("max",),
+    "cvm": ("sum",),
+    "ks": ("sum",),
+    "clr": ("max",),
 }
 _IN_WORDS = {
     "max": "the largest studentized moment",
@@ -67,7 +83,20 @@ class PointOptions:
 
     @property
     def needs_draws(self) -> bool:
-        return self.method in ("gms", "rsw")
+        return self.method not in ("chibar", "sn2s", "rcc")
+
+    @property
+    def is_robust(self) -> bool:
+        return self.method in ("spur1", "spur2")
+
+    def test_of(self, store: Store, view: View, alpha: float) -> PointTest:
+        if self.needs_draws:
+            store.check_tail(alpha * (FIRST_SHARE if self.method == "spur2" else 1))
+            view = store.fitted.drawn(view, resample=self.method == "eb2s")
+        if self.is_robust:
+            kind = Spur1 if self.method == "spur1" else Spur2
+            return solving(lambda: kind(store.fitted.relaxation_of(view), alpha))
+        return solving(lambda: self.build(view.problem, view.fit, alpha))
 
     def build(self, problem: MomentProblem, fit: Fit, alpha: float) -> PointTest:
         if self.statistic == "qlr" or self.diagonal:
@@ -85,13 +114,20 @@ class PointOptions:
             return ChiBar(problem, alpha, self.statistic, weights, n_binding)
         if self.method == "sn2s":
             return SelfNormalized(problem, alpha)
+        if self.method == "eb2s":
+            return TwoStepSelection(problem, alpha)
         return TwoStep(problem, alpha) if self.method == "rsw" else ConditionalChiSquare(problem, alpha)
 
     def describe(self, test: PointTest, theta: Array) -> list[str]:
         """Return sentences on the statistic, and on what the critical value takes to bind."""
         notes, total = [f"The statistic is {_IN_WORDS[self.statistic]}."], test.problem.layout.n_inequalities
         slack = test.slack(theta)
-        if isinstance(test, ChiBar):
+        if self.method == "spur1":
+            notes[0] = f"{notes[0][:-1]}, less the {test.origin:.4g} that even the best point needs."
+        if isinstance(test, Spur2):
+            verdict = "may be empty, so SPUR1 must reject too" if test.is_relaxed else "is not empty"
+            notes.append(f"The first step finds that the identified set {verdict}.")
+        elif isinstance(test, ChiBar):
             law = "are uncorrelated" if self.diagonal else "have any covariance"
             law = law if self.correlation is None else "have the given covariance"
             notes.append(

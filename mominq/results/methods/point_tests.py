@@ -22,12 +22,10 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
     full = resolve_params(params, store.context)
     point, null = store.labelled(full), _point_null(store, full)
     hypothesis = Constraints.of(len(full), equal=(np.eye(len(full)), full))
-    view = store.view(hypothesis=hypothesis, purpose="whole")
-    if options.needs_draws:
-        store.check_tail(alpha)
-        view = store.fitted.drawn(view)
-    problem, theta = view.problem, view.reduced(full)
-    test = solving(lambda: options.build(problem, view.fit, float(alpha)))
+    view = store.view_at(full, hypothesis=hypothesis, purpose="robust" if options.is_robust else "whole")
+    problem, theta, test = view.problem, view.reduced(full), options.test_of(store, view, float(alpha))
+    if options.is_robust:
+        null = null.replace("the identified set", "the set that fits after the least relaxation")
     if not problem.space.contains(theta):
         note = (
             "The point breaks param_bounds, a restriction given to fit, or a moment that has no "
@@ -36,6 +34,8 @@ def test_params(store: Store, params: Any, alpha: float, options: PointOptions) 
         return HypothesisTest(np.inf, 0.0, 0.0, point, float(alpha), null, options.title, (note,))
     theta = np.clip(theta, problem.space.lower, problem.space.upper)
     outcome = solving(lambda: (test.statistic(theta), test.pvalue(theta), test.critical(theta)))
+    if test.origin:
+        outcome = max(outcome[0] - test.origin, 0.0), outcome[1], outcome[2] - test.origin
     excess = test.in_errors(outcome[0]) / test.in_errors(outcome[2]) if outcome[2] > 0 else 0.0
     notes = options.describe(test, theta) + options.warn_if_unreliable(test, theta)
     notes += notes_on_test(store, hypothesis, excess, options.method)

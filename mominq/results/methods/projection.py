@@ -13,11 +13,11 @@ from mominq._backend.inference.calibrated_sum import CalibratedSum
 from mominq._backend.inference.selection import Gms
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.targets import Target
-from mominq._backend.search.ends import End
+from mominq._backend.search.ends import End, widest
 from mominq._backend.search.invert import invert
 from mominq._backend.search.maximize import Search
 from mominq._backend.search.some_point import SomePoint
-from mominq._backend.search.view import View
+from mominq._backend.search.view import Question, View
 from mominq._checks import check_alpha, check_choice, check_nonnegative, warn
 from mominq._spec.targets import resolve_params
 from mominq.exceptions import InputError, RegularityWarning
@@ -100,7 +100,7 @@ def intervals(
     if tuning.statistic == "l1":
         refuse_steps(listed, 'statistic="l1"')
     if tuning.gms == "smooth" and store.kept is None:
-        warn_of_pairs(store.view(listed[0]), tuning)
+        warn_of_pairs(store.fitted.views(Question((listed[0],)))[0], tuning)
     ends = find(listed) if joint or tuning.one_sided else through_coefficients(store, listed, find)
     return interval_frame(store, targets, ends, alpha=tuning.alpha, full_output=full_output)
 
@@ -117,7 +117,7 @@ def _ends(
     # For each target, those that it is calibrated with, and its position among them.
     questions = [(listed, i) if joint else ((each,), 0) for i, each in enumerate(listed)]
     wanted = [(i, sign) for i in range(len(listed)) for sign in _SIGNS[alternative]]
-    view = cache(lambda together: store.fitted.drawn(store.view(*together)))
+    views = cache(lambda together: [*map(store.fitted.drawn, store.fitted.views(Question(together)))])
     store.fitted.units(listed)  # in one pass over the data
     keys = [
         request("projection", target_key(*together), tuning, search=search, position=position, sign=sign)
@@ -128,15 +128,17 @@ def _ends(
     def make_job(number: int) -> Callable[[], End]:
         i, sign = wanted[number]
         together, position = questions[i]
-        return partial(end_job, view(together), position, sign, tuning, search)
+        jobs = [partial(end_job, view, position, sign, tuning, search) for view in views(together)]
+        return partial(widest, jobs, sign)
 
     found = dict(zip(wanted, store.work.run(keys, make_job, "Projection"), strict=True))
     return [(found.get((i, -1)), found.get((i, 1))) for i in range(len(listed))]
 
 
 def studentized_moments(store: Store, params: Any, target: Any) -> Array:
-    view = store.view(*(() if target is None else store.targets(target).values()))
-    return view.problem.declared_studentized(view.reduced(resolve_params(params, store.context)))
+    theta = resolve_params(params, store.context)
+    view = store.view_at(theta, *(() if target is None else store.targets(target).values()))
+    return view.problem.declared_studentized(view.reduced(theta))
 
 
 def critical_level(
@@ -150,8 +152,9 @@ def critical_level(
             f"Each of these {len(targets)} targets has its own critical level. Give one target, or "
             "joint=True for the level that covers them all."
         )
-    view = store.fitted.drawn(store.view(*targets.values()))
+    full = np.asarray(resolve_params(params, store.context))
+    view = store.fitted.drawn(store.view_at(full, *targets.values()))
     warn_of_pairs(view, tuning)
     rule = rule_of(view.problem, view.signed(_SIGNS[alternative][-1]), tuning)
-    theta = view.reduced(np.asarray(resolve_params(params, store.context)))
+    theta = view.reduced(full)
     return solving(lambda: rule.critical(theta))

@@ -6,18 +6,18 @@ from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.inference.calibrated_projection import Calibration
-from mominq._backend.inference.point_test import PointTest
 from mominq._backend.problems.targets import Target
-from mominq._backend.search.ends import Pieces
+from mominq._backend.search.ends import Pieces, united
 from mominq._backend.search.level_set import peak
 from mominq._backend.search.plane import Collinear, Plane, accepted_plane, plane_slices
 from mominq._backend.search.rules import Rule
 from mominq._backend.search.slices import Slices
 from mominq._backend.search.some_point import SomePoint
-from mominq._backend.search.view import View
+from mominq._backend.search.view import Question, View
 from mominq._checks import check_alpha, check_choice, check_count, check_limit
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._profiler import pieces_job
@@ -25,12 +25,10 @@ from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._store import Store
 from mominq.results._work import Request, request, solving, target_key
 from mominq.results.methods import polygons, profile, projection, regularized
-from mominq.results.methods.intervals import interval_frame, refuse_steps
-from mominq.results.methods.point_options import PointOptions, point_options
+from mominq.results.methods.intervals import hull_frame, interval_frame, refuse_steps
+from mominq.results.methods.point_options import PointMethod, PointOptions, point_options
 
-RegionMethod = Literal[
-    "projection", "gms", "chibar", "sn2s", "rsw", "rcc", "profile", "regularized", "fixed_length"
-]
+RegionMethod = Literal["projection", PointMethod, "profile", "regularized", "fixed_length"]
 #: The method under which the jobs of an unfinished region are kept.
 PASS = "region pass"
 _TEST_OPTIONS = ("statistic", "max_binding", "diagonal", "covariance", "kappa", "gms")
@@ -107,7 +105,9 @@ def _inverted(
     if n_grid is not None:
         check_count("n_grid", n_grid, 8)
         check_limit("grid points", int(n_grid) ** len(targets), "Lower n_grid.")
-    view = store.view(*targets.values())
+    is_robust = isinstance(choice, PointOptions) and choice.is_robust
+    question = Question(tuple(targets.values()), purpose="robust" if is_robust else "inference")
+    views = store.fitted.views(question) if len(targets) == 1 else [store.fitted.view(question)]
     key = request(
         "region",
         target_key(*targets.values()),
@@ -115,14 +115,15 @@ def _inverted(
         alpha=alpha,
         n_grid=n_grid,
     )
-    n_grid = int(n_grid or (_COARSE_GRID if view.problem.n_params > len(targets) else _FINE_GRID))
-    test = SomePoint(_rule(store, view, choice, alpha), view.fit)
+    n_grid = int(n_grid or (_COARSE_GRID if views[0].problem.n_params > len(targets) else _FINE_GRID))
     if len(targets) == 1:
-        job = partial(pieces_job, test, view.targets[0], view.lift, gaps=True, n_inner=n_grid)
-        (pieces,) = store.work.run([key], lambda _: job, "Region")
+        job = _line_job(store, views, choice, alpha, gaps=True, n_inner=n_grid)
+        (pieces,) = store.work.run([key], lambda _: job, "Region", here=is_robust)
         return _interval_set(store, targets, pieces, alpha, method)
+    view = views[0]
+    test = SomePoint(_rule(store, view, choice, alpha), view.fit)
     try:
-        plane = _plane(store, view, test, n_grid, key)
+        plane = _plane(store, view, test, n_grid, key, is_robust)
     except Collinear:
         raise InputError(
             f"The targets {list(targets)} cannot vary apart: one is fixed, or determines the other, so "
@@ -135,7 +136,34 @@ def _inverted(
     return GridRegion(bounds, plane, witnessed, partial(_accepts, slices), alpha, method)
 
 
-def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request | None) -> Plane:
+def intervals(
+    store: Store, target: Any, alpha: float, method: PointMethod, full_output: bool
+) -> pd.DataFrame:
+    """Return each target's range over the points that a test accepts."""
+    choice, targets = point_options(method), store.targets(target)
+    refuse_steps(targets.values(), f'method="{method}"')
+
+    def find(some: list[Target]) -> list[Pieces]:
+        def make_job(i: int) -> Callable[[], Pieces]:
+            return _line_job(store, store.fitted.views(Question((some[i],))), choice, float(alpha))
+
+        keys = [request(f"{method} interval", target_key(each), alpha=float(alpha)) for each in some]
+        return store.work.run(keys, make_job, "Intervals")
+
+    return hull_frame(store, targets, find, alpha=alpha, full_output=full_output, has_gaps=False)
+
+
+def _line_job(
+    store: Store, views: list[View], choice: Calibration | PointOptions, alpha: float, **options: Any
+) -> Callable[[], Pieces]:
+    tests = [SomePoint(_rule(store, view, choice, alpha), view.fit) for view in views]
+    pairs = zip(tests, views, strict=True)
+    return partial(
+        united, [partial(pieces_job, test, view.targets[0], view.lift, **options) for test, view in pairs]
+    )
+
+
+def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request | None, here: bool) -> Plane:
     """Trace the region in passes. Each job is kept until all are done, so that Ctrl-C loses little."""
     if key in store.work.finished:
         return Plane(*store.work.finished[key])
@@ -144,7 +172,8 @@ def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request 
     def run(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         number = len(passes)
         passes.append([request(PASS, key, number=number, job=i) for i in range(len(jobs))])
-        return store.work.run(passes[-1], lambda i: jobs[i], f"Region, pass {number}" if number else "Ranges")
+        description = f"Region, pass {number}" if number else "Ranges"
+        return store.work.run(passes[-1], lambda i: jobs[i], description, here)
 
     with np.errstate(under="ignore"):
         plane = solving(lambda: accepted_plane(test, view.targets, n_grid, run))
@@ -160,13 +189,12 @@ def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request 
 
 
 def _rule(store: Store, view: View, choice: Calibration | PointOptions, alpha: float) -> Rule:
-    if isinstance(choice, Calibration) or choice.needs_draws:
+    if isinstance(choice, Calibration):
         store.check_tail(alpha)
         view = store.fitted.drawn(view)
-    if isinstance(choice, Calibration):
         projection.warn_of_pairs(view, choice)
         return projection.rule_of(view.problem, view.targets, choice)
-    test: PointTest = solving(lambda: choice.build(view.problem, view.fit, alpha))
+    test = choice.test_of(store, view, alpha)
     if test.ceiling() == np.inf:
         raise NotAvailableError(
             f"With {view.problem.size.n_clusters} independent observations the self-normalized critical "

@@ -49,7 +49,9 @@ def plot_bounds(store: Store, target: Any, alpha: float, method: Method, cover: 
     estimate, interval = frame[["lower", "upper"]].to_numpy(), frame[["ci_lower", "ci_upper"]].to_numpy()
     limits = window(np.append(estimate, interval))
     labels = (
-        "Estimate" if report.is_point else "Estimated bounds",
+        "Estimate"
+        if report.is_point
+        else f"Estimated bounds{', of loosened moments' * (store.relaxation > 0)}",
         f"{report.level} interval ({method_names(store, report.method)[0]})",
     )
     if limits[0] < 0 < limits[1]:

@@ -14,7 +14,7 @@ from ... import settings
 from ...arrays import Array, SolverFailure
 from ...diagnostics.strength import WEAK_BELOW, Strength, behind, strength
 from ...diagnostics.units import Units, fewest
-from ...problems.bootstrap import Bootstrap, Resampler, Tails
+from ...problems.bootstrap import Bootstrap, Resampler, Tails, unit_order
 from ...problems.space import ParameterSpace
 from ...search.minima import Minimum, until_dry
 from ...search.starts import even_starts, opposite_pairs
@@ -186,7 +186,7 @@ class Gmm:
     def resampled(self) -> "Gmm":
         """Let the draws come from resampling the clusters."""
         sizes = np.linalg.norm(self._scores(self.theta), axis=1, keepdims=True)
-        return copy.copy(self)._redrawn(Resampler.of(self.bootstrap, sizes))
+        return copy.copy(self)._redrawn(Resampler.of(self.bootstrap, unit_order(sizes)))
 
     def _redrawn(self, bootstrap: Bootstrap) -> "Gmm":
         self.bootstrap = bootstrap
