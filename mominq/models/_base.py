@@ -53,6 +53,7 @@ class MomentModel(Model, ABC):
     _fitted: type[Fitted] = Fitted
     #: Reasons to distrust every interval and test, which each of them repeats.
     _doubts: tuple[str, ...] = ()
+    _usual_draws = 1999
     #: None for a model that was not built from one.
     formula: str | list[str] | None = None
     #: A formula's data, and the positions of the rows that are used.
@@ -178,7 +179,7 @@ class MomentModel(Model, ABC):
         self,
         *,
         restrictions: Any = None,
-        n_boot: int = 1999,
+        n_boot: int | None = None,
         bootstrap: Scheme = "multiplier",
         rng: int | np.random.Generator | None = 0,
         n_jobs: int = 1,
@@ -194,8 +195,9 @@ class MomentModel(Model, ABC):
         ----------
         restrictions : str, tuple, constraint, shape or list, optional
             What is assumed about the parameters, such as ``"x >= 0"`` or ``mq.increasing("x")``.
-        n_boot : int, default 1999
-            The number of bootstrap draws.
+        n_boot : int, optional
+            The number of bootstrap draws. The default is 1,999, and for `IntersectionBounds` with ``given``
+            9,999.
         bootstrap : {"multiplier", "rows"}
             Whether projection, profiles and tests draw normal multipliers, or resample the rows or clusters.
             The two agree in large samples. "rows" is slower, and has more simulation error.
@@ -226,6 +228,7 @@ class MomentModel(Model, ABC):
         """
         _refuse(refused)
         progress = False if progress is None and disp is not None and not disp else progress
+        n_boot = self._usual_draws if n_boot is None else n_boot
         check_count("n_boot", n_boot, _FEWEST_DRAWS)
         check_limit("draws", n_boot, "Lower n_boot.")
         check_choice("bootstrap", bootstrap, Scheme)

@@ -12,13 +12,21 @@ from mominq._backend.problems.base import Layout
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.noise import FactorNoise
+from mominq._backend.settings import NO_SD
 from mominq._checks import check_limit
 from mominq._spec.param_space import resolve_names
 from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling, positions_of
 from mominq.formula._frames import labels_of, numeric_frame, rows_where
+from mominq.formula._given import read_given
 from mominq.models._base import MomentModel
+from mominq.models._bounding import BoundingFunctions, Estimator
+from mominq.models._bounding_fit import BoundingFit
+from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
+
+# As in the authors' commands. Their first quantile lies far out, and these draws cost little.
+_DRAWS_IF_GIVEN = 9999
 
 
 class IntersectionBounds(MomentModel):
@@ -31,6 +39,17 @@ class IntersectionBounds(MomentModel):
         One row for each observation and one column for each bound; their numbers of columns may differ.
         Leave one out for a parameter that is bounded on one side. A frame's columns name the moments, and
         two pandas objects are aligned by index.
+    given : array_like, optional
+        Covariates, one row for each observation. The parameter then lies between the *conditional* means, at
+        every point of `grid`. ``bounds`` is half-median unbiased, and the intervals are those of
+        Chernozhukov, Lee and Rosen.
+    estimator : {"linear", "series", "local", "cells"}, optional
+        How the conditional means are estimated: as linear, by cubic splines, by local linear regression, or
+        by the mean at each value. "series" and "local" take one covariate. The default is "linear".
+        Categories get "cells", and so do ten values or fewer unless "linear" is asked for.
+    grid : array_like or pair, optional
+        The values of `given` at which the bounds hold, or one such grid for each side. It must lie within the
+        data. The default is 101 points between the 5% and the 95% quantile, or every cell.
     param_bounds : pair, optional
         Limits on the parameter that are known without data, with None for no limit.
     param_names : str or list of one str, default "theta"
@@ -44,11 +63,16 @@ class IntersectionBounds(MomentModel):
 
     Notes
     -----
-    The largest of several sample means is biased upwards, so ``bounds`` tends to be too narrow.
-    ``conf_int`` uses calibrated projection, which allows for that. ``conf_int_regularized`` needs no
-    bootstrap, but holds its level only if one mean stands out, and warns otherwise.
+    The largest of several sample means is biased upwards, so without `given` ``bounds`` tends to be too
+    narrow. ``conf_int`` then uses calibrated projection, which allows for that. ``conf_int_regularized``
+    needs no bootstrap, but holds its level only if one mean stands out, and warns otherwise.
 
     A column that is the same for every observation is imposed as an exact constraint.
+
+    References
+    ----------
+    Chernozhukov, V., Lee, S. and Rosen, A. M. (2013). Intersection bounds: estimation and inference.
+    Econometrica 81(2), 667-737.
 
     Examples
     --------
@@ -63,6 +87,9 @@ class IntersectionBounds(MomentModel):
         lower: Any = None,
         upper: Any = None,
         *,
+        given: Any = None,
+        estimator: Estimator | None = None,
+        grid: Any = None,
         param_bounds: Any = None,
         param_names: Any = None,
         groups: Any = None,
@@ -80,8 +107,19 @@ class IntersectionBounds(MomentModel):
             [-1.0 if side == "lower" else 1.0 for side in self._sides],
             [frame.shape[1] for frame in self._sides.values()],
         )
+        self._bounding, conditional = None, dict[str, Any]()
+        if given is not None:
+            conditional = {"given": read_given(given, len(values), indexed), "estimator": estimator}
+            conditional["grid"] = own_copy(list(grid) if isinstance(grid, tuple) else grid)
+            self._bounding = BoundingFunctions(self._sides, sampling=sampling, **conditional)
+            self._means, self._signs, self._fitted = self._bounding.values, self._bounding.signs, BoundingFit
+            self._usual_draws = _DRAWS_IF_GIVEN
+            self._doubts = tuple(self._bounding.doubts())
+        elif estimator is not None or grid is not None:
+            raise InputError("estimator and grid describe bounds that vary with covariates. Pass given too.")
         arguments = {
             **self._sides,
+            **conditional,
             "param_bounds": param_bounds,
             "param_names": names,
             "groups": sampling.groups,
@@ -97,11 +135,27 @@ class IntersectionBounds(MomentModel):
             param_scale=param_scale,
         )
         # Each moment is sign * (theta - bound), and only the bound varies.
+        if self._bounding is not None:
+            root = self._bounding.root * self._per_unit
+            root *= np.linalg.norm(root, axis=0) > NO_SD
+            self._offset = self._signs * self._in_theta(self._means)
+            self._noise = FactorNoise(root[:, :, None], np.ones(1, int))
+            return
         terms = -self._signs * self._in_theta(values)
         mean, self._noise = FactorNoise.of_rows(
             lambda i: terms[i], len(self._signs), np.ones(1, int), sampling
         )
         self._offset = -mean[:, 0]
+
+    @property
+    def _per_unit(self) -> Array:
+        """The change in each moment for a unit change in its bound."""
+        return -self._signs / self._context.coordinates.matrix[0, 0]
+
+    def _scores(self, theta: Array) -> Array:
+        if self._bounding is not None:
+            return self._bounding.scores() * self._per_unit
+        return self._sampling.scores(-self._signs * self._in_theta(self._values))
 
     def _standard_coordinates(self, sd: Array) -> Coordinates:
         """Measure the parameter from its tightest bound, so that units and origin matter nowhere."""
@@ -124,30 +178,33 @@ class IntersectionBounds(MomentModel):
             self._space(center=self._in_theta(self._means[[self._tightest(self._signs[0])]])),
             self._sampling.size,
             bootstrap,
-        ).scored(lambda _: self._sampling.scores(-self._signs * self._in_theta(self._values)))
+        ).scored(self._scores)
 
     def _describe(self) -> Description:
         name, moments = self.param_names[0], self._moment_names()
-        chain = (
-            ["max E[lower]"] * ("lower" in self._sides) + [name] + ["min E[upper]"] * ("upper" in self._sides)
-        )
-        counts, notes = [], []
+        given = "" if (bounding := self._bounding) is None else " | x"
+        chain = [f"max E[lower{given}]"] * ("lower" in self._sides) + [name]
+        chain += [f"min E[upper{given}]"] * ("upper" in self._sides)
+        counts, notes = [], [] if bounding is None else bounding.notes()
         for side, frame in self._sides.items():
             counts.append(f"{frame.shape[1]} {side} bound{'s' * (frame.shape[1] > 1)}")
-            if frame.shape[1] > 1:
+            if frame.shape[1] > 1 or bounding is not None:
                 tightest = self._tightest(-1.0 if side == "lower" else 1.0)
                 notes.append(f"The tightest {side} bound in the sample is {moments[tightest]}.")
         if n_exact := int(np.sum(self._noise.typical_sd == 0)):
             notes.append(f"Bounds with no variance ({n_exact}) are imposed as exact constraints.")
+        how = "" if bounding is None else f", by {bounding.method()}, at {len(moments)} points in all"
         return Description(
-            "Intersection Bounds", " <= ".join(chain), " and ".join(counts), notes=tuple(notes)
+            "Intersection Bounds", " <= ".join(chain), " and ".join(counts) + how, notes=tuple(notes)
         )
 
     def _moment_names(self) -> list[str]:
+        if self._bounding is not None:
+            return self._bounding.names()
         return [f"{side}[{label}]" for side, frame in self._sides.items() for label in frame.columns]
 
-    def _supports(self, theta: Array) -> Array:
-        return supports(-self._signs * self._values, self._sampling)
+    def _supports(self, theta: Array) -> Array | None:
+        return None if self._bounding else supports(-self._signs * self._values, self._sampling)
 
     @property
     def _values(self) -> Array:

@@ -39,13 +39,18 @@ from mominq._spec.restrictions import describe_restrictions, resolve_restriction
 from mominq.exceptions import InputError, NotAvailableError
 from mominq.results._doubts import constant_moments, frail_restriction, warn_of_few_units
 from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler, resampling_tuning
-from mominq.results._source import Cover, Description, Ends, FitOptions, Method, Source
+from mominq.results._source import BoundingCurve, Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
 
 # A hypothesis with more rows than this is a shape.
 _FEW_ROWS = 2
 # Within this many standard errors, a restriction that is slack at the estimate may bind at an end.
 _NEARLY_BINDING = 0.5
+
+_CUBES = "is for a MomentInequalityModel or a LinearMomentModel with given. Leave method out."
+#: What to say to a model that lacks one of these tests.
+NEEDS = {name: f'method="{name}" {_CUBES}' for name in ("cvm", "ks")}
+NEEDS["clr"] = 'method="clr" is for IntersectionBounds with given. Leave method out.'
 
 
 class NoStandardErrors(NotAvailableError, AttributeError):
@@ -71,6 +76,8 @@ class Fitted:
     instead_of_linear = 'Use test="resampling".'
     #: The test of one point, unless another is asked for.
     default_point_test: Any = "gms"
+    #: Those of the tests in `NEEDS` that the model has.
+    own_tests: tuple[str, ...] = ()
     #: What to do about a model that fits badly.
     if_misfit = " conf_int_robust() gives an interval that allows for a wrong model."
     null_of_fit = "the identified set is not empty"
@@ -354,6 +361,15 @@ class Fitted:
         raise NotAvailableError(
             'method="fixed_length" is for an EventStudy under smoothness(M), with a finite M and no relative '
             'magnitudes. Use method="auto".'
+        )
+
+    def set_interval(self, targets: Sequence[Target], alpha: float) -> list[Ends]:
+        """Cover each target's whole range, as Chernozhukov, Lee and Rosen do."""
+        raise NotAvailableError(NEEDS["clr"])
+
+    def bounding_curves(self, alpha: float) -> list[BoundingCurve]:
+        raise NotAvailableError(
+            "Only IntersectionBounds with given has bounding functions. See plot_moments and plot_curve."
         )
 
     def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:

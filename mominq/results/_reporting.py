@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._checks import check_alpha, check_choice, recorded_warnings
+from mominq._checks import recorded_warnings
 from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
@@ -15,7 +15,7 @@ from mominq.results._doubts import correction_note, listed, relaxed_bounds
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimates
-from mominq.results.methods.default import automatic_method, conf_int
+from mominq.results.methods.default import automatic_method, check_options, conf_int
 
 #: Each method's short name, and its name in full.
 _METHOD_NAMES = {
@@ -84,9 +84,7 @@ def percent(alpha: float) -> str:
 
 
 def make_report(store: Store, target: Any, alpha: float, method: Method, cover: Cover) -> Report:
-    check_alpha(alpha)
-    check_choice("method", method, Method)
-    check_choice("cover", cover, Cover)
+    check_options(store, alpha, method, cover)
     target = list(target) if isinstance(target, Iterator) else target
     targets = store.targets(target)
     is_empty = store.relaxation > 0 and bool(store.fitted.empty_estimate)

@@ -46,7 +46,7 @@ from mominq.results.methods.bounds import SetStatistic
 from mominq.results.methods.point_options import MaxBinding, PointMethod, point_options
 from mominq.results.methods.polygons import Critical
 from mominq.results.methods.regions import RegionMethod
-from mominq.results.plots import curves, sets
+from mominq.results.plots import bounding, curves, sets
 
 Slack = float | Literal["auto"]
 
@@ -139,12 +139,13 @@ class MomentResults(Results):
             for a `ConditionalMomentModel`, the regularized interval for an affine model with more than
             20 parameters that passes its regularity check, and calibrated projection otherwise.
             For a model from estimates it takes the profile, with the hybrid test, and for an `EventStudy`
-            under `smoothness` "fixed_length".
+            under `smoothness` "fixed_length". With ``given`` it takes "clr" for `IntersectionBounds`, and
+            "cvm" for other models with one parameter.
             "imbens_manski" is the closed form as published, with no allowance for the first stage's error.
             With few rows or clusters, the published numbers also need ``fit(use_correction=False)``.
         cover : {"parameter", "set"}
-            Cover the true value, or its whole identified range. Only the closed form and the regularized
-            interval offer "set".
+            Cover the true value, or its whole identified range. Only the closed form, the regularized
+            interval and "clr" offer "set".
 
         Returns
         -------
@@ -1162,6 +1163,26 @@ class MomentResults(Results):
         return curves.plot_curve(
             self._store, variable, at, grid, alpha, method, unrestricted, band, derivative, ax
         )
+
+    def plot_bounding_functions(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """
+        Draw the conditional means of `IntersectionBounds` along their one covariate.
+
+        Each comes with its precision-corrected curve. The tightest points of those are the ends of
+        ``conf_int(cover="set")``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        return bounding.plot_bounding_functions(self._store, alpha, ax)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """

@@ -52,6 +52,19 @@ class Description:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class BoundingCurve:
+    """A bound along a grid of `variable`, and its limit at some level. `sign` is -1 for a lower bound."""
+
+    name: str
+    sign: float
+    variable: str
+    grid: Array
+    values: Array
+    corrected: Array
+    is_discrete: bool
+
+
 @dataclass(frozen=True)
 class Recipe:
     """How to build a model again: a public constructor of its class, and that constructor's arguments.

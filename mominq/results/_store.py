@@ -168,6 +168,12 @@ class WithoutData(Fitted):
     def closed_form(self, *_: Any, **__: Any) -> NoReturn:
         needs_data()
 
+    def set_interval(self, *_: Any) -> NoReturn:
+        needs_data()
+
+    def bounding_curves(self, *_: Any) -> NoReturn:
+        needs_data()
+
     def normal_bounds(self, *_: Any) -> NoReturn:
         needs_data()
 

@@ -308,6 +308,14 @@ def test_few_treated_clusters_warn_however_many_there_are_in_all(
         mq.load(tmp_path / "study").conf_int()
 
 
+def test_many_equal_clusters_count_in_full():
+    unit, time = np.divmod(np.arange(600 * 5), 5)
+    exog = pd.DataFrame({f"d{t}": 1.0 * ((time == t) & (unit < 300)) for t in TERMS})
+    data = exog.assign(time=time, y=np.random.default_rng(0).standard_normal(3000))
+    fit = ols.ols("y ~ d0 + d1 + d3 + d4 + C(time)", data).fit(cov_type="cluster", cov_kwds={"groups": unit})
+    assert_allclose(mq.EventStudy.from_results(fit, TERMS, reference=2)._n_clusters, 600)
+
+
 def test_only_robust_covariances_mind_few_treated_rows(panel):
     data = panel.assign(**{f"d{t}": 1.0 * ((panel.time == t) & (panel.unit < 2)) for t in range(5)})
     model = ols.ols("y ~ d0 + d1 + d3 + d4 + C(unit) + C(time)", data)

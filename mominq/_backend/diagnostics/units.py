@@ -303,7 +303,9 @@ def equal_units(loads: Array, sampling: Sampling, residuals: Array) -> float:
     directions = np.linalg.cholesky(sampling.cross(loads, loads))
     leverage = Leverage(np.linalg.solve(directions, loads.T).T, sampling, residuals, half=None)
     found = leverage.units(directions)
-    return max(min(min(each.number, 1 / max(1 - each.shown, settings.TINY)) for each in found), 1.0)
+    # Among plenty of units, what is shown is only a rough bound.
+    seen = [np.inf if each.number >= _PLENTY else 1 / max(1 - each.shown, settings.TINY) for each in found]
+    return max(min(*seen, *(each.number for each in found)), 1.0)
 
 
 def supports(values: Array, sampling: Sampling) -> Array:

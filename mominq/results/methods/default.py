@@ -19,9 +19,7 @@ _MOST_PARAMS_TO_SEARCH = 20
 def conf_int(
     store: Store, target: Any, alpha: float, method: Method, cover: Cover, full_output: bool = False
 ) -> pd.DataFrame:
-    check_alpha(alpha)
-    check_choice("method", method, Method)
-    check_choice("cover", cover, Cover)
+    check_options(store, alpha, method, cover)
     chosen = automatic_method(store, target)[0] if method == "auto" else method
     if (kept := store.recalled((chosen, alpha, cover), target, full_output)) is not None:
         return kept
@@ -33,6 +31,9 @@ def conf_int(
         )
     if chosen == "regularized":
         return regularized.intervals(store, target, alpha, cover=cover, full_output=full_output)
+    if cover == "set" and chosen == "clr":
+        ends = store.fitted.set_interval([*(targets := store.targets(target)).values()], float(alpha))
+        return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output)
     if cover == "set":
         raise NotAvailableError(
             f'The {chosen} interval covers the parameter, not the set. For cover="set" use '
@@ -47,6 +48,18 @@ def conf_int(
     if chosen == "profile":
         return profile.intervals(store, target, alpha, {}, full_output=full_output)
     return projection.intervals(store, target, projection.checked(alpha), full_output=full_output)
+
+
+def check_options(store: Store, alpha: float, method: Method, cover: Cover) -> None:
+    check_choice("method", method, Method)
+    check_choice("cover", cover, Cover)
+    # Precision-corrected bounds hold at any level on each side, and 50% is often reported.
+    if not (
+        cover == "set"
+        and alpha == 0.5
+        and (method == "clr" or (method == "auto" and automatic_method(store)[0] == "clr"))
+    ):
+        check_alpha(alpha)
 
 
 def automatic_method(store: Store, target: Any = None) -> tuple[Method, str]:

@@ -11,6 +11,7 @@ from mominq._backend.inference import chi_bar
 from mominq._backend.inference.chi_bar import ChiBar
 from mominq._backend.inference.conditional_chi_square import ConditionalChiSquare
 from mominq._backend.inference.point_test import PointTest, Statistic
+from mominq._backend.inference.precision_corrected import PrecisionCorrected
 from mominq._backend.inference.relaxed import FIRST_SHARE, Spur1, Spur2
 from mominq._backend.inference.selection import Gms
 from mominq._backend.inference.selection_test import MomentSelection
@@ -22,7 +23,8 @@ from mominq._backend.search.most_binding import most_binding
 from mominq._backend.search.view import View
 from mominq._checks import check_choice, check_count, check_flag, check_limit, check_nonnegative, warn
 from mominq._spec.values import known_correlation
-from mominq.exceptions import InputError, RegularityWarning
+from mominq.exceptions import InputError, NotAvailableError, RegularityWarning
+from mominq.results._fitted import NEEDS
 from mominq.results._store import Store
 from mominq.results._work import solving
 
@@ -90,6 +92,8 @@ class PointOptions:
         return self.method in ("spur1", "spur2")
 
     def test_of(self, store: Store, view: View, alpha: float) -> PointTest:
+        if self.method in NEEDS and self.method not in store.fitted.own_tests:
+            raise NotAvailableError(NEEDS[self.method])
         if self.needs_draws:
             store.check_tail(alpha * (FIRST_SHARE if self.method == "spur2" else 1))
             view = store.fitted.drawn(view, resample=self.method == "eb2s")
@@ -114,6 +118,8 @@ class PointOptions:
             return ChiBar(problem, alpha, self.statistic, weights, n_binding)
         if self.method == "sn2s":
             return SelfNormalized(problem, alpha)
+        if self.method == "clr":
+            return PrecisionCorrected(problem, alpha)
         if self.method == "eb2s":
             return TwoStepSelection(problem, alpha)
         return TwoStep(problem, alpha) if self.method == "rsw" else ConditionalChiSquare(problem, alpha)

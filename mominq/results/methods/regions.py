@@ -85,7 +85,10 @@ def _automatic(store: Store, targets: dict[str, Target], options: dict[str, Any]
     """A model with no rows has the method of its intervals, and for two targets one that needs no tuning."""
     if options["test"] is not None:
         return "profile"
-    if store.facts.has_rows or any(value is not None for name, value in options.items() if name != "n_grid"):
+    is_plain = all(value is None for name, value in options.items() if name != "n_grid")
+    if is_plain and store.fitted.own_tests and len(store.context.names) <= len(targets):
+        return store.fitted.default_point_test
+    if store.facts.has_rows or not is_plain:
         return "projection"
     if len(targets) == 2:
         return "projection" if store.facts.is_counted else "rcc"

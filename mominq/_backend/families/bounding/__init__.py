@@ -1,0 +1,1 @@
+"""Bounding functions, estimated by regression."""

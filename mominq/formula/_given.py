@@ -1,0 +1,53 @@
+"""The columns given which moments hold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mominq._backend.problems.sampling import varies
+from mominq.exceptions import InputError
+
+from ._arrays import align
+from ._frames import as_frame, as_numbers, is_table, numeric_frame, rows_where
+
+
+def read_given(given: Any, nobs: int, data: Any) -> pd.DataFrame:
+    """Return columns of floats or of categories, in the order of the rows of `data`."""
+    if isinstance(given, str):
+        given = [given]
+    is_list = isinstance(given, list | tuple) and len(given) != nobs
+    if is_list and all(isinstance(each, str) or np.ndim(each) == 1 for each in given):
+        names = [each if isinstance(each, str) else getattr(each, "name", None) for each in given]
+        named = {str(name or f"x{k + 1}"): given[k] for k, name in enumerate(names)}
+    elif is_table(given):
+        named = {str(name): column for name, column in as_frame(given, "given").items()}
+    elif getattr(given, "ndim", 0) > 1 or (isinstance(given, list) and given and np.ndim(given[0])):
+        named = {str(name): column.to_numpy() for name, column in numeric_frame(given, "given", "x").items()}
+    else:
+        named = {str(getattr(given, "name", None) or "x"): given}
+    if not named:
+        raise InputError("given has no columns. Leave it out for moments that hold on average.")
+    columns = {name: _checked(align(values, "given", nobs, data), name) for name, values in named.items()}
+    return pd.DataFrame(columns)
+
+
+def is_category(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _checked(column: pd.Series, name: str) -> Any:
+    is_number = column.dtype.kind in "if"
+    values: Any = (
+        as_numbers(column, "given") if is_number else pd.Categorical(column).remove_unused_categories()
+    )
+    if (is_bad := ~np.isfinite(values) if is_number else values.isna()).any():
+        raise InputError(
+            f"given has {name!r} missing or infinite in {rows_where(is_bad, column.index)}. Drop those rows."
+        )
+    if not (varies(values.mean(), values.std()) if is_number else len(values.categories) > 1):
+        raise InputError(
+            f"given has the constant column {name!r}, and to hold given a constant is to hold on average. "
+            "Leave it out: no intercept is needed."
+        )
+    return values

@@ -1,0 +1,271 @@
+"""Bounds that vary with covariates: their estimator, their grid, and their joint noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from mominq._backend import settings
+from mominq._backend.arrays import Array, blocks, covariance_root
+from mominq._backend.diagnostics.skew import skewness
+from mominq._backend.families.bounding import curves
+from mominq._backend.families.bounding.curves import Curve
+from mominq._backend.problems.sampling import Sampling
+from mominq._checks import check_choice, check_limit
+from mominq._spec.values import brief, require_numbers
+from mominq.exceptions import InputError, LimitError
+from mominq.formula._frames import listed
+from mominq.formula._given import is_category
+
+Estimator = Literal["linear", "series", "local", "cells"]
+
+_IN_WORDS = {
+    "linear": "linear regression",
+    "series": "cubic splines",
+    "local": "local linear regression",
+    "cells": "cell means",
+}
+# Covariates with at most this many combinations of values are discrete.
+_FEW_VALUES = 10
+# The default grid has this many points, between these quantiles. Further out, few rows carry a fit.
+_GRID_POINTS, _CENTRAL = 101, (0.05, 0.95)
+# The joint covariance of all the bounds is factorized.
+_MOST_BOUNDS = 2000
+# A cell needs this many rows to show a variance, and a smooth estimator the second number in all.
+_LEAST_IN_CELL, _LEAST_ROWS = 5, 50
+# A line is doubted where it is tighter than this many splines allow, by the second number of standard errors.
+_RIVAL_SPLINES, _TOO_TIGHT = 6, 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class BoundingFunction:
+    """One column's fit. `sign` is -1 for a lower bound, and `grid` is in the covariates' own units."""
+
+    name: str
+    sign: float
+    grid: pd.DataFrame
+    outcome: Array
+    curve: Curve
+
+
+class BoundingFunctions:
+    """The regression of each column of each side on `given`."""
+
+    def __init__(
+        self,
+        sides: dict[str, pd.DataFrame],
+        given: pd.DataFrame,
+        estimator: Estimator | None,
+        grid: Any,
+        sampling: Sampling,
+    ) -> None:
+        self._given, self._sampling, self._cells = given, sampling, given.groupby([*given], observed=True)
+        self.estimator = self._chosen(estimator)
+        grids = dict(zip(sides, self._grids(grid, list(sides)), strict=True))
+        if (count := sum(len(grids[side]) * frame.shape[1] for side, frame in sides.items())) > _MOST_BOUNDS:
+            raise LimitError(
+                f"The bounds would be taken at {count:,} {'cells' if self.estimator == 'cells' else 'points'}"
+                f" in all, and the limit is {_MOST_BOUNDS:,}. Give a coarser grid, or pool values of given."
+            )
+        self.functions = [
+            self._fitted(f"{side}[{label}]", -1.0 if side == "lower" else 1.0, grids[side], column.to_numpy())
+            for side, frame in sides.items()
+            for label, column in frame.items()
+        ]
+        self.values = np.concatenate([each.curve.values for each in self.functions])
+        self.signs = np.concatenate([np.full(len(each.grid), each.sign) for each in self.functions])
+
+    @cached_property
+    def root(self) -> Array:
+        """R such that ``R.T @ R`` is the covariance of √n times the values."""
+        return _joint_root([each.curve for each in self.functions], self._sampling)
+
+    def scores(self) -> Array:
+        check_limit("numbers in one array", self._sampling.nobs * len(self.values), "Give a coarser grid.")
+        fits = (each.curve for each in self.functions)
+        return np.hstack([self._sampling.scores(fit.influence(slice(None))) @ fit.basis.T for fit in fits])
+
+    def supports(self, position: int) -> tuple[float, float]:
+        """Return the effective number of units behind one value, and its skewness."""
+        ends = np.cumsum([len(each.grid) for each in self.functions])
+        own, sampling = (
+            self.functions[number := int(np.searchsorted(ends, position, "right"))],
+            self._sampling,
+        )
+        row = own.curve.basis[position - ends[number]]
+        loads = np.concatenate([own.curve.loads(block) @ row for block in blocks(sampling.nobs, len(row))])
+        weighted = loads if sampling.weights is None else loads * sampling.weights
+        shares = sampling.by_cluster(weighted[:, None] ** 2)[:, 0]
+        count = shares.sum() ** 2 / max(shares @ shares, settings.TINY)
+        return float(count), float(skewness(sampling.scores((loads * own.curve.residuals)[:, None]))[0])
+
+    def names(self) -> list[str]:
+        return [
+            f"{each.name} at {_place(point)}" for each in self.functions for _, point in each.grid.iterrows()
+        ]
+
+    def method(self) -> str:
+        return f"{_IN_WORDS[self.estimator]} on {', '.join(self._given)}"
+
+    def notes(self) -> list[str]:
+        if self.estimator == "series":
+            counts = (f"{each.curve.tuning:.0f} for {each.name}" for each in self.functions)
+            return [f"The numbers of splines are {', '.join(counts)}."]
+        if self.estimator == "local":
+            widths = (f"{each.curve.tuning * self._spread[0]:.6g} for {each.name}" for each in self.functions)
+            return [f"The bandwidths are {', '.join(widths)}."]
+        if self.estimator == "cells" and (n_small := int(np.sum(self._cells.size() < _LEAST_IN_CELL))):
+            return [f"Cells of under {_LEAST_IN_CELL} rows ({n_small}) are left out: they show no variance."]
+        return []
+
+    def doubts(self) -> list[str]:
+        """Say where a line gives a tighter bound than the data bear out."""
+        if self.estimator != "linear" or self._sampling.nobs < _LEAST_ROWS:
+            return []
+        found, tightest = (
+            [],
+            {sign: np.min(sign * self.values[self.signs == sign]) for sign in set(self.signs)},
+        )
+        for each in self.functions:
+            at = int(np.argmin(own := each.sign * each.curve.values))
+            x, grid = self._standard(self._given), self._standard(each.grid)
+            parts = [curves.splines(x[:, k], _RIVAL_SPLINES, x[:, k], grid[:, k]) for k in range(x.shape[1])]
+            columns, at_grid = map(np.hstack, zip(*parts, strict=True))
+            rival = curves.regression(columns, at_grid, each.outcome, self._sampling)
+            root = _joint_root([each.curve, rival], self._sampling) / self._sampling.size.root_n
+            error, apart = (np.linalg.norm(root[:, at] - by * root[:, len(grid) + at]) for by in (0, 1))
+            loosest = each.sign * rival.values
+            matters = own[at] - 2 * error <= tightest[each.sign] and loosest.min() > own[at] + error
+            if matters and loosest[at] - own[at] > _TOO_TIGHT * apart:
+                found.append(
+                    f"The mean of {each.name} is not linear in {', '.join(self._given)}: the line gives the "
+                    f"bound {each.sign * own[at]:.4g}, and splines only {each.sign * loosest.min():.4g}. The "
+                    'interval may be too short. With one covariate, use estimator="series" or "local".'
+                )
+        return found
+
+    def _chosen(self, estimator: Estimator | None) -> str:
+        given = self._given
+        if estimator is not None:
+            check_choice("estimator", estimator, Estimator)
+        if estimator == "cells" or any(is_category(column) for _, column in given.items()):
+            return "cells"
+        if estimator != "linear" and self._cells.ngroups <= _FEW_VALUES:
+            return "cells"
+        estimator = estimator or "linear"
+        if estimator != "linear" and (given.shape[1] > 1 or len(given) < _LEAST_ROWS):
+            raise InputError(
+                f'estimator="{estimator}" takes one covariate and at least {_LEAST_ROWS} rows, and given has '
+                f'shape {given.shape}. Use "linear", or state the bounds in a LinearMomentModel with given.'
+            )
+        return estimator
+
+    def _grids(self, grid: Any, sides: list[str]) -> list[pd.DataFrame]:
+        is_pair = isinstance(grid, list | tuple) and len(grid) == 2
+        is_pair = is_pair and all(each is None or np.ndim(each) > 0 for each in grid)
+        # With several covariates, two plain lists of numbers are two points.
+        if is_pair and self._given.shape[1] > 1 and all(np.ndim(each) == 1 for each in grid):
+            is_pair = False
+        return [self._grid(grid[side == "upper"] if is_pair else grid) for side in sides]
+
+    def _grid(self, grid: Any) -> pd.DataFrame:
+        given, names = self._given, list(self._given)
+        if isinstance(grid, pd.DataFrame) and set(names) <= set(map(str, grid)):
+            grid = grid.rename(columns=str)[names]
+        if self.estimator == "cells":
+            return self._cells_in(grid)
+        if grid is None:
+            return self._central()
+        points = require_numbers(grid, "grid")
+        if (
+            not points.size
+            or points.ndim > 2
+            or (points.shape[-1:] != (len(names),) and (points.ndim > 1 or len(names) > 1))
+        ):
+            raise InputError(
+                f"grid has shape {points.shape}, but needs a row for each point and a column for each of "
+                f"{listed(names)}. For one grid on each side, give a pair."
+            )
+        frame = pd.DataFrame(points.reshape(-1, len(names)), columns=names)
+        for name, column in frame.items():
+            if not column.between(low := given[name].min(), high := given[name].max()).all():
+                raise InputError(
+                    f"The grid for {name!r} runs from {column.min():.6g} to {column.max():.6g}, outside the "
+                    f"data, which run from {low:.6g} to {high:.6g}. A bound there would be an extrapolation."
+                )
+        return frame
+
+    def _cells_in(self, grid: Any) -> pd.DataFrame:
+        """The index holds each cell's number."""
+        sizes = self._cells.size()
+        cells = sizes.index.to_frame(index=False)
+        is_wanted = np.ones(len(cells), dtype=bool)
+        if grid is not None:
+            asked = pd.MultiIndex.from_frame(
+                pd.DataFrame(np.reshape(np.asarray(grid, object), (-1, cells.shape[1])))
+            )
+            known = pd.MultiIndex.from_frame(cells.astype(object))
+            if not (is_known := asked.isin(known)).all():
+                raise InputError(
+                    f"The grid has the point {brief(list(asked[~is_known][0]))}, outside the data. given is "
+                    "discrete, so the grid lists some of its values."
+                )
+            is_wanted = known.isin(asked)
+        if not (is_wanted := is_wanted & (sizes.to_numpy() >= _LEAST_IN_CELL)).any():
+            raise InputError(
+                f"given makes too many cells: none of its {len(cells):,} has {_LEAST_IN_CELL} rows. Pool its "
+                "values, or give numbers alone and another estimator."
+            )
+        return cells[is_wanted]
+
+    def _central(self) -> pd.DataFrame:
+        """Return even quantiles of one covariate; of several, the central rows that lie furthest out."""
+        given = self._given
+        if given.shape[1] == 1:
+            return given.quantile(np.linspace(*_CENTRAL, _GRID_POINTS)).drop_duplicates()
+        (_, low), (_, high) = given.quantile(list(_CENTRAL)).iterrows()
+        inner = given[((given >= low) & (given <= high)).all(axis=1)].drop_duplicates()
+        inner = inner if len(inner) else given.median().to_frame().T
+        return inner.iloc[np.argsort(-np.linalg.norm(self._standard(inner), axis=1))[:_GRID_POINTS]]
+
+    def _fitted(self, name: str, sign: float, grid: pd.DataFrame, y: Array) -> BoundingFunction:
+        centred, sampling = y - (origin := float(np.median(y))), self._sampling
+        if self.estimator == "cells":
+            curve = curves.cell_means(
+                self._cells.ngroup().to_numpy(), grid.index.to_numpy(), centred, sampling
+            )
+        elif self.estimator == "linear":
+            curve = curves.linear(self._standard(self._given), self._standard(grid), centred, sampling)
+        else:
+            fit = curves.series if self.estimator == "series" else curves.local
+            curve = fit(self._standard(self._given)[:, 0], self._standard(grid)[:, 0], centred, sampling)
+        if np.isnan(curve.values).any():
+            raise InputError(
+                f"The grid has the point {_place(grid.iloc[int(np.isnan(curve.coefficients).argmax())])}, "
+                f"outside the data: the window of {name} around it holds under two values. Leave it out."
+            )
+        return BoundingFunction(name, sign, grid, y, replace(curve, origin=origin))
+
+    @cached_property
+    def _spread(self) -> Array:
+        return self._given.std().to_numpy()
+
+    def _standard(self, points: pd.DataFrame) -> Array:
+        return (points.to_numpy(dtype=float) - self._given.mean().to_numpy()) / self._spread
+
+
+def _joint_root(fits: list[Curve], sampling: Sampling) -> Array:
+    width = sum(len(fit.coefficients) for fit in fits)
+    covariance = sampling.block_moments(
+        lambda index: np.hstack([fit.influence(index) for fit in fits]), width
+    )[1]
+    return covariance_root(covariance) @ linalg.block_diag(*(fit.basis.T for fit in fits))
+
+
+def _place(point: pd.Series) -> str:
+    return ", ".join(
+        f"{name}={f'{value:.4g}' if isinstance(value, float) else value}" for name, value in point.items()
+    )
