@@ -9,7 +9,7 @@ from mominq._backend.problems.sampling import varies
 from mominq.exceptions import InputError
 
 from ._arrays import align
-from ._frames import as_frame, as_numbers, is_table, numeric_frame, rows_where
+from ._frames import as_frame, as_numbers, is_table, labels_of, numeric_frame, rows_where
 
 
 def read_given(given: Any, nobs: int, data: Any) -> pd.DataFrame:
@@ -29,7 +29,8 @@ def read_given(given: Any, nobs: int, data: Any) -> pd.DataFrame:
     if not named:
         raise InputError("given has no columns. Leave it out for moments that hold on average.")
     columns = {name: _checked(align(values, "given", nobs, data), name) for name, values in named.items()}
-    return pd.DataFrame(columns)
+    labels = labels_of(data)
+    return pd.DataFrame(columns, labels if labels is not None and len(labels) == nobs else None)
 
 
 def is_category(column: pd.Series) -> bool:

@@ -38,6 +38,7 @@ class BoundingFit(Fitted):
     model: BoundingSource
     problem: AffineProblem
     default_point_test, own_tests = "clr", ("clr",)
+    inverts_covariance = False
     # Users hold these intervals against those of the authors' commands.
     tolerated_size = TOLERATED_SIZE
 

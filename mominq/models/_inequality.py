@@ -14,17 +14,19 @@ from mominq._backend.diagnostics.units import supports, supports_of_sum
 from mominq._backend.problems.base import MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.cubes import Cubes
 from mominq._backend.problems.general import GeneralProblem
+from mominq._backend.problems.on_cubes import GeneralOnCubes, OnCubes
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
 from mominq._checks import check_limit
 from mominq._spec.layout import count_moments, resolve_layout
 from mominq._spec.param_space import resolve_bounds, resolve_names
 from mominq._spec.values import brief, check_callable, labels_of, per_parameter
-from mominq.exceptions import InputError
+from mominq.exceptions import InputError, NotAvailableError
 from mominq.formula._arrays import align_sampling
-from mominq.models._base import MomentModel
 from mominq.models._first_step import Adjusted, MeanJacobian, WithEstimate, read_estimate, read_influence
+from mominq.models._given import ConditionedModel
 from mominq.models._natural_scale import natural_changes, usable_scale
 from mominq.models._user_moments import (
     Shape,
@@ -44,7 +46,7 @@ from mominq.results._source import Description, Recipe
 _Model = TypeVar("_Model", bound="MomentInequalityModel")
 
 
-class MomentInequalityModel(MomentModel):
+class MomentInequalityModel(ConditionedModel):
     """
     A model given by your own moments: ``E[moments(params, data)] <= 0``, column by column.
 
@@ -61,6 +63,12 @@ class MomentInequalityModel(MomentModel):
         Passed on to `moments`. A table, an array or a dict of columns must have those same n rows.
     param_bounds : list of pairs or dict
         Each parameter's (lower, upper) limits, with None for no limit. A dict's keys name the parameters.
+    given : str, list of str or array_like, optional
+        Covariates, as columns of `data` or as values. The moments then hold *given* them, by the cubes of
+        Andrews and Shi. Text and categories get a cell for each value.
+    resolution : int, optional
+        The number of sizes of cubes. The default is their rule, ``ceil(n ** (1 / (2 * D)) / 2)`` for D
+        columns, lowered to keep the cubes under 1,000. More than three columns are cut two at a time.
     n_equalities : int, default 0
         How many of the last columns have a mean of exactly 0.
     param_names : list of str, optional
@@ -103,6 +111,8 @@ class MomentInequalityModel(MomentModel):
         data: Any,
         *,
         param_bounds: Any,
+        given: Any = None,
+        resolution: int | None = None,
         n_equalities: int = 0,
         param_names: Any = None,
         jacobian: Callable[..., Any] | None = None,
@@ -143,6 +153,12 @@ class MomentInequalityModel(MomentModel):
         own = UserFunction(filled(moments), "moments", _own_units(params), (rows.shape,), meaning)
         self._start(Recipe("__init__", arguments), rows, names, data, own, params)
         self._jacobian = None
+        if given is not None and first_step is not None:
+            raise NotAvailableError(
+                "given and first_step cannot be combined. Multiply the moments by instruments that are not "
+                "negative, such as dummies for bins of the covariates, and leave given out."
+            )
+        self._condition(given, resolution, len(names), data)
         if first_step is not None:
             arguments["first_step"] = (
                 estimate,
@@ -155,10 +171,10 @@ class MomentInequalityModel(MomentModel):
             check_callable("jacobian", jacobian, *takes)
             each = (*rows.shape, len(params))
             meaning = "observations by moments by parameters, or its mean over observations"
-            given = (
+            slopes = (
                 filled(jacobian) if estimate is None else MeanJacobian(filled(jacobian), self._sampling, each)
             )
-            self._jacobian = self._checked(given, "jacobian", meaning, each, each[1:])
+            self._jacobian = self._checked(slopes, "jacobian", meaning, each, each[1:])
         self._statistics: tuple[Array, Array] | None = None
         self._counts: Array = np.empty(0)
         self._is_vectorized = False
@@ -294,7 +310,7 @@ class MomentInequalityModel(MomentModel):
         starts = self._context.coordinates.to_theta(self._start_params)
         return starts, self._space(center=starts[0] if len(starts) else None)
 
-    def _problem(self, bootstrap: Bootstrap) -> MomentProblem:
+    def _own_problem(self, bootstrap: Bootstrap) -> MomentProblem:
         starts, space = self._starts_and_space()
         jacobian = None if self._jacobian is None else self._jacobian.as_jacobian
         if self._statistics is None:
@@ -320,7 +336,7 @@ class MomentInequalityModel(MomentModel):
             step=self._step,
         ).scored(lambda _: self._sampling.scores(first_rows(self._used_data(), None, "data_moments")[0]))
 
-    def _describe(self) -> Description:
+    def _own_description(self) -> Description:
         mean = "E[moments]" if self._statistics is None else "E[data_moments] + model_moments"
         notes: tuple[str, ...] = ()
         if self._value is not self._unadjusted:
@@ -330,7 +346,12 @@ class MomentInequalityModel(MomentModel):
             notes += ("Its mean jumps too, so projection uses the uncalibrated level.",) * step.is_coarse
         return Description("Moment Inequalities", f"{mean} <= 0", count_moments(self._layout), notes=notes)
 
-    def _moment_names(self) -> list[str]:
+    def _on_cubes(self, cubes: Cubes, bootstrap: Bootstrap) -> OnCubes:
+        own = self._own_problem(bootstrap)
+        assert isinstance(own, GeneralProblem)
+        return GeneralOnCubes.of(own, cubes)
+
+    def _own_names(self) -> list[str]:
         return self._names_of_moments
 
     def _supports(self, theta: Array) -> Array:

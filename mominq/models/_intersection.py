@@ -109,7 +109,10 @@ class IntersectionBounds(MomentModel):
         )
         self._bounding, conditional = None, dict[str, Any]()
         if given is not None:
-            conditional = {"given": read_given(given, len(values), indexed), "estimator": estimator}
+            conditional = {
+                "given": read_given(given, len(values), indexed).reset_index(drop=True),
+                "estimator": estimator,
+            }
             conditional["grid"] = own_copy(list(grid) if isinstance(grid, tuple) else grid)
             self._bounding = BoundingFunctions(self._sides, sampling=sampling, **conditional)
             self._means, self._signs, self._fitted = self._bounding.values, self._bounding.signs, BoundingFit

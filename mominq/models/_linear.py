@@ -1,6 +1,7 @@
 """Moment inequalities that are linear in the parameters."""
 
 import math
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,9 @@ from mominq._backend.diagnostics.units import supports
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
+from mominq._backend.problems.cubes import Cubes
 from mominq._backend.problems.noise import FactorNoise
+from mominq._backend.problems.on_cubes import AffineOnCubes, OnCubes
 from mominq._backend.settings import NO_SD
 from mominq._checks import Limit, check_limit
 from mominq._spec.layout import count_moments, resolve_layout
@@ -21,6 +24,7 @@ from mominq.exceptions import InputError
 from mominq.formula._arrays import align_sampling
 from mominq.models._base import MomentModel
 from mominq.models._estimates import EstimatesFit, NoRows, read_estimates
+from mominq.models._given import ConditionedModel
 from mominq.models._natural_scale import usable_scale
 from mominq.models._user_moments import own_copy
 from mominq.results._source import Description, Recipe
@@ -30,7 +34,7 @@ _SHAPES = "A must be (n, J, d), or (J, d) if it is known; b must be (n, J), or (
 _LAST_AXES: dict[str, tuple[Limit, ...]] = {"A": ("parameters", "moments"), "b": ("moments",)}
 
 
-class LinearMomentModel(MomentModel):
+class LinearMomentModel(ConditionedModel):
     """
     The moment inequalities ``E[A @ params - b] <= 0``.
 
@@ -41,6 +45,12 @@ class LinearMomentModel(MomentModel):
         (J, d) if they are known.
     b : array_like
         The right-hand sides: (n, J), or (J,) if they are known. A frame's columns name the moments.
+    given : array_like, optional
+        Covariates. The moments then hold *given* them, at every value, by the cubes of Andrews and Shi.
+        Text and categories get a cell for each value.
+    resolution : int, optional
+        The number of sizes of cubes. The default is their rule, ``ceil(n ** (1 / (2 * D)) / 2)`` for D
+        columns, lowered to keep the cubes under 1,000. More than three columns are cut two at a time.
     n_equalities : int, default 0
         How many of the last moments hold with equality.
     param_bounds : list of pairs or dict, optional
@@ -74,6 +84,8 @@ class LinearMomentModel(MomentModel):
         A: Any,
         b: Any,
         *,
+        given: Any = None,
+        resolution: int | None = None,
         n_equalities: int = 0,
         param_bounds: Any = None,
         param_names: Any = None,
@@ -105,6 +117,7 @@ class LinearMomentModel(MomentModel):
             names, sampling, Recipe("__init__", arguments), param_bounds=param_bounds, param_scale=param_scale
         )
         self._slope, self._offset, self._noise = self._reduce(slopes, offsets)
+        self._condition(given, resolution, n_moments, b if offsets.ndim == 2 else None)
 
     @classmethod
     def from_estimates(
@@ -187,7 +200,7 @@ class LinearMomentModel(MomentModel):
         slope[:, varying] = mean[:, :-1]
         return slope, -mean[:, -1], noise
 
-    def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
+    def _own_problem(self, bootstrap: Bootstrap) -> AffineProblem:
         return AffineProblem.with_exact_moments(
             self._slope,
             self._offset,
@@ -198,7 +211,7 @@ class LinearMomentModel(MomentModel):
             bootstrap,
         ).scored(lambda theta: self._sampling.scores(self._rows(theta)))
 
-    def _describe(self) -> Description:
+    def _own_description(self) -> Description:
         n_exact = int(np.sum(self._noise.typical_sd == 0))
         note = f"Moments with no variance ({n_exact}) are imposed as exact constraints."
         return Description(
@@ -208,7 +221,22 @@ class LinearMomentModel(MomentModel):
             notes=(note,) if n_exact else (),
         )
 
-    def _moment_names(self) -> list[str]:
+    def _on_cubes(self, cubes: Cubes, bootstrap: Bootstrap) -> OnCubes:
+        size = bootstrap.n_draws * len(cubes) * len(self._labels) * (len(self.param_names) + 1) / 2
+        check_limit("numbers in one array", size, "Lower resolution or n_boot.")
+        given, scale = self._recipe.arguments, np.diag(self._context.coordinates.matrix)
+        shape = self.nobs, len(self._labels)
+        slopes, offsets = (
+            np.broadcast_to(given["A"], (*shape, len(scale))),
+            np.broadcast_to(given["b"], shape),
+        )
+        if (own := self._own_problem(bootstrap)).layout.n_moments == 0:
+            raise InputError(
+                "No moment varies from row to row, so given has nothing to condition. Leave it out."
+            )
+        return AffineOnCubes.of(own, partial(_coefficients, slopes, offsets, scale), cubes)
+
+    def _own_names(self) -> list[str]:
         return self._labels
 
     def _supports(self, theta: Array) -> Array | None:
@@ -217,6 +245,10 @@ class LinearMomentModel(MomentModel):
     def _rows(self, theta: Array) -> Array:
         given, params = self._recipe.arguments, self._context.coordinates.to_params(theta)
         return given["A"] @ params - np.asarray(given["b"])
+
+
+def _coefficients(slopes: Array, offsets: Array, scale: Array, moment: int) -> Array:
+    return np.column_stack([slopes[:, moment] * scale, -offsets[:, moment]])
 
 
 def _finite(value: Any, name: str) -> Array:

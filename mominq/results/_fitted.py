@@ -78,6 +78,8 @@ class Fitted:
     default_point_test: Any = "gms"
     #: Those of the tests in `NEEDS` that the model has.
     own_tests: tuple[str, ...] = ()
+    #: False if the moments are too many and too alike for a method that inverts their covariance.
+    inverts_covariance = True
     #: What to do about a model that fits badly.
     if_misfit = " conf_int_robust() gives an interval that allows for a wrong model."
     null_of_fit = "the identified set is not empty"
@@ -163,6 +165,13 @@ class Fitted:
     def linear_views(self, question: Question) -> list[View]:
         """Do as `views`, for a test with linear nuisance parameters."""
         return self.views(question)
+
+    def require_covariance(self, what: str) -> None:
+        if not self.inverts_covariance:
+            raise NotAvailableError(
+                f"{what} needs a few moments that are each about normal, and given makes many that are "
+                "much alike. Leave it out: the defaults allow for that."
+            )
 
     def normal_bounds(self, target: LinearTarget) -> NormalBounds | None:
         """Return a target's two bounds, if they have a closed form and are about normal."""

@@ -148,6 +148,7 @@ class LinearProfiler(Profiler):
 
     def _test(self, views: Sequence[View], side: int = 0) -> ExactTest:
         name, instead = f'test="{self.tuning.test}"', self.fitted.instead_of_linear
+        self.fitted.require_covariance(name)
         problems = affine_problems(views, name, instead)
         build, sampling = _TESTS[self.tuning.test][0], self.fitted.model._sampling
         if build is SubvectorChiSquare and sampling.has_rows and self.fitted.options.use_correction:

@@ -76,7 +76,7 @@ class Bootstrap:
 
     def multiply(self, factor: Array) -> Array:
         """Return ``normals(len(factor)) @ factor``, holding the multipliers a block at a time."""
-        every = self._blocks(len(factor))
+        every = self._blocks(factor.shape[0])
         total = next(every) @ factor[: self._step]
         for number, block in enumerate(every, 1):
             total += block @ factor[number * self._step : (number + 1) * self._step]

@@ -28,6 +28,8 @@ class Rule(ABC):
     is_squared = False
     #: Whether `maximize` defines the rule's interval, so that a set found by inversion must reach its ends.
     is_maximized = False
+    #: Whether it can pay to bring a slack moment near to binding.
+    has_pins = True
 
     def __init__(self, problem: MomentProblem) -> None:
         self.problem = problem
@@ -47,6 +49,10 @@ class Rule(ABC):
     def fresh(self) -> "Rule":
         """Return the same rule without the warm starts that could move a critical value's last digits."""
         return copy.copy(self)
+
+    def own_fit(self, fit: Fit) -> Fit:
+        """Restate the model's best fit, if `problem` measures the moments in another way."""
+        return fit
 
     def statistic(self, theta: Array) -> float:
         return self.problem.violation(theta)

@@ -35,7 +35,7 @@ class SomePoint(MomentTest):
     judges_points = True
 
     def __init__(self, rule: Rule, fit: Fit) -> None:
-        super().__init__(rule.problem, fit, rule.in_errors(rule.ceiling()))
+        super().__init__(rule.problem, rule.own_fit(fit), rule.in_errors(rule.ceiling()))
         self.rule, self.is_squared = rule, rule.is_squared
 
     def fresh(self) -> SearchedTest:
@@ -80,9 +80,8 @@ class SomePoint(MomentTest):
         null = copy.copy(self.problem)
         null.space = objective.space
         known = (rule.judge(point) for point in nearby if objective.space.contains(point, settings.ON_LIMIT))
-        for trial in chain(
-            known, on_null(rule, null, theta, nearby) if trials[0].critical < self.ceiling else ()
-        ):
+        may_rise = rule.has_pins and trials[0].critical < self.ceiling
+        for trial in chain(known, on_null(rule, null, theta, nearby) if may_rise else ()):
             trials.append(trial)
             if trial.accepted:
                 break

@@ -42,6 +42,7 @@ def linear_targets(targets: dict[str, Target]) -> dict[str, LinearTarget]:
 
 def affine_view(store: Store, *targets: LinearTarget) -> AffineView:
     """Return the view for these targets, or refuse a model that linear programs cannot describe."""
+    store.fitted.require_covariance("The regularized method")
     view = store.view(*targets, purpose="whole")
     if not isinstance(view.problem, AffineProblem):
         raise NotAvailableError(

@@ -46,6 +46,7 @@ def estimate_bounds(
 
 def _quadratic_ends(store: Store, targets: Sequence[Target], slack: float) -> list[Ends]:
     refuse_steps(targets, 'statistic="qlr"')
+    store.fitted.require_covariance('statistic="qlr"')
 
     def make_job(i: int) -> Callable[[], Ends]:
         view = store.view(targets[i], purpose="estimate")

@@ -10,6 +10,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.inference import chi_bar
 from mominq._backend.inference.chi_bar import ChiBar
 from mominq._backend.inference.conditional_chi_square import ConditionalChiSquare
+from mominq._backend.inference.cube_test import CubeTest
 from mominq._backend.inference.point_test import PointTest, Statistic
 from mominq._backend.inference.precision_corrected import PrecisionCorrected
 from mominq._backend.inference.relaxed import FIRST_SHARE, Spur1, Spur2
@@ -18,6 +19,7 @@ from mominq._backend.inference.selection_test import MomentSelection
 from mominq._backend.inference.self_normalized import SelfNormalized
 from mominq._backend.inference.two_step import TwoStep, TwoStepSelection
 from mominq._backend.problems.base import MomentProblem
+from mominq._backend.problems.on_cubes import OnCubes
 from mominq._backend.search.best_fit import Fit
 from mominq._backend.search.most_binding import most_binding
 from mominq._backend.search.view import View
@@ -94,6 +96,8 @@ class PointOptions:
     def test_of(self, store: Store, view: View, alpha: float) -> PointTest:
         if self.method in NEEDS and self.method not in store.fitted.own_tests:
             raise NotAvailableError(NEEDS[self.method])
+        if self.statistic == "qlr" or self.method == "chibar":
+            store.fitted.require_covariance("This test")
         if self.needs_draws:
             store.check_tail(alpha * (FIRST_SHARE if self.method == "spur2" else 1))
             view = store.fitted.drawn(view, resample=self.method == "eb2s")
@@ -118,6 +122,9 @@ class PointOptions:
             return ChiBar(problem, alpha, self.statistic, weights, n_binding)
         if self.method == "sn2s":
             return SelfNormalized(problem, alpha)
+        if self.method in ("cvm", "ks"):
+            assert isinstance(problem, OnCubes)
+            return CubeTest(problem, fit, alpha, self.method == "cvm")
         if self.method == "clr":
             return PrecisionCorrected(problem, alpha)
         if self.method == "eb2s":
@@ -128,6 +135,9 @@ class PointOptions:
         """Return sentences on the statistic, and on what the critical value takes to bind."""
         notes, total = [f"The statistic is {_IN_WORDS[self.statistic]}."], test.problem.layout.n_inequalities
         slack = test.slack(theta)
+        if self.method in ("cvm", "ks"):
+            over = "averaged over" if self.method == "cvm" else "in the worst of"
+            notes[0] = f"{notes[0][:-1]}, {over} the cubes."
         if self.method == "spur1":
             notes[0] = f"{notes[0][:-1]}, less the {test.origin:.4g} that even the best point needs."
         if isinstance(test, Spur2):
