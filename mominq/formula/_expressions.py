@@ -41,6 +41,7 @@ _FOREIGN = {
     "poly": "Write x + I(x**2), or a spline such as bs(x, df=4).",
     "ns": 'For a natural spline write cr(x, df=4, constraints="center").',
     "sieve": "Only conditional_moment has it, as a term of its own. Elsewhere write bs(x, df=4).",
+    "interval": "Only interval_ols has it, on the right, as a term of its own. On the left write lo + hi.",
     "ifelse": "Write np.where.",
     "relevel": "Write C(g, Treatment('base level')).",
 }

@@ -12,6 +12,7 @@ from mominq._checks import check_limit
 from mominq.exceptions import FormulaError, InputError
 
 from ._arrays import align, positions_of
+from ._bracket_terms import BracketDesign, brackets_in
 from ._design import ColumnDesign, Design
 from ._expressions import Environment, Expression, namespace_of
 from ._frames import (
@@ -37,6 +38,7 @@ def read_formulas(
     *,
     interval: bool = False,
     has_sieves: bool = False,
+    has_brackets: bool = False,
     outcome_range: Any = None,
     missing: Missing = "drop",
     subset: Any = None,
@@ -47,7 +49,8 @@ def read_formulas(
     """Evaluate outcomes and right sides on the rows that are complete for all of them.
 
     With `interval`, the outcomes are two bounds, or one column of numbers or intervals. With `has_sieves`,
-    ``sieve`` is ours unless the user has a function of that name, and comes at its coarsest.
+    ``sieve`` is ours unless the user has a function of that name, and comes at its coarsest. So is
+    ``interval`` with `has_brackets`.
     """
     if interval and len(outcomes) > 2:
         raise FormulaError(
@@ -57,12 +60,10 @@ def read_formulas(
     sides, namespace = (*regressors, *instruments), namespace_of(eval_env)
     is_ours = has_sieves and not callable(namespace.get("sieve"))
     sieves = {side: sieves_in(side) if is_ours else {} for side in sides}
+    brackets = brackets_in(regressors[0]) if has_brackets and not callable(namespace.get("interval")) else {}
+    calls = {code: call.parts for side in sides for code, call in sieves[side].items()} | brackets
     codes = dict.fromkeys(
-        part
-        for side in sides
-        for term in terms_of(side)
-        for code in term
-        for part in (sieves[side][code].parts if code in sieves[side] else [code])
+        part for side in sides for term in terms_of(side) for code in term for part in calls.get(code, [code])
     )
     left, right = [Expression(code) for code in outcomes], [Expression(code) for code in codes]
     whole, environment = _gather(data, [*left, *right], namespace)
@@ -81,7 +82,8 @@ def read_formulas(
     sample = plain_frame(frame, _variables(right, frame), selection.rows)
     sampling = selection.sampling()
     given = sample, environment, sampling.weights
-    designs = [SieveDesign(side, *given) if sieves[side] else Design(side, *given) for side in regressors]
+    plain = BracketDesign if brackets else Design
+    designs = [SieveDesign(side, *given) if sieves[side] else plain(side, *given) for side in regressors]
     read = selection.finish(
         endog,
         list(outcomes),

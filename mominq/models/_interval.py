@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from mominq._checks import check_choice
 from mominq.exceptions import FormulaError, InputError
 from mominq.formula._reading import Missing, read_arrays, read_formulas
 from mominq.formula._syntax import split_formula
+from mominq.models._bracketed import BracketedRegression
 from mominq.models._interval_base import IntervalModel
 from mominq.models._interval_conditioning import Moments
 
@@ -94,7 +96,7 @@ class IntervalOLS(IntervalModel):
         weights: Any = None,
         param_bounds: Any = None,
         param_scale: Any = None,
-    ) -> "IntervalOLS":
+    ) -> "IntervalOLS | BracketedRegression":
         """
         Build an interval regression from a formula.
 
@@ -102,6 +104,8 @@ class IntervalOLS(IntervalModel):
         ----------
         formula : str
             Such as ``"lo + hi ~ x + w"``. The left is the two bounds, a column of intervals, or point data.
+            On the right, ``interval(v_lo, v_hi)`` is a regressor that is known only to lie in a bracket. The
+            moments are then conditional, as in Manski and Tamer (2002).
         data : DataFrame or dict
             The variables.
         moments, outcome_range, missing, param_bounds, param_scale
@@ -128,6 +132,7 @@ class IntervalOLS(IntervalModel):
             parts.outcomes,
             [parts.regressors],
             interval=True,
+            has_brackets=True,
             outcome_range=outcome_range,
             missing=missing,
             subset=subset,
@@ -135,6 +140,9 @@ class IntervalOLS(IntervalModel):
             groups=groups,
             weights=weights,
         )
+        if getattr(read.regressors[0], "brackets", None):
+            check_choice("moments", moments, Moments)
+            return BracketedRegression(read, formula, param_bounds, param_scale)
         model = cls.__new__(cls)
         model._build(read, moments, param_bounds, param_scale, formula)
         return model

@@ -1,41 +1,33 @@
-"""What interval regression and interval IV share: standard coordinates, the moments and their description."""
+"""What interval regression and interval IV share: the moments and their description."""
 
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.strength import WEAK_BELOW
 from mominq._backend.families.interval.directions import Directions, Needs
 from mominq._backend.families.interval.first_stage import first_stage
 from mominq._backend.families.interval.moments import IntervalMoments
-from mominq._backend.families.interval.sample import IntervalSample, Outcome
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.space import ParameterSpace
-from mominq._backend.problems.whitening import Whitening
 from mominq._checks import check_choice, check_limit
 from mominq._spec.layout import count_moments
-from mominq.exceptions import InputError
-from mominq.formula._frames import counted, listed
-from mominq.formula._rank import check_enough_instruments
+from mominq.formula._frames import counted
 from mominq.formula._reading import ModelData
-from mominq.models._base import MomentModel
 from mominq.models._interval_conditioning import Instruments, Moments
 from mominq.models._interval_fit import IntervalFit
-from mominq.models._user_moments import own_copy
-from mominq.results._source import Description, Recipe
+from mominq.models._interval_outcome import REACH, BracketedOutcomeModel
+from mominq.results._source import Description
 
-_REACH = 10.0
 _SIDES = {-1.0: "lower", 1.0: "upper"}
 
 
-class IntervalModel(MomentModel):
+class IntervalModel(BracketedOutcomeModel):
     """A linear model for an outcome that lies in an interval, with or without instruments of its own."""
 
     _fitted = IntervalFit
@@ -50,33 +42,10 @@ class IntervalModel(MomentModel):
         formula: str | None = None,
     ) -> None:
         check_choice("moments", moments, Moments)
-        design, sampling = data.regressors[0], data.sampling
-        conditioned = data.instruments[0] if data.instruments else design
-        check_enough_instruments(design, conditioned, data.endog_names)
-        if sampling.nobs <= len(conditioned.names):
-            raise InputError(
-                f"The columns {listed(conditioned.names)} fit all {sampling.nobs} rows exactly, which leaves "
-                "nothing from which to estimate a variance. Use fewer terms or more rows."
-            )
-        sample, regressors, instruments, coordinates = _standardize(data)
-        arguments = {**data.arguments, "moments": moments, "param_scale": param_scale}
-        arguments["param_bounds"] = own_copy(param_bounds)
-        super().__init__(
-            design.names,
-            sampling,
-            Recipe("__init__", arguments)
-            if formula is None
-            else Recipe("from_formula", {"formula": formula, **arguments}),
-            coordinates=coordinates,
-            param_bounds=param_bounds,
-            param_scale=param_scale,
-            design=design,
-            endog=pd.DataFrame(data.endog, data.index, _end_names(data.endog_names), copy=False),
-            exog=pd.DataFrame(design.matrix, data.index, design.names, copy=False),
+        regressors, instruments = self._read(
+            data, "from_formula", formula, param_bounds, param_scale, moments=moments
         )
-        self._remember(formula, data)
-        self._outcome_name = " + ".join(data.endog_names)
-        self._n_dropped, self._data_notes = data.n_dropped, data.notes
+        sample, frame, conditioned = self._sample, self._frame, (data.instruments or data.regressors)[0]
         self._stage = (
             first_stage(sample, regressors.columns, instruments.columns) if data.instruments else None
         )
@@ -86,7 +55,6 @@ class IntervalModel(MomentModel):
         self._conditioning = self._instruments.conditioning(moments, sample.outcome.is_point)
         self._is_conditional = bool(self._conditioning.partitions)
         self.moments = "conditional" if self._is_conditional else "unconditional"
-        frame = _frame(coordinates, self._context.coordinates)
         allow = partial(
             check_limit,
             "numbers in one array",
@@ -106,7 +74,7 @@ class IntervalModel(MomentModel):
         frame = self._moments.frame
         center, reach = frame.to_params(self._moments.sample.center), np.linalg.norm(frame.matrix, axis=1)
         # The box joins the restrictions, which every choice of moments allows for.
-        space = ParameterSpace.of(len(center), center=center, reach=_REACH * reach)
+        space = ParameterSpace.of(len(center), center=center, reach=REACH * reach)
         return self._moments.problem(directions, space, bootstrap, exact=exact)
 
     def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
@@ -170,43 +138,3 @@ class IntervalModel(MomentModel):
                 "contain the identified set. test_specification() uses every instrument."
             )
         return notes
-
-    def _open_ends(self) -> str:
-        rows = counted(len(self._moments.sample.outcome.open_rows), "row")
-        return (
-            f"The outcome has an infinite end in {rows}, so every bound that depends on that end is infinite"
-            ". If the outcome has limits, give them as outcome_range=(lowest, highest)."
-        )
-
-
-def _standardize(data: ModelData) -> tuple[IntervalSample, Whitening, Whitening, Coordinates]:
-    """Whiten the regressors and the instruments, and centre and scale the outcome."""
-    sampling, matrix = data.sampling, data.regressors[0].matrix
-    outcome = Outcome.of(data.endog[:, 0], data.endog[:, 1], sampling)
-    center = float(sampling.mean(outcome.middle))
-    scale = outcome.spread(center, sampling)
-    standard = outcome.standardized(center, scale)
-    regressors = instruments = Whitening.of(matrix, standard.middle, sampling)
-    x = z = regressors.apply(matrix)
-    if data.instruments:
-        instruments = Whitening.of(data.instruments[0].matrix, standard.middle, sampling)
-        z = instruments.apply(data.instruments[0].matrix)
-    if regressors.constant is None:
-        scale = outcome.spread(0.0, sampling)
-        standard, shift = outcome.standardized(0.0, scale), np.zeros(x.shape[1])
-    else:
-        shift = center * regressors.constant
-    coordinates = Coordinates(scale * regressors.matrix, shift)
-    return IntervalSample(x, z, standard, sampling), regressors, instruments, coordinates
-
-
-def _frame(standard: Coordinates, chosen: Coordinates) -> Coordinates:
-    """Return the map from standard coordinates to those in use, which ``param_scale`` makes diagonal."""
-    if chosen is standard:
-        return Coordinates.scaled(np.ones(len(standard.shift)))
-    scale = np.diag(chosen.matrix)
-    return Coordinates(standard.matrix / scale[:, None], standard.shift / scale)
-
-
-def _end_names(names: list[str]) -> list[str]:
-    return names if len(set(names)) == 2 else [f"{names[0]}_lower", f"{names[0]}_upper"]

@@ -107,14 +107,14 @@ class Instruments:
                 "can reject little, so the unconditional moments are used too."
             )
             return Conditioning((cells,), (None,), True, (*notes, note))
-        bins = self._bins()
+        bins = self.bins()
         note = (
             f"The {self._noun} take too many values for cells, so each one's quantile bins are used, "
             "together with the unconditional moments."
         )
         return Conditioning(tuple(bins.values()), tuple(bins), True, (*notes, note))
 
-    def _bins(self) -> dict[int, Partition]:
+    def bins(self) -> dict[int, Partition]:
         """Bin each column, leaving out constants and columns whose bins are another's."""
         nobs, width = self._design.matrix.shape
         n_bins = max(2, min(_MOST_BINS_EACH, nobs // ENOUGH_ROWS, _BINS_IN_ALL // max(width - 1, 1)))

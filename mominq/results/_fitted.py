@@ -78,6 +78,8 @@ class Fitted:
     default_point_test: Any = "gms"
     #: Those of the tests in `NEEDS` that the model has.
     own_tests: tuple[str, ...] = ()
+    #: Whether `views` may give several pieces.
+    is_union = False
     #: False if the moments are too many and too alike for a method that inverts their covariance.
     inverts_covariance = True
     #: What to do about a model that fits badly.
@@ -148,7 +150,11 @@ class Fitted:
 
     def view(self, question: Question) -> View:
         """Choose the moments for a question. With nothing asked, they are those of `problem`."""
-        view = self._view(replace(question, targets=tuple(map(of_sample, question.targets))))
+        return self.completed(self._view, question)
+
+    def completed(self, choose: Callable[[Question], View], question: Question) -> View:
+        """Give a view its law, and any population averages."""
+        view = choose(replace(question, targets=tuple(map(of_sample, question.targets))))
         if question.purpose == "estimate":
             return view
         if any(target.averaging for target in question.targets):
@@ -324,11 +330,15 @@ class Fitted:
 
         def make_job(i: int) -> Callable[[], End]:
             target, sign = wanted[i]
-            views = self.views(Question((target,), purpose="estimate"))
-            return partial(widest, [partial(bound_job, view, 0, sign, slack) for view in views], sign)
+            jobs = [partial(bound_job, view, 0, sign, own) for view, own in self._within(target, slack)]
+            return partial(widest, jobs, sign)
 
         ends = self.work.run(keys, make_job, "Bounds")
         return list(zip(ends[::2], ends[1::2], strict=True))
+
+    def _within(self, target: Target, slack: float) -> list[tuple[View, float]]:
+        """Return the pieces of the estimated set, each with the slack above its own best fit."""
+        return [(self.view(Question((target,), purpose="estimate")), slack)]
 
     def is_point(self) -> bool:
         """Tell whether the model identifies a single point."""

@@ -15,6 +15,7 @@ from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.ends import Pieces
 from mominq._backend.search.exact_tests import ExactTest
+from mominq._backend.search.null_tests import NullTest
 from mominq._backend.search.polyhedra import enter
 from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit, warn
@@ -108,6 +109,9 @@ class LinearProfiler(Profiler):
     def along(self, target: Target, side: int = 0) -> tuple[ExactTest, Target, Lift | None]:
         views = self.fitted.linear_views(Question((target,)))
         return self._test(views, side), views[0].targets[0], views[0].lift
+
+    def pieces_along(self, target: Target, side: int = 0) -> list[tuple[NullTest, Target, Lift | None]]:
+        return [self.along(target, side)]
 
     def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
         views = self.fitted.linear_views(

@@ -37,8 +37,10 @@ def resampling_tuning(gms: Any = "hard", kappa: Any = None, floor: Any = True) -
     return ResamplingTuning(gms, None if kappa is None else float(kappa), bool(floor))
 
 
-def _test_job(view: View, alpha: float, tuning: ResamplingTuning) -> tuple[Any, ...]:
-    *numbers, point = MinimumResampling(view.problem, view.fit, alpha, tuning).outcome()
+def _test_job(views: list[View], alpha: float, tuning: ResamplingTuning) -> tuple[Any, ...]:
+    """A union is rejected only if each piece is."""
+    found = [(MinimumResampling(view.problem, view.fit, alpha, tuning).outcome(), view) for view in views]
+    (*numbers, point), view = max(found, key=lambda pair: (pair[0][0] <= pair[0][2], pair[0][1]))
     return *numbers, view.lifted(point)
 
 
@@ -88,7 +90,16 @@ class Profiler:
 
     def along(self, target: Target, side: int = 0) -> tuple[NullTest, Target, Lift | None]:
         """Return the test to invert for a target, the target in its coordinates, and the way back."""
-        view = self.fitted.drawn(self.fitted.view(Question((target,))))
+        return self._on(self.fitted.view(Question((target,))))
+
+    def pieces_along(self, target: Target, side: int = 0) -> list[tuple[NullTest, Target, Lift | None]]:
+        """Do as `along`, for each piece of a union."""
+        if not self.fitted.is_union:
+            return [self.along(target, side)]
+        return [*map(self._on, self.fitted.views(Question((target,))))]
+
+    def _on(self, view: View) -> tuple[NullTest, Target, Lift | None]:
+        view = self.fitted.drawn(view)
         if view.problem not in self._tests:
             self._tests = {view.problem: MinimumResampling(view.problem, view.fit, self.alpha, self.tuning)}
             # Found here, they serve every target's job.
@@ -106,11 +117,13 @@ class Profiler:
 
     def test_job(self, hypothesis: Constraints | None, R: Any) -> Callable[[], tuple[Any, ...]]:
         """Return a job that gives the statistic, p-value, critical value, any details, and the minimizer."""
-        view = self.fitted.view(Question((), hypothesis, "fit" if hypothesis is None else "inference"))
-        if view.hypothesis is not None:
-            problem = view.problem.restricted(view.hypothesis)
-            view = replace(view, problem=problem, fit=self.fitted.fit_of(problem, R))
-        return partial(_test_job, self.fitted.drawn(view), self.alpha, self.tuning)
+        views = []
+        for view in self.fitted.views(Question((), hypothesis, "fit" if hypothesis is None else "inference")):
+            if view.hypothesis is not None:
+                problem = view.problem.restricted(view.hypothesis)
+                view = replace(view, problem=problem, fit=self.fitted.fit_of(problem, R))
+            views.append(self.fitted.drawn(view))
+        return partial(_test_job, views, self.alpha, self.tuning)
 
     def notes(
         self, hypothesis: Constraints | None, maintained: str, rejects: bool, *details: float

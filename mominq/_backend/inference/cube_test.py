@@ -28,9 +28,6 @@ _KAPPA, _SHIFT = 0.3, 0.4
 class CubeTest(PointTest):
     """For the weighted sum, `problem` has each moment times the root of its cube's weight."""
 
-    # Among hundreds of moments no single one moves the critical value.
-    has_pins = False
-
     def __init__(self, problem: OnCubes, fit: Fit, alpha: float, is_sum: bool) -> None:
         self._plain, self._is_sum, self._n_cubes = problem, is_sum, len(problem.cubes)
         self._weights = np.resize(problem.cubes.weights, problem.layout.n_moments)
@@ -43,9 +40,12 @@ class CubeTest(PointTest):
         self._ceiling = (2 * settings.CEILING_FACTOR if is_sum else settings.CEILING_FACTOR) ** 2 * most
 
     def loosened(self, least: float, room: float) -> "CubeTest":
-        """Accept a statistic of `least` everywhere, and add `room` to the root of every critical value."""
+        """Accept a statistic of `least` everywhere, and add `room` to the root of every critical value.
+
+        This is for estimates, which look only at the points that fit best.
+        """
         other = copy.copy(self)
-        other._least, other._room = least, room
+        other._least, other._room, other.has_pins = least, room, False
         return other
 
     def own_fit(self, fit: Fit) -> Fit:
@@ -61,7 +61,21 @@ class CubeTest(PointTest):
         return super().objective(problem) if self._is_sum else LargestBlock(problem, self._n_cubes)
 
     def slack(self, theta: Array) -> Array:
-        return selection_slack(self._plain, theta, self._kappa)
+        slack = selection_slack(self._plain, theta, self._kappa)
+        return slack * np.abs(self._plain.layout.split(np.sqrt(self._weights))) if self._is_sum else slack
+
+    def root(self, theta: Array) -> Array:
+        """It only steers, so for the sum all but the moments that weigh most move as one."""
+        if not self._is_sum:
+            return np.ones((self.problem.layout.n_split, 1))
+        t, scale = self._plain.inequalities(theta), np.abs(self._plain.layout.split(np.sqrt(self._weights)))
+        shared = scale * np.maximum(t + 1, 0.0)
+        heaviest = np.argsort(-shared, kind="stable")[: settings.MOST_GAUGES]
+        shared[heaviest] = 0.0
+        own = np.arange(len(t))[:, None] == heaviest
+        return np.column_stack(
+            [own, np.maximum(shared / max(np.linalg.norm(shared), settings.TINY), scale * settings.ROUGH)]
+        )
 
     def ceiling(self) -> float:
         return self._widened(self._ceiling)

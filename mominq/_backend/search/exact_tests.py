@@ -22,7 +22,7 @@ from .sections import Cut, Section, free_moves, is_steady
 class ExactTest(NullTest):
     """The null holds if it does in any of the `problems`, so each is tested at the full level.
 
-    Their spaces differ only by moments that have no variance, and none is empty. `theta` fits well.
+    None of their spaces is empty. `theta` fits well.
     """
 
     #: A cut whose level is above this is rejected.
@@ -128,7 +128,9 @@ class ExactTest(NullTest):
 
     def _limits(self, target: LinearTarget) -> dict[int, End]:
         """Return the target's range over all the spaces."""
-        spaces = {id(each) if each.exact else 0: each.space for each in self.problems}.values()
+        rows = [np.append(*each.space.faces()).tobytes() for each in self.problems]
+        pairs = zip(rows, self.problems, strict=True)
+        spaces = {id(each) if each.exact else key: each.space for key, each in pairs}.values()
         points = (self.theta if space.contains(self.theta) else enter(space, self.theta) for space in spaces)
         ends = [
             linear_range(space, target, at)

@@ -10,7 +10,7 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
-from mominq._backend.search.ends import Pieces
+from mominq._backend.search.ends import Pieces, united
 from mominq._backend.search.invert import grid_around, profile_curve
 from mominq._backend.search.maximize import Search
 from mominq._checks import check_alpha, check_choice, warn
@@ -135,7 +135,8 @@ def _accepted(
     keys = [request(f"{profiler.prefix}profile", target_key(t), profiler.tuning, **options) for t in targets]
 
     def make_job(i: int) -> Callable[[], Pieces]:
-        return partial(pieces_job, *profiler.along(targets[i], side), gaps=gaps, search=search, side=side)
+        job = partial(pieces_job, gaps=gaps, search=search, side=side)
+        return partial(united, [partial(job, *each) for each in profiler.pieces_along(targets[i], side)])
 
     found = profiler.fitted.work.run(keys, make_job, "Profile")
     for target, each in zip(targets, found, strict=True):

@@ -110,6 +110,7 @@ def plot_set(
     else:
         is_linear = all(isinstance(target, LinearTarget) for target in targets.values())
         is_convex = is_linear and store.relaxation == 0 and is_polyhedral(store.fitted.problem)
+        is_convex &= not store.fitted.is_union
         label = "Estimated set" if is_convex else "Estimated set (convex hull)"
         ax.fill(*corners.T, facecolor=(ESTIMATE, 0.75), edgecolor=ESTIMATE, label=label, zorder=3)
     remark_on_warnings(ax, {category for category, _ in heard})

@@ -23,7 +23,7 @@ def given_regressors(
     """
     sample, sides = moments.sample, moments.sides(directions)
     if cells is not None:
-        middle, half = _within(sample, cells).T
+        middle, half = within_cells(sample, cells).T
     elif sample.sampling.groups is None:
         middle, half = _from_neighbours(sample).T
     else:
@@ -62,7 +62,7 @@ def _outcomes(sample: IntervalSample) -> Array:
     return np.column_stack([sample.outcome.middle, sample.outcome.half])
 
 
-def _within(sample: IntervalSample, cells: Partition) -> Array:
+def within_cells(sample: IntervalSample, cells: Partition) -> Array:
     """Return the deviations from each cell's mean, enlarged for the degree of freedom that it takes."""
     values, weights = _outcomes(sample), sample.sampling.weights
     weights = np.ones(len(values)) if weights is None else weights
@@ -87,6 +87,6 @@ def _from_neighbours(sample: IntervalSample) -> Array:
     means = (
         np.column_stack([ties.totals(column) for column in values.T])[nearest] / ties.counts[nearest, None]
     )
-    errors = _within(sample, ties)
+    errors = within_cells(sample, ties)
     errors[alone] = (values[alone] - means) / np.sqrt(1 + 1 / ties.counts[nearest, None])
     return errors
