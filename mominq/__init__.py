@@ -16,6 +16,7 @@ from mominq.models._inequality import MomentInequalityModel
 from mominq.models._intersection import IntersectionBounds
 from mominq.models._interval import IntervalIV, IntervalOLS
 from mominq.models._linear import LinearMomentModel
+from mominq.models._quantile import IntervalQuantReg
 from mominq.results._comparison import summary_col
 from mominq.results._results import load
 from mominq.results._sensitivity import sensitivity
@@ -27,6 +28,7 @@ __all__ = [
     "IntersectionBounds",
     "IntervalIV",
     "IntervalOLS",
+    "IntervalQuantReg",
     "LinearMomentModel",
     "MomentInequalityModel",
     "average",

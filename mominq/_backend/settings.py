@@ -417,6 +417,10 @@ ROUGH_EDGE = 0.01
 HOPELESS_FIT = 12.0
 #: While a climb steers, a standard error of violation costs this many of the target.
 VIOLATION_PRICE = 3.0
+#: A walk along margins changes its steps by this factor, and so reaches `FAR` well within the second.
+WALK_GROWTH, MOST_WALK_STEPS = 4.0, 80
+#: Margins that rest on many rows are straight over this many standard errors.
+STRAIGHT_MARGINS = 12.0
 
 # Sets in many pieces
 

@@ -9,6 +9,7 @@ conditional_moment = _mq.ConditionalMomentModel.from_formula
 entry_game = _mq.EntryGame.from_formula
 interval_iv = _mq.IntervalIV.from_formula
 interval_ols = _mq.IntervalOLS.from_formula
+interval_quantreg = _mq.IntervalQuantReg.from_formula
 
-__all__ = ["conditional_moment", "entry_game", "interval_iv", "interval_ols"]
+__all__ = ["conditional_moment", "entry_game", "interval_iv", "interval_ols", "interval_quantreg"]
 __all__ += _statsmodels.__all__

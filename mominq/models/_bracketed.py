@@ -76,7 +76,12 @@ class BracketedRegression(BracketedOutcomeModel):
             sampling.cross(closed, closed), settings.NO_VARIANCE, hermitian=True
         )
         self._instruments = RowInstruments.of(
-            source, self._weights(weights, regressors), sampling, ENOUGH_ROWS, kinds, self._is_open
+            source,
+            self._weights(weights, regressors, design.names),
+            sampling,
+            ENOUGH_ROWS,
+            kinds,
+            self._is_open,
         )
         self._moments = BracketedMoments(
             self._sample,

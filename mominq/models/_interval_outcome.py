@@ -71,13 +71,13 @@ class BracketedOutcomeModel(MomentModel):
         reach = REACH * np.linalg.norm(self._frame.matrix, axis=1)
         return self._space(center=self._frame.to_params(center), reach=reach)
 
-    def _weights(self, on_phi: Array, regressors: Whitening) -> dict[str, Array]:
+    def _weights(self, on_phi: Array, regressors: Whitening, names: list[str]) -> dict[str, Array]:
         """From the rows' weights in phi, return those in each slope and in the fit at the mean."""
         weights = on_phi @ regressors.centred_matrix.T
         weights /= np.maximum(np.sqrt(self._sampling.mean(weights**2)), np.finfo(float).tiny)
         weights[np.abs(weights) < NO_VARIANCE] = 0.0
         signs = dict(zip(regressors.order.tolist(), np.sign(regressors.scale), strict=True))
-        return {f"weights of {self.param_names[k]}": sign * weights[:, k] for k, sign in signs.items()}
+        return {f"weights of {names[k]}": sign * weights[:, k] for k, sign in signs.items()}
 
     def _open_ends(self) -> str:
         rows = counted(len(self._sample.outcome.open_rows), "row")

@@ -16,7 +16,6 @@ from mominq._spec.values import brief
 from mominq.exceptions import InputError
 from mominq.results._cells import Number, format_row, interval_cells
 from mominq.results._reporting import make_report, method_names, percent
-from mominq.results._results import MomentResults
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results._tables import Summary
@@ -132,7 +131,7 @@ def _for_each(argument: str, values: Any, count: int) -> list[Any]:
 def store_of_results(fit: Any) -> Store | None:
     """Return None for anything but our own results."""
     results = fit._results if isinstance(fit, ResultsWrapper) else fit
-    return results._store if isinstance(results, MomentResults) else None
+    return results._store if isinstance(getattr(results, "_store", None), Store) else None
 
 
 def _parameters(fit: Any) -> list[str]:

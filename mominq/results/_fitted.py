@@ -391,6 +391,12 @@ class Fitted:
             "Only IntersectionBounds with given has bounding functions. See plot_moments and plot_curve."
         )
 
+    def at_quantile(self, q: float) -> Any:
+        """Return the results of the same model and options at another quantile."""
+        raise NotAvailableError(
+            "plot_quantiles is for interval_quantreg. For other models, see mq.sensitivity."
+        )
+
     def has_normal_band(self, targets: Sequence[LinearTarget]) -> bool:
         """Tell whether a uniform band may take the estimates to be normal. If not, it takes a search."""
         return self.default_method(targets)[0] == "closed_form"

@@ -23,6 +23,7 @@ from mominq.results._polygon import Polygon
 from mominq.results._prediction import PredictionResults
 from mominq.results._reporting import make_report, method_names
 from mominq.results._saving import state_of, store_of, without_data
+from mominq.results._sensitivity import sensitivity
 from mominq.results._source import Alternative, Band, Cover, Method
 from mominq.results._store import Store
 from mominq.results._summary import coefficient_table, summarize
@@ -1163,6 +1164,31 @@ class MomentResults(Results):
         return curves.plot_curve(
             self._store, variable, at, grid, alpha, method, unrestricted, band, derivative, ax
         )
+
+    def plot_quantiles(
+        self, target: Any = None, *, q: Any = (0.1, 0.25, 0.5, 0.75, 0.9), alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """
+        Draw the bounds and intervals of an `IntervalQuantReg` across quantiles, with a new fit for each.
+
+        Parameters
+        ----------
+        target : str, array_like, callable, feature, list or dict, optional
+            What to draw, in a panel for each. The default is every parameter.
+        q : list of float
+            The quantiles.
+        alpha : float, default 0.05
+            One minus the confidence level of each interval by itself.
+        ax : Axes, optional
+            Where to draw, if there is one target. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+            For the numbers, use ``mq.sensitivity(lambda q: model.fit(q=q), quantiles)``.
+        """
+        quantiles = pd.Series(np.ravel(q), name="Quantile")
+        return sensitivity(self._store.fitted.at_quantile, quantiles, target, alpha=alpha).plot(ax=ax)
 
     def plot_bounding_functions(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """

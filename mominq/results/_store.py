@@ -168,6 +168,9 @@ class WithoutData(Fitted):
     def closed_form(self, *_: Any, **__: Any) -> NoReturn:
         needs_data()
 
+    def at_quantile(self, *_: Any) -> NoReturn:
+        needs_data()
+
     def set_interval(self, *_: Any) -> NoReturn:
         needs_data()
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem, Shared
+from ..problems.margins import MarginProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import peak
@@ -65,6 +66,9 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
 
     Only passes over the rows are slow enough to be worth giving to `run`.
     """
+    if isinstance(problem, MarginProblem) and problem.has_one_valley:
+        minima = multistart(LargestMoment(problem), problem.starts)
+        return replace(as_fit(problem, minima), outline=[minima[0].theta]) if minima else None
     if not is_polyhedral(problem):
         return _curved_fit(problem, run)
     objective = LargestMoment(problem)

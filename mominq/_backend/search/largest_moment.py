@@ -8,8 +8,9 @@ from .. import settings
 from ..arrays import Array, Reached
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
+from ..problems.margins import MarginProblem
 from ..solvers import smooth
-from . import stepwise
+from . import along_margins, stepwise
 from .level_set import arrival, tangent_rows
 from .minima import Minimum, Objective
 from .polyhedra import enter, is_convex, is_polyhedral, lowest_point
@@ -31,6 +32,8 @@ class LargestMoment(Objective):
 
     def descend(self, start: Array, known: Sequence[Minimum] = ()) -> Minimum | None:
         problem = self.problem
+        if isinstance(problem, MarginProblem):
+            return along_margins.lowest(problem, start)
         if problem.has_steps and problem.layout.n_moments:
             return stepwise.lowest(self, problem, LargestMoment, start)
         if not (isinstance(problem, AffineProblem) and is_polyhedral(problem)):

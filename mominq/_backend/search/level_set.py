@@ -10,12 +10,14 @@ from .. import settings
 from ..arrays import Array, Reached
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
+from ..problems.margins import MarginProblem
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from . import stepwise
+from .along_margins import Walk
 from .poles import beside_poles
-from .polyhedra import is_polyhedral, lowest_point
+from .polyhedra import enter, is_polyhedral, lowest_point
 from .squares import standard_error
 
 
@@ -58,6 +60,8 @@ def peak(
     """
     if isinstance(problem, AffineProblem) and is_polyhedral(problem) and isinstance(target, LinearTarget):
         return _peak_by_tangents(problem, target, level, start, floors)
+    if isinstance(problem, MarginProblem) and not target.has_steps:
+        return _peak_by_margins(problem, target, level, start, floors)
     try:
         return _peak_in_widening_boxes(problem, target, level, start, floors, known)
     except Reached as reached:
@@ -126,6 +130,22 @@ def _peak_by_tangents(
         ):
             return found
     return None if found is None else replace(found, converged=False)
+
+
+def _peak_by_margins(
+    problem: MarginProblem, target: Target, level: float, start: Array, floors: Floors
+) -> Peak | None:
+    space, walk = problem.space, Walk(problem, level, floors.index, floors.limit)
+    first = enter(space, start)
+    theta, settled = (None, False) if first is None else walk.climb(target, first)
+    if first is None or theta is None:
+        return None
+    for pole in filter(walk.passes, beside_poles(space, problem.inequality_jacobian, target, first, theta)):
+        return Peak(pole, target.value(pole), escapes=True)
+    # A target that nears a limit far away gains next to nothing over the last stretch.
+    gain, whole = (target.value(theta) - target.value(at) for at in ((first + theta) / 2, space.center))
+    escapes = space.widening_around(theta) >= settings.FAR and gain > settings.ROUGH * abs(whole)
+    return Peak(theta, target.value(theta), settled or escapes, escapes)
 
 
 def _peak_in_widening_boxes(

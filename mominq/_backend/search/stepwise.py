@@ -11,9 +11,11 @@ from scipy.stats import qmc
 from .. import settings
 from ..arrays import Array, SolverFailure, Undefined, rounding_map
 from ..problems.base import MomentProblem
+from ..problems.margins import MarginProblem
 from ..problems.separable import ModelMoments, SeparableProblem
 from ..problems.space import ParameterSpace
 from ..solvers import smooth
+from . import along_margins
 from .minima import Minimum, Objective
 from .polyhedra import enter
 
@@ -109,6 +111,9 @@ def lowest(
     """Descend on an objective of moments with steps. `smoothed` gives the same objective of other moments."""
     if (theta := enter(problem.space, start)) is None:
         return None
+    if isinstance(problem, MarginProblem) and (near := along_margins.lowest(problem, theta)) is not None:
+        # Secants see no way off a wide plateau.
+        theta = min(theta, near.theta, key=objective.value)
     widening = problem.space.widening_around(theta)
 
     def merit(at: Array) -> float:

@@ -87,4 +87,4 @@ class BracketedMoments:
         ends = np.column_stack([sample.outcome.middle, sample.outcome.half])
         gram = sampling.cross(columns, columns)
         fit, _, rank, _ = np.linalg.lstsq(gram, sampling.cross(columns, ends), rcond=settings.NO_VARIANCE)
-        return (ends - columns @ fit) * np.sqrt(len(ends) / max(len(ends) - rank, 1))
+        return (ends - columns @ fit) * np.sqrt(len(ends) / max(len(ends) - int(rank), 1))

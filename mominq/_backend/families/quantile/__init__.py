@@ -1,0 +1,1 @@
+"""Quantile regression of a bracketed outcome."""

@@ -1,0 +1,40 @@
+"""Moments that are all steps, but whose distance from any level is continuous."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .base import MomentProblem
+
+
+class Margins(NamedTuple):
+    """A moment is within its level where its value is at least 0.
+
+    `units` are the changes in the values for a standard error, and 0 where the steps are too coarse to say.
+    """
+
+    values: Array
+    slopes: Array
+    units: Array
+
+    @property
+    def unit(self) -> float:
+        """The least among the moments that are nearest to their level."""
+        nearest = np.argsort(self.values, kind="stable")[: self.slopes.shape[1]]
+        return float(min(self.units[nearest][self.slopes[nearest].any(axis=1)], default=0.0))
+
+
+class MarginProblem(MomentProblem):
+    """Only inequalities. The searches follow their margins, which have no plateaus."""
+
+    has_steps = True
+    #: Whether the level sets are so nearly convex that one climb will do.
+    has_one_valley = False
+    #: Whether the margins cost far more than the moments, and are straight for several standard errors.
+    has_dear_margins = False
+
+    @abstractmethod
+    def margins(self, theta: Array, level: float) -> Margins:
+        """Return them in the units of theta."""
