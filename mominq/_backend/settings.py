@@ -419,6 +419,10 @@ HOPELESS_FIT = 12.0
 VIOLATION_PRICE = 3.0
 #: A walk along margins changes its steps by this factor, and so reaches `FAR` well within the second.
 WALK_GROWTH, MOST_WALK_STEPS = 4.0, 80
+#: A walk starts from the peaks of smoothed moments, with these shares of the bandwidth of their slopes.
+RAMP_SHARES = (1.0, 0.3, 0.1)
+#: Walks from different starts end about this far apart, so no smaller gain is pursued.
+MARGIN_ROUGHNESS = 0.2
 #: Margins that rest on many rows are straight over this many standard errors.
 STRAIGHT_MARGINS = 12.0
 

@@ -206,13 +206,16 @@ class IntervalQuantReg(BracketedOutcomeModel):
         starts = np.array(
             [*map(self._start, [sample.center, sample.outcome_fit][: 1 + self._has_instruments])]
         )
+        # Against fixed brackets, a flatter and a steeper fit can each reach furthest.
+        lobes = np.outer([-1, 1], self._frame.matrix @ sample.center)
         return QuantileProblem(
             self._edges,
             self._own_space(starts[-1]),
             bootstrap,
             self._frame.to_params(starts),
-            not self._has_instruments,
+            None if self._has_instruments else lobes,
             self.moments == "conditional",
+            self._instruments.cells is not None and not self._has_instruments,
         )
 
     def _moment_names(self) -> list[str]:

@@ -137,6 +137,8 @@ class MomentProblem(ABC):
     has_steps = False
     #: Whether their expectations have a derivative, as those of an indicator of a continuous variable do.
     is_differentiable = True
+    #: The standard errors within which single rows decide where a climb ends, if that is known.
+    roughness = 0.0
     #: Whether their derivatives cost a pass over the rows for each parameter.
     is_dear = False
     #: Whether their differences need long steps; None until some have been taken.

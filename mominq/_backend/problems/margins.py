@@ -30,11 +30,25 @@ class MarginProblem(MomentProblem):
     """Only inequalities. The searches follow their margins, which have no plateaus."""
 
     has_steps = True
-    #: Whether the level sets are so nearly convex that one climb will do.
-    has_one_valley = False
+    #: If the level sets are in one piece, the long steps from its middle towards any lobes, in rows.
+    lobes: Array | None = None
     #: Whether the margins cost far more than the moments, and are straight for several standard errors.
     has_dear_margins = False
+    #: Whether they are linear in theta, so that each level set is a polyhedron.
+    has_linear_margins = False
 
     @abstractmethod
     def margins(self, theta: Array, level: float) -> Margins:
         """Return them in the units of theta."""
+
+    @abstractmethod
+    def smoothed(self, theta: Array, share: float, is_anchored: bool) -> MomentProblem:
+        """Return smooth moments to steer by, with a share of the bandwidth of their slopes at theta.
+
+        If `is_anchored`, they are shifted to be exact there.
+        """
+
+    @property
+    def usual_unit(self) -> float:
+        """The `Margins.unit` in the middle of the space. Where the fit is flat, a unit can be far smaller."""
+        return float(self._once("unit", lambda: self.margins(self.space.center, 0.0).unit))

@@ -34,7 +34,10 @@ class Walk:
         longest, share, settled = settings.FAR * pull, 1.0, False
         for _ in range(settings.MOST_WALK_STEPS):
             slope = target.gradient(theta)
-            size, least = float(np.linalg.norm(slope)) or 1.0, settings.ROUGH * here.unit + settings.FEASIBLE
+            size, least = (
+                float(np.linalg.norm(slope)) or 1.0,
+                settings.ROUGH * max(here.unit, self._problem.usual_unit) + settings.FEASIBLE,
+            )
             while True:
                 step, force, left = self._step(theta, here, pull * slope / size, share)
                 price = settings.HOPEFUL * max(force / pull, 1.0)
@@ -68,6 +71,7 @@ class Walk:
     def enter(self, theta: Array, here: Margins | None = None) -> tuple[Array, bool]:
         """Step to a point that passes, or else the nearest miss. After each miss, aim further inside."""
         here, share, aim = here or self._margins(theta), 1.0, 0.0
+        nearest = _excess(here), theta
         for _ in range(settings.MOST_SECANT_STEPS):
             if self.passes(theta):
                 return theta, True
@@ -76,12 +80,14 @@ class Walk:
                 break
             there = self._margins(point := self._problem.space.clip(theta + step))
             has_room = left <= (1 - share) * (_excess(here) + aim) + settings.FEASIBLE
-            aim = min(2 * max(_excess(there), aim), here.unit) * has_room
-            if _excess(there) < _excess(here) or not _excess(there):
+            aim = min(max(_excess(there), 1.5 * aim), here.unit) * has_room
+            # Within a standard error, a step that misses by more is the noise of single rows.
+            if _excess(there) < max(_excess(here), here.unit * has_room) or not _excess(there):
                 theta, here, share = point, there, min(2 * share, 1.0)
+                nearest = min(nearest, (_excess(here), theta), key=lambda pair: pair[0])
             else:
                 share /= 2
-        return theta, self.passes(theta)
+        return (theta, True) if self.passes(theta) else (nearest[1], False)
 
     def _nearest_passing(self, inside: Array, outside: Array) -> Array:
         for share in 0.5 ** np.arange(settings.MOST_HALVINGS, 0, -1):

@@ -66,9 +66,8 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
 
     Only passes over the rows are slow enough to be worth giving to `run`.
     """
-    if isinstance(problem, MarginProblem) and problem.has_one_valley:
-        minima = multistart(LargestMoment(problem), problem.starts)
-        return replace(as_fit(problem, minima), outline=[minima[0].theta]) if minima else None
+    if isinstance(problem, MarginProblem) and problem.lobes is not None:
+        return _one_valley(problem, problem.lobes)
     if not is_polyhedral(problem):
         return _curved_fit(problem, run)
     objective = LargestMoment(problem)
@@ -83,6 +82,19 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
         minima = multistart(objective, starts, minima) if is_poor else minima
         minima = multistart(Nearby(problem), starts, minima) if is_boxed else minima
     return as_fit(problem, minima)
+
+
+def _one_valley(problem: MarginProblem, lobes: Array) -> Fit | None:
+    """The outline is where each of these directions leaves a generous level set."""
+    if not (minima := multistart(LargestMoment(problem), problem.starts)):
+        return None
+    best, outline = minima[0], []
+    level = max(critical_ceiling(problem, settings.USUAL_ALPHA), best.value + 1)
+    for direction in lobes:
+        points = (best.theta + direction * 0.5 ** (step / 2) for step in range(settings.JUMP_HALVINGS))
+        inside = (at for at in points if problem.space.contains(at) and problem.violation(at) <= level)
+        outline.append(next(inside, best.theta))
+    return replace(as_fit(problem, minima), outline=outline)
 
 
 def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:

@@ -10,6 +10,7 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
+from ..problems.margins import MarginProblem
 from ..problems.targets import LinearTarget, SmoothTarget, Target
 from .best_fit import Fit, trace_outline
 from .beyond import leads_to, slivers
@@ -99,6 +100,9 @@ class LevelFollowing(Tour):
 
     def step_aside(self, summit: Checked) -> None:
         """Look beside a summit for places where a higher c pays for the detour."""
+        if isinstance(self._problem, MarginProblem) and self._problem.has_dear_margins:
+            # Each detour takes many passes over the rows, and gains about as much as single rows decide.
+            return
         # This only proposes, so a solver that fails here costs a chance and not the answer.
         with suppress(SolverFailure):
             bound = None
@@ -181,8 +185,9 @@ class LevelFollowing(Tour):
         if not top.escapes and (is_stale or self._measured_at == -np.inf):
             self._measured_at = top.value
             self._standard_error = standard_error(self._problem, self._target, top.theta) or np.inf
-        return min(
-            settings.RESOLUTION * abs(top.value - self._base), settings.PRECISION * self._standard_error
+        rise, error, rough = abs(top.value - self._base), self._standard_error, self._problem.roughness
+        return max(
+            min(settings.RESOLUTION * rise, settings.PRECISION * error), rough and rough * min(error, rise)
         )
 
     def _check(self, found: Peak) -> Checked:
@@ -295,7 +300,11 @@ class LevelFollowing(Tour):
         # Where the model barely fits, the whole set lies within a few usual steps.
         room = (self.at_fit.critical - self._fit.violation) / settings.USUAL_ROOM
         fine = settings.LEVEL_STEP * (min(room, 1.0) if room > 0 else 1.0)
-        return settings.FAR_LEVEL_STEP if is_far else max(fine, settings.FAR_LEVEL_STEP)
+        return (
+            settings.FAR_LEVEL_STEP
+            if is_far
+            else max(fine, settings.FAR_LEVEL_STEP, self._problem.roughness / 4)
+        )
 
     def _was_checked(self, theta: Array, earlier: list[Checked]) -> bool:
         """Tell whether c need not even be computed, because a point this near has been checked."""

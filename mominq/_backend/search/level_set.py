@@ -1,13 +1,14 @@
 """The largest value of a target near a starting point, over ``{theta: max_j t_j(theta) <= level}``."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, Reached
+from ..arrays import Array, Reached, SolverFailure
 from ..problems.affine import AffineProblem
 from ..problems.base import MomentProblem
 from ..problems.margins import MarginProblem
@@ -136,10 +137,22 @@ def _peak_by_margins(
     problem: MarginProblem, target: Target, level: float, start: Array, floors: Floors
 ) -> Peak | None:
     space, walk = problem.space, Walk(problem, level, floors.index, floors.limit)
-    first = enter(space, start)
-    theta, settled = (None, False) if first is None else walk.climb(target, first)
-    if first is None or theta is None:
+    if (first := enter(space, start)) is None:
         return None
+    # On a long ridge, single rows hide from a walk that it still rises. Pins only call for a step aside.
+    aim, is_near = first, abs(problem.violation(first) - level) < settings.STEP_RIDGES
+    for share in () if len(floors.index) or problem.has_linear_margins else settings.RAMP_SHARES[-is_near:]:
+        with suppress(SolverFailure):
+            guide = peak(problem.smoothed(aim, share, share < 1), target, level, aim)
+            aim = aim if guide is None or guide.escapes else guide.theta
+    walks = [walk.climb(target, aim if aim is first else walk.enter(aim)[0])]
+    is_lost = walks[0][0] is None or (walk.passes(first) and target.value(first) > target.value(walks[0][0]))
+    if aim is not first and (is_lost or not problem.has_dear_margins):
+        walks.append(walk.climb(target, first))
+    found = [(theta, settled) for theta, settled in walks if theta is not None]
+    if not found:
+        return None
+    theta, settled = max(found, key=lambda pair: target.value(pair[0]))
     for pole in filter(walk.passes, beside_poles(space, problem.inequality_jacobian, target, first, theta)):
         return Peak(pole, target.value(pole), escapes=True)
     # A target that nears a limit far away gains next to nothing over the last stretch.

@@ -8,17 +8,18 @@ variance ``q (1 - q) h²`` whatever the bracket.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ... import settings
 from ...arrays import Array, covariance_root
-from ...problems.base import Layout
+from ...problems.base import Layout, MomentProblem
 from ...problems.bootstrap import Bootstrap
 from ...problems.margins import MarginProblem, Margins
 from ...problems.sampling import Sampling
+from ...problems.separable import ModelMoments, SeparableProblem
 from ...problems.space import ParameterSpace
 
 # Margins are exact among at least so many edges nearest to the fit. The second number stands for all others.
@@ -29,6 +30,8 @@ _BAND = 2.0
 _SMOOTH_BAND = 0.8
 # A moment's slope comes from this over n^⅕ of the edges, the rate that suits a density.
 _DENSITY_BAND = 1.5
+# A bandwidth below this share of the usual one shows a flat fit.
+_FLAT = 0.2
 # Steps are coarse if a tenth of the rows lie on edges that each hold this many times √n rows, and three.
 _HEAVY, _HEAVY_SHARE = 0.25, 0.1
 
@@ -104,6 +107,23 @@ class Edges:
         return sums, sampling.by_cluster(self._allowed.toarray(), sampling.weights)
 
 
+class _Ramps(NamedTuple):
+    """The crossed mass with each step spread by Epanechnikov's kernel."""
+
+    edges: Edges
+    width: float
+
+    def values(self, theta: Array) -> Array:
+        place = np.clip(self.edges.distances(theta) / self.width, -1.0, 1.0)
+        return self.edges.to_moments @ (0.5 - place * (0.75 - 0.25 * place * place))
+
+    def slopes(self, theta: Array) -> Array:
+        place = self.edges.distances(theta) / self.width
+        near = np.flatnonzero(np.abs(place) < 1)
+        kernel = 0.75 * (1 - place[near] ** 2) / self.width
+        return -(self.edges.mass[near].T @ (kernel[:, None] * self.edges.normals[near]))
+
+
 class QuantileProblem(MarginProblem):
     """The variance is known if the rows are independent, and the model conditional or for the median.
 
@@ -116,14 +136,17 @@ class QuantileProblem(MarginProblem):
         space: ParameterSpace,
         bootstrap: Bootstrap,
         starts: Array,
-        is_exogenous: bool,
+        lobes: Array | None,
         is_conditional: bool,
+        are_linear: bool,
     ) -> None:
         super().__init__(Layout(len(edges.totals)), space, edges.sampling.size, bootstrap, starts=starts)
         self._edges, self._is_clustered = edges, edges.sampling.groups is not None
-        self.is_differentiable, self.has_one_valley = not edges.is_coarse, is_exogenous
+        self.is_differentiable, self.lobes = not edges.is_coarse, lobes
         self._is_known = not self._is_clustered and (is_conditional or edges.q == 0.5)
         self.has_dear_margins = not edges.is_coarse and len(edges.reach) > 2 * (_NEAREST + _OTHERS)
+        self.roughness = settings.MARGIN_ROUGHNESS * (not edges.is_coarse)
+        self.has_linear_margins = are_linear
         self._least = np.diag(edges.known)
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
@@ -187,6 +210,15 @@ class QuantileProblem(MarginProblem):
         widths = (distance_at(limit + band) - distance_at(limit - band)) * error / (2 * band)
         return Margins(values, slopes * has_limit[:, None], widths * has_limit * (not edges.is_coarse))
 
+    def smoothed(self, theta: Array, share: float, is_anchored: bool) -> MomentProblem:
+        ramps, (mean, sd) = (
+            _Ramps(self._edges, max(share * self._bandwidth(theta), self.usual_unit)),
+            self.moments(theta),
+        )
+        level = mean - ramps.values(theta) if is_anchored else -self._edges.allowed
+        rest = self.layout, self.space, self.size, self.bootstrap
+        return SeparableProblem(level, np.diag(sd**2), ModelMoments(ramps.values, ramps.slopes), *rest)
+
     def _summary(self, distances: Array, crossed: Array, count: int) -> tuple[Array, Any]:
         """Return some edges in order of distance, and their mass. A few far ones stand for them all."""
         edges, size = self._edges, np.abs(distances)
@@ -233,13 +265,14 @@ class QuantileProblem(MarginProblem):
         return self._last("scores", theta, compute)
 
     def _slopes(self, theta: Array) -> Array:
-        edges = self._edges
-        size = np.abs(self._last("distances", theta, edges.distances))
+        """Where a flat fit lies along the edges of many rows, the means jump, and no slope counts."""
+        width, usual = self._bandwidth(theta), self._once("width", lambda: self._bandwidth(self.space.center))
+        return _Ramps(self._edges, width).slopes(theta) * (width > _FLAT * usual)
+
+    def _bandwidth(self, theta: Array) -> float:
+        size = np.abs(self._last("distances", theta, self._edges.distances))
         share = min(_DENSITY_BAND / self.size.nobs**0.2, 1.0)
-        width = max(float(np.quantile(size, share)) if len(size) else 0.0, settings.STAYS_PUT)
-        near = np.flatnonzero(size < width)
-        kernel = 0.75 * (1 - (size[near] / width) ** 2) / width
-        return -(edges.mass[near].T @ (kernel[:, None] * edges.normals[near]))
+        return max(float(np.quantile(size, share)) if len(size) else 0.0, settings.STAYS_PUT)
 
     @cached_property
     def _known_root(self) -> Array:
