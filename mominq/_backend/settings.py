@@ -423,6 +423,10 @@ WALK_GROWTH, MOST_WALK_STEPS = 4.0, 80
 RAMP_SHARES = (1.0, 0.3, 0.1)
 #: Walks from different starts end about this far apart, so no smaller gain is pursued.
 MARGIN_ROUGHNESS = 0.2
+#: Among large steps, so many lines are tried in a round, among at most the second number of walls.
+CORNER_LINES, MOST_WALLS = 120, 160
+#: A line's walls are drawn from the nearest, within about these many for each parameter.
+WALL_SPREADS = (0.5, 1.5, 4.0, 10.0)
 #: Margins that rest on many rows are straight over this many standard errors.
 STRAIGHT_MARGINS = 12.0
 

@@ -26,6 +26,14 @@ class Margins(NamedTuple):
         return float(min(self.units[nearest][self.slopes[nearest].any(axis=1)], default=0.0))
 
 
+class Walls(NamedTuple):
+    """Where ``distances + normals @ step`` turns negative, the studentized moments rise by `jumps`."""
+
+    distances: Array
+    normals: Array
+    jumps: Array
+
+
 class MarginProblem(MomentProblem):
     """Only inequalities. The searches follow their margins, which have no plateaus."""
 
@@ -40,6 +48,10 @@ class MarginProblem(MomentProblem):
     @abstractmethod
     def margins(self, theta: Array, level: float) -> Margins:
         """Return them in the units of theta."""
+
+    @abstractmethod
+    def walls(self, theta: Array, count: int) -> Walls:
+        """Return up to so many of the nearest."""
 
     @abstractmethod
     def smoothed(self, theta: Array, share: float, is_anchored: bool) -> MomentProblem:

@@ -17,6 +17,7 @@ from ..problems.targets import LinearTarget, Target
 from ..solvers import smooth
 from . import stepwise
 from .along_margins import Walk
+from .corners import best_corner
 from .poles import beside_poles
 from .polyhedra import enter, is_polyhedral, lowest_point
 from .squares import standard_error
@@ -153,6 +154,8 @@ def _peak_by_margins(
     if not found:
         return None
     theta, settled = max(found, key=lambda pair: target.value(pair[0]))
+    if not (problem.is_differentiable or problem.has_linear_margins):
+        theta = best_corner(problem, target, level, theta, walk.passes)
     for pole in filter(walk.passes, beside_poles(space, problem.inequality_jacobian, target, first, theta)):
         return Peak(pole, target.value(pole), escapes=True)
     # A target that nears a limit far away gains next to nothing over the last stretch.

@@ -17,7 +17,7 @@ from ... import settings
 from ...arrays import Array, covariance_root
 from ...problems.base import Layout, MomentProblem
 from ...problems.bootstrap import Bootstrap
-from ...problems.margins import MarginProblem, Margins
+from ...problems.margins import MarginProblem, Margins, Walls
 from ...problems.sampling import Sampling
 from ...problems.separable import ModelMoments, SeparableProblem
 from ...problems.space import ParameterSpace
@@ -209,6 +209,12 @@ class QuantileProblem(MarginProblem):
         values = np.where(values < 0, values, np.maximum(values - settings.FEASIBLE / 2, 0.0))
         widths = (distance_at(limit + band) - distance_at(limit - band)) * error / (2 * band)
         return Margins(values, slopes * has_limit[:, None], widths * has_limit * (not edges.is_coarse))
+
+    def walls(self, theta: Array, count: int) -> Walls:
+        edges, distances = self._edges, self._edges.distances(theta) - settings.FEASIBLE / 2
+        near = np.argsort(np.abs(distances), kind="stable")[:count]
+        jumps = edges.mass[near].toarray() * self.size.root_n / self.moments(theta)[1]
+        return Walls(distances[near], edges.normals[near], jumps)
 
     def smoothed(self, theta: Array, share: float, is_anchored: bool) -> MomentProblem:
         ramps, (mean, sd) = (
