@@ -9,7 +9,7 @@ import numpy as np
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import TOLERATED_SIZE, Units, fewest
+from mominq._backend.diagnostics.units import Units, fewest
 from mominq._backend.inference.precision_corrected import PrecisionCorrected
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Tails
@@ -21,11 +21,13 @@ from mominq.exceptions import NotAvailableError
 from mominq.models._bounding import BoundingFunctions
 from mominq.results._doubts import constant_moments
 from mominq.results._fitted import Fitted, bound_job
-from mominq.results._source import BoundingCurve, Description, Ends, Method, Source
+from mominq.results._source import BoundingCurve, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, request, target_key
 
 # The units are counted at so many of the bounds that may bind on each side.
 _MOST_COUNTED = 9
+# The largest of several independent t ratios lies far out, so Student's law is used from this size on.
+_SIZE_FOR_CELLS = 0.052
 
 
 class BoundingSource(Source, Protocol):
@@ -39,8 +41,11 @@ class BoundingFit(Fitted):
     problem: AffineProblem
     default_point_test, own_tests = "clr", ("clr",)
     inverts_covariance = False
-    # Users hold these intervals against those of the authors' commands.
-    tolerated_size = TOLERATED_SIZE
+
+    def __init__(self, model: BoundingSource, options: FitOptions) -> None:
+        super().__init__(model, options)
+        if model._bounding.estimator == "cells":
+            self.tolerated_size = _SIZE_FOR_CELLS
 
     @cached_property
     def estimate(self) -> tuple[Array, float]:

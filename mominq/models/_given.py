@@ -39,6 +39,8 @@ from mominq.results._work import Request, request, solving, target_key
 _MOST_AT_ONCE = 3
 # By default there are no more cubes than this. Smaller ones carry little weight and few rows.
 _USUAL_CUBES = 1000
+# Skewness is judged as if in this many equal cubes.
+_MIDDLING_PARTS = 5
 # A robust question resamples every variance, and so takes only about this many.
 _ROBUST_CUBES = 40
 
@@ -208,8 +210,14 @@ class GivenFit(Fitted):
 
     @cached_property
     def _units(self) -> Units:
-        """The added variance guards the small cubes, so the count is that of the moments on all rows."""
-        return fewest([self._design_units, self._worst_units])
+        """The added variance guards the smallest cubes. Those of middling size show a skewness most."""
+        assert self._supports is not None
+        (counts, skews), layout = self._supports, self.problem.layout
+        is_equality = np.arange(len(skews)) >= layout.n_inequalities // len(self.problem.cubes)
+        # A violation is overstated when a moment's long tail lies below its mean.
+        harm = np.where(is_equality, np.abs(skews), -skews).max(initial=0.0)
+        parts = min(_MIDDLING_PARTS, len(self.problem.cubes))
+        return fewest([self._design_units, Units.equal(counts.min(initial=np.inf), harm * parts**0.5, parts)])
 
     @cached_property
     def _supports(self) -> Array | None:

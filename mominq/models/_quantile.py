@@ -8,6 +8,7 @@ import numpy as np
 from mominq._backend.arrays import Array, probe
 from mominq._backend.families.quantile.moments import Edges, QuantileProblem
 from mominq._backend.problems.bootstrap import Bootstrap
+from mominq._backend.settings import EXOGENOUS
 from mominq._checks import check_choice, check_limit
 from mominq.exceptions import InputError
 from mominq.formula._frames import counted
@@ -22,6 +23,8 @@ from mominq.results._source import Description
 
 # A cell or a bin needs ``rows * q * (1 - q)`` of at least this, for its count to be about normal.
 _LEAST_VARIANCE = 10
+# Searches also start this many standard deviations away along each endogenous regressor.
+_DISTANCES = (2.0, 300.0)
 
 
 class IntervalQuantReg(BracketedOutcomeModel):
@@ -196,26 +199,25 @@ class IntervalQuantReg(BracketedOutcomeModel):
         )
 
     def _start(self, fit: Array) -> Array:
-        """Move a phi that fits the midpoints' mean to their q quantile."""
+        """Shift a phi so that a share q of the midpoints lies below its fit."""
         sample = self._sample
         level = np.quantile(sample.outcome.middle - sample.x @ fit, self.q)
         return fit + level * self._sampling.mean(sample.x)
 
     def _problem(self, bootstrap: Bootstrap) -> QuantileProblem:
-        sample = self._sample
-        starts = np.array(
-            [*map(self._start, [sample.center, sample.outcome_fit][: 1 + self._has_instruments])]
-        )
+        sample, to_theta = self._sample, self._frame.to_params
+        _, correlations, axes = np.linalg.svd(sample.first_stage, full_matrices=False)
+        endogenous = np.vstack([axes[correlations < EXOGENOUS], -axes[correlations < EXOGENOUS]])
+        # Weak instruments may leave pieces anywhere along the endogenous regressors.
+        others = [sample.outcome_fit + distance * axis for axis in endogenous for distance in _DISTANCES]
+        fits = [sample.outcome_fit, *[sample.center] * self._has_instruments, *others]
+        starts = np.array([*map(self._start, fits)])
         # Against fixed brackets, a flatter and a steeper fit can each reach furthest.
-        lobes = np.outer([-1, 1], self._frame.matrix @ sample.center)
+        lobes = np.vstack([-sample.outcome_fit, sample.outcome_fit, endogenous]) @ self._frame.matrix.T
+        on_cells = self._instruments.cells is not None and not self._has_instruments
+        space, is_conditional = self._own_space(starts[0]), self.moments == "conditional"
         return QuantileProblem(
-            self._edges,
-            self._own_space(starts[-1]),
-            bootstrap,
-            self._frame.to_params(starts),
-            None if self._has_instruments else lobes,
-            self.moments == "conditional",
-            self._instruments.cells is not None and not self._has_instruments,
+            self._edges, space, bootstrap, to_theta(starts), lobes, is_conditional, on_cells
         )
 
     def _moment_names(self) -> list[str]:

@@ -21,13 +21,13 @@ from scipy.stats import binom
 
 import mominq as mq
 
-from . import band_cases, field_cases, linear_cases, option_cases
+from . import band_cases, field_cases, given_cases, linear_cases, option_cases
 from .applied_cases import APPLIED
 from .field_cases import SLOW
 from .harness import Figure
 
-REGULAR = field_cases.REGULAR | option_cases.REGULAR | linear_cases.REGULAR
-HARD = field_cases.HARD | option_cases.HARD | band_cases.HARD | linear_cases.HARD
+REGULAR = field_cases.REGULAR | option_cases.REGULAR | linear_cases.REGULAR | given_cases.REGULAR
+HARD = field_cases.HARD | option_cases.HARD | band_cases.HARD | linear_cases.HARD | given_cases.HARD
 CASES = REGULAR | HARD | APPLIED
 
 

@@ -23,13 +23,17 @@ _WIDTHS = np.linspace(0.0, 10.0, 501)
 
 
 class NormalBounds(NamedTuple):
-    """Two estimates with their standard `errors`, the `drifts` of `moved_out`, their correlation and law."""
+    """Two estimates with their standard `errors`, the `drifts` of `moved_out`, their correlation and law.
+
+    `scores` has a column for each, if the error in their standard errors is to be allowed for.
+    """
 
     ends: tuple[End, End]
     errors: Array
     drifts: Array
     correlation: float
     tails: Tails
+    scores: Array | None = None
 
 
 @lru_cache(maxsize=64)
@@ -54,7 +58,7 @@ def stoye_critical(correlation: float, alpha: float) -> float:
 
 
 def never_empty(bounds: NormalBounds, alpha: float) -> tuple[End, End]:
-    (low, high), errors, drifts, correlation, tails = bounds
+    (low, high), errors, drifts, correlation, tails, scores = bounds
     if not np.isfinite([low.value, high.value]).all():
         return moved_out(low, high, errors, drifts, tails.above(alpha))
     critical = under(tails, stoye_critical(float(correlation), alpha))
@@ -62,6 +66,12 @@ def never_empty(bounds: NormalBounds, alpha: float) -> tuple[End, End]:
     weight = errors[1] / errors.sum() if errors.any() else 0.5
     centre = weight * low.value + (1 - weight) * high.value
     margin = tails.above(alpha / 2) * weight * errors[0] * np.sqrt(max(2 + 2 * correlation, 0.0))
+    if scores is not None and low.value > high.value:
+        # The paper takes the weights as known. Between bounds that cross by far, their error counts too.
+        unit = scores / np.linalg.norm(scores, axis=0)
+        tilt = (low.value - high.value) * weight * (1 - weight) * (unit[:, 1] ** 2 - unit[:, 0] ** 2) / 2
+        own = np.linalg.norm(weight * errors[0] * unit.sum(axis=1) + tilt)
+        margin = max(margin, tails.above(alpha / 2) * own)
     if lower.value > upper.value:
         lower = upper = End(centre)
     if centre - margin <= lower.value:

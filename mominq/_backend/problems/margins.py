@@ -38,8 +38,8 @@ class MarginProblem(MomentProblem):
     """Only inequalities. The searches follow their margins, which have no plateaus."""
 
     has_steps = True
-    #: If the level sets are in one piece, the long steps from its middle towards any lobes, in rows.
-    lobes: Array | None = None
+    #: Long steps from the best fit towards any lobes of the set, in rows. The `starts` lead to its pieces.
+    lobes: Array
     #: Whether the margins cost far more than the moments, and are straight for several standard errors.
     has_dear_margins = False
     #: Whether they are linear in theta, so that each level set is a polyhedron.

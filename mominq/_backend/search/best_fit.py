@@ -66,8 +66,8 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
 
     Only passes over the rows are slow enough to be worth giving to `run`.
     """
-    if isinstance(problem, MarginProblem) and problem.lobes is not None:
-        return _one_valley(problem, problem.lobes)
+    if isinstance(problem, MarginProblem):
+        return _fit_by_margins(problem)
     if not is_polyhedral(problem):
         return _curved_fit(problem, run)
     objective = LargestMoment(problem)
@@ -84,13 +84,13 @@ def best_fit(problem: MomentProblem, run: Runner = in_turn) -> Fit | None:
     return as_fit(problem, minima)
 
 
-def _one_valley(problem: MarginProblem, lobes: Array) -> Fit | None:
-    """The outline is where each of these directions leaves a generous level set."""
+def _fit_by_margins(problem: MarginProblem) -> Fit | None:
+    """The outline is where the way to each lobe leaves a generous level set."""
     if not (minima := multistart(LargestMoment(problem), problem.starts)):
         return None
     best, outline = minima[0], []
     level = max(critical_ceiling(problem, settings.USUAL_ALPHA), best.value + 1)
-    for direction in lobes:
+    for direction in problem.lobes:
         points = (best.theta + direction * 0.5 ** (step / 2) for step in range(settings.JUMP_HALVINGS))
         inside = (at for at in points if problem.space.contains(at) and problem.violation(at) <= level)
         outline.append(next(inside, best.theta))

@@ -44,7 +44,7 @@ def _stoye(store: Store, target: Target, alpha: float) -> Ends | None:
     if len(store.context.names) > 1 or target.averaging or not target.weights.any():
         return None
     view, *others = store.fitted.views(Question((target,), purpose="robust"))
-    if others or (bounds := _two_moments(view, target)) is None:
+    if others or (bounds := _two_moments(view, target, store.facts.has_rows)) is None:
         return None
     limits = linear_range(view.problem.space, target, view.fit.theta)
 
@@ -57,7 +57,7 @@ def _stoye(store: Store, target: Target, alpha: float) -> Ends | None:
     return low, high
 
 
-def _two_moments(view: View, target: LinearTarget) -> NormalBounds | None:
+def _two_moments(view: View, target: LinearTarget, has_rows: bool) -> NormalBounds | None:
     problem, origin = view.problem, np.zeros(1)
     if not is_convex(problem) or problem.layout.n_split != 2:
         return None
@@ -67,7 +67,10 @@ def _two_moments(view: View, target: LinearTarget) -> NormalBounds | None:
     order = np.argsort(rates)
     low, high = (End(value) for value in (target.constant - problem.inequalities(origin) / rates)[order])
     correlation = 1.0 if problem.layout.n_equalities else -float(problem.correlation(origin)[0, 1])
-    return NormalBounds((low, high), 1 / np.abs(rates[order]), np.zeros((2, 3)), correlation, view.tails)
+    # A moment that is higher puts its lower bound higher, and its upper bound lower.
+    scores = problem.layout.split(problem.scorer()(origin))[:, order] * [1, -1] if has_rows else None
+    errors = 1 / np.abs(rates[order])
+    return NormalBounds((low, high), errors, np.zeros((2, 3)), correlation, view.tails, scores)
 
 
 def _projected(store: Store, targets: list[Target], alpha: float) -> list[Ends]:

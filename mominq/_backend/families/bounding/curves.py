@@ -61,13 +61,13 @@ def linear(x: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
 def cell_means(codes: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
     """`grid` holds the codes of the cells that are wanted."""
     weights = np.ones(len(y)) if sampling.weights is None else sampling.weights
-    totals = np.bincount(codes, weights)
+    totals, counts = np.bincount(codes, weights), np.bincount(codes)
     means = np.bincount(codes, weights * y) / totals
     return Curve(
         means[grid],
         np.eye(len(grid)),
         lambda index: (codes[index, None] == grid) * len(y) / totals[grid],
-        _without_rounding(y - means[codes], y),
+        _without_rounding(y - means[codes], y) * np.sqrt(counts / np.maximum(counts - 1, 1))[codes],
     )
 
 

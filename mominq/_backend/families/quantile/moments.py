@@ -136,7 +136,7 @@ class QuantileProblem(MarginProblem):
         space: ParameterSpace,
         bootstrap: Bootstrap,
         starts: Array,
-        lobes: Array | None,
+        lobes: Array,
         is_conditional: bool,
         are_linear: bool,
     ) -> None:
