@@ -25,7 +25,7 @@ each argument. `smf` also holds all of `statsmodels.formula.api`. Results and th
 from methods; do not import or construct their classes.
 """
 
-FORMULA_MODELS = ["interval_ols", "interval_iv", "entry_game", "conditional_moment"]
+FORMULA_MODELS = ["interval_ols", "interval_iv", "interval_quantreg", "entry_game", "conditional_moment"]
 RETURNED = {
     "Results of `fit`": (MomentResults, "res"),
     "Tables": (Summary, "table"),

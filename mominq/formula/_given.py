@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mominq._backend.problems.sampling import varies
+from mominq._backend.problems.sampling import Sampling, varies
 from mominq.exceptions import InputError
 
 from ._arrays import align
 from ._frames import as_frame, as_numbers, is_table, labels_of, numeric_frame, rows_where
 
 
-def read_given(given: Any, nobs: int, data: Any) -> pd.DataFrame:
+def read_given(given: Any, sampling: Sampling, data: Any) -> pd.DataFrame:
     """Return columns of floats or of categories, in the order of the rows of `data`."""
+    nobs, counts = sampling.nobs, slice(None) if sampling.weights is None else sampling.weights > 0
     if isinstance(given, str):
         given = [given]
     is_list = isinstance(given, list | tuple) and len(given) != nobs
@@ -28,7 +29,9 @@ def read_given(given: Any, nobs: int, data: Any) -> pd.DataFrame:
         named = {str(getattr(given, "name", None) or "x"): given}
     if not named:
         raise InputError("given has no columns. Leave it out for moments that hold on average.")
-    columns = {name: _checked(align(values, "given", nobs, data), name) for name, values in named.items()}
+    columns = {
+        name: _checked(align(values, "given", nobs, data), name, counts) for name, values in named.items()
+    }
     labels = labels_of(data)
     return pd.DataFrame(columns, labels if labels is not None and len(labels) == nobs else None)
 
@@ -37,7 +40,7 @@ def is_category(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def _checked(column: pd.Series, name: str) -> Any:
+def _checked(column: pd.Series, name: str, counts: Any) -> Any:
     is_number = column.dtype.kind in "if"
     values: Any = (
         as_numbers(column, "given") if is_number else pd.Categorical(column).remove_unused_categories()
@@ -46,7 +49,8 @@ def _checked(column: pd.Series, name: str) -> Any:
         raise InputError(
             f"given has {name!r} missing or infinite in {rows_where(is_bad, column.index)}. Drop those rows."
         )
-    if not (varies(values.mean(), values.std()) if is_number else len(values.categories) > 1):
+    numbers = (values if is_number else values.codes)[counts]
+    if not varies(numbers.mean(), numbers.std()):
         raise InputError(
             f"given has the constant column {name!r}, and to hold given a constant is to hold on average. "
             "Leave it out: no intercept is needed."

@@ -51,7 +51,7 @@ class Given:
     def __init__(
         self, given: Any, resolution: int | None, n_moments: int, sampling: Sampling, data: Any
     ) -> None:
-        self.frame = frame = read_given(given, sampling.nobs, data)
+        self.frame = frame = read_given(given, sampling, data)
         levels = [len(column.cat.categories) if is_category(column) else 0 for _, column in frame.items()]
         self._width = width = len(levels) if len(levels) <= _MOST_AT_ONCE else 2
         if resolution is None:

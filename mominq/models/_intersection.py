@@ -109,10 +109,17 @@ class IntersectionBounds(MomentModel):
         )
         self._bounding, conditional = None, dict[str, Any]()
         if given is not None:
-            conditional = {
-                "given": read_given(given, len(values), indexed).reset_index(drop=True),
-                "estimator": estimator,
+            conditional = {"given": read_given(given, sampling, indexed), "estimator": estimator}
+            # Rows of no weight must not place a grid, a knot or a cell.
+            rows = np.arange(len(values)) if sampling.weights is None else np.flatnonzero(sampling.weights)
+            conditional["given"], values = (
+                conditional["given"].iloc[rows].reset_index(drop=True),
+                values[rows],
+            )
+            self._sides = {
+                side: frame.iloc[rows].reset_index(drop=True) for side, frame in self._sides.items()
             }
+            sampling = sampling.on(rows)
             conditional["grid"] = own_copy(list(grid) if isinstance(grid, tuple) else grid)
             self._bounding = BoundingFunctions(self._sides, sampling=sampling, **conditional)
             self._means, self._signs, self._fitted = self._bounding.values, self._bounding.signs, BoundingFit

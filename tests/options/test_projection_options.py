@@ -11,7 +11,7 @@ from mominq._backend.arrays import Columns
 from mominq._backend.solvers.least_sum import LeastSumProgram
 from mominq.exceptions import RegularityWarning
 from tests.point_tests.designs import exact_sample, with_moments
-from tests.properties.models import MODELS, sample
+from tests.properties.models import MODELS, STEPPED, sample
 
 MANY = {"n_boot": 19_999}
 
@@ -72,7 +72,7 @@ def test_resampled_clusters_agree_with_multipliers_on_every_model(name):
         model.fit(n_boot=999, bootstrap=scheme).conf_int_projection(model.param_names[-1]).to_numpy()
         for scheme in ("multiplier", "rows")
     )
-    assert not np.array_equal(rows, normal)
+    assert name in STEPPED or not np.array_equal(rows, normal)
     np.testing.assert_allclose(rows, normal, atol=0.06 * np.ptp(normal))
 
 

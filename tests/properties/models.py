@@ -70,17 +70,33 @@ ARRAY_MODELS = {
     "IntervalOLS": lambda d, **o: mq.IntervalOLS(numbers(d, "lo", "hi"), _with_constant(d, "x"), **o),
     "LinearMomentModel": _linear,
     "IntersectionBounds": lambda d, **o: mq.IntersectionBounds(numbers(d, "lo"), numbers(d, "hi"), **o),
+    "bounding_functions": lambda d, **o: mq.IntersectionBounds(
+        numbers(d, "lo"), numbers(d, "hi"), given=numbers(d, "b"), **o
+    ),
+    "linear_given": lambda d, **o: _linear(d, given=numbers(d, "a"), **o),
     "from_separable": _separable,
 }
 FUNCTION_MODELS = {
     "MomentInequalityModel": lambda d, **o: mq.MomentInequalityModel(
         between, d, param_bounds=[(-20, 20)], **o
     ),
+    "own_given": lambda d, **o: mq.MomentInequalityModel(
+        between, d, param_bounds=[(-20, 20)], given="s", **o
+    ),
     "from_residuals": lambda d, **o: mq.ConditionalMomentModel.from_residuals(
         residuals, "C(z)", d, start_params=[0], **o
     ),
 }
-MODELS = FORMULA_MODELS | ARRAY_MODELS | FUNCTION_MODELS
+# Their slopes are not in the units of the others'.
+OTHER_MODELS = {
+    "interval_regressor": lambda d, **o: smf.interval_ols("x ~ interval(lo, hi)", d, **o),
+    "interval_quantreg": lambda d, **o: smf.interval_quantreg("lo + hi ~ s", d, **o),
+}
+MODELS = FORMULA_MODELS | ARRAY_MODELS | FUNCTION_MODELS | OTHER_MODELS
+#: Their estimates depend on the sample's size: they are half-median unbiased, or leave out small cells.
+CORRECTED = ("bounding_functions", "linear_given", "own_given", "interval_regressor")
+#: Its ends lie on the edges of brackets, and do not move with a critical value.
+STEPPED = ("interval_quantreg",)
 
 
 def fit(name, data, *, n_jobs=1, **options):

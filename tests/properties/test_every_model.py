@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from mominq.exceptions import FewClustersWarning, InputError
-from tests.properties.models import FORMULA_MODELS, FUNCTION_MODELS, MODELS, findings, fit, sample
+from tests.properties.models import (
+    CORRECTED,
+    FORMULA_MODELS,
+    FUNCTION_MODELS,
+    MODELS,
+    STEPPED,
+    findings,
+    fit,
+    sample,
+)
 
 DATA = sample()
 BRACKETED = [name for name in MODELS if name not in ("entry_game", "conditional_moment", "from_residuals")]
@@ -63,14 +72,15 @@ def test_wider_brackets_give_wider_bounds(name):
     assert (wide.bounds.lower < narrow.bounds.lower).all() and (narrow.bounds.upper < wide.bounds.upper).all()
 
 
-@pytest.mark.parametrize("name", BRACKETED)
+@pytest.mark.parametrize("name", [name for name in BRACKETED if name not in CORRECTED])
 def test_a_weight_counts_as_that_many_rows(name):
     options = {"moments": "conditional"} if name == "interval_iv" else {}
     repeated = fit(name, DATA.loc[DATA.index.repeat(DATA.wt)], **options)
     assert_allclose(fit(name, DATA, weights=DATA.wt / 7, **options).bounds, repeated.bounds, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
+# A user's function on cubes has other draws with clusters than without, and 99 are too few to compare them.
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in (*STEPPED, "own_given")])
 def test_copies_of_a_row_in_one_cluster_add_no_information(name):
     copies = DATA.loc[DATA.index.repeat(9)]
     found = findings(fit(name, copies.reset_index(drop=True), groups=copies.index))

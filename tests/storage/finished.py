@@ -14,6 +14,7 @@ import mominq as mq
 import mominq.formula.api as smf
 from tests.linear.oracle import small_problem
 from tests.linear.studies import study
+from tests.properties.models import fit, sample
 
 ROWS = 150
 
@@ -95,6 +96,25 @@ CASES = {
         [lambda res: res.conf_int_profile("theta0", alternative="larger", test="least_favourable")],
     ),
 }
+CASES |= {
+    name: (
+        lambda name=name: fit(name, sample()),
+        [lambda res: res.bounds, lambda res: res.conf_int()],
+        [lambda res: res.conf_int_projection(alpha=0.1)],
+    )
+    for name in ("interval_regressor", "interval_quantreg", "linear_given", "own_given")
+}
+CASES["bounding_functions"] = (
+    lambda: mq.IntersectionBounds(
+        *sample()[["lo", "hi"]].to_numpy().T, given=sample().x, estimator="series", grid=([0, 1], [1, 2])
+    ).fit(n_boot=299),
+    [
+        lambda res: res.conf_int(),
+        lambda res: res.conf_int(0.1, cover="set"),
+        lambda res: res.conf_int_robust(),
+    ],
+    [lambda res: res.confidence_set(method="spur1")],
+)
 
 
 def ask(results, questions):
@@ -106,8 +126,8 @@ def ask(results, questions):
 if __name__ == "__main__":
     folder, reported = Path(sys.argv[1]), {}
     folder.mkdir(parents=True)
-    for name, (fit, without_data, with_data) in CASES.items():
-        results = fit()
+    for name, (build, without_data, with_data) in CASES.items():
+        results = build()
         reported[name] = ask(results, without_data + with_data)
         results.save(folder / f"{name}.pkl")
         results.save(folder / f"{name}_without_data.pkl", remove_data=True)

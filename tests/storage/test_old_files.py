@@ -16,7 +16,7 @@ from tests.storage.finished import CASES, ask
 FOLDER = Path(__file__).parent / "version_1"
 #: The bounds and the interval of the last parameter, as each result reported them before it was saved.
 REPORTED = json.loads((FOLDER / "reported.json").read_text())
-FIRST_VERSIONS = {"study": 3, "estimates": 3}
+FIRST_VERSIONS = {name: 3 for name in CASES if name not in ("iv", "curve", "game")}
 
 
 @pytest.mark.parametrize("name", REPORTED)
@@ -66,7 +66,7 @@ def test_a_new_option_leaves_every_key_as_it_is():
 
 
 def test_every_model_has_a_file():
-    assert set(MODELS) <= set(REPORTED)
+    assert set(MODELS) <= {*REPORTED, *CASES}
 
 
 @pytest.mark.parametrize(

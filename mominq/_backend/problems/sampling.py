@@ -64,6 +64,13 @@ class Sampling:
         self.weights = None if weights is None else weights / weights.mean()
         self.size = SampleSize(nobs, nobs if groups is None else int(groups.max()) + 1)
 
+    def on(self, rows: Array) -> "Sampling":
+        """Return the design of some rows."""
+        groups = None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
+        return Sampling(
+            len(rows), groups=groups, weights=None if self.weights is None else self.weights[rows]
+        )
+
     def mean(self, values: Array) -> Array:
         """Average over the first axis."""
         return self._total(values, slice(None)) / self.nobs

@@ -223,7 +223,10 @@ class LevelFollowing(Tour):
             # This point cannot pass, so its critical value matters only if it is higher.
             critical = self._rule.critical(found.theta, floor=level + settings.LEVEL_STEP)
         else:
-            critical = self._check(found).critical
+            checked = self._check(found)
+            critical = checked.critical
+            if checked.passes and found.converged:
+                self._settled_at = max(self._settled_at, checked.height)
         if critical <= level + settings.LEVEL_STEP:
             return None
         # That peak may lie on a branch that ends above this level, so the way up is tried too.

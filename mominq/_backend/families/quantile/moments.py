@@ -28,6 +28,8 @@ _NEAREST, _OTHERS = 3000, 1000
 _BAND = 2.0
 # Where edges are many and light, that is at least this over n^¼ of the moment's weight.
 _SMOOTH_BAND = 0.8
+# This part of the band shows how wide it should be, and rows this many times further out do not count.
+_CLOSE = 4.0
 # A moment's slope comes from this over n^⅕ of the edges, the rate that suits a density.
 _DENSITY_BAND = 1.5
 # A bandwidth below this share of the usual one shows a flat fit.
@@ -201,14 +203,22 @@ class QuantileProblem(MarginProblem):
             places = np.clip(np.searchsorted(running, heights, "right") - 1, first, last)
             return distances[chosen[mass.indices[np.maximum(places, 0).clip(max=len(columns) - 1)]]]
 
-        values = np.where(has_limit, distance_at(limit), settings.OFF_THE_SCALE * (1 + np.abs(theta).max()))
+        values = distance_at(limit)
+        width, close = (
+            np.minimum(distance_at(limit + each) - values, values - distance_at(limit - each))
+            for each in (band, band / _CLOSE)
+        )
         low, high = (limit - band)[columns], (limit + band)[columns]
         mass.data = np.maximum(np.minimum(running[1:], high) - np.maximum(running[:-1], low), 0.0)
+        # The band may reach across a gap, to rows that no step of this length could bring to the level.
+        mass.data *= np.abs(distances[chosen][mass.indices] - values[columns]) <= _CLOSE**2 * close[columns]
         slopes = mass.T @ edges.normals[chosen] / np.maximum(mass.sum(axis=0), settings.TINY)[:, None]
         # Aiming at the edge itself, and not just past it, keeps rounding from deciding.
         values = np.where(values < 0, values, np.maximum(values - settings.FEASIBLE / 2, 0.0))
-        widths = (distance_at(limit + band) - distance_at(limit - band)) * error / (2 * band)
-        return Margins(values, slopes * has_limit[:, None], widths * has_limit * (not edges.is_coarse))
+        values[~has_limit] = settings.OFF_THE_SCALE * (1 + np.abs(theta).max())
+        return Margins(
+            values, slopes * has_limit[:, None], width * error / band * has_limit * (not edges.is_coarse)
+        )
 
     def walls(self, theta: Array, count: int) -> Walls:
         edges, distances = self._edges, self._edges.distances(theta) - settings.FEASIBLE / 2
