@@ -106,6 +106,12 @@ def test_the_order_of_rows_and_the_units_of_given_do_not_matter(build):
     assert_allclose(*(build(each).fit(n_boot=199).conf_int() for each in (data, other)), atol=1e-3)
 
 
+def test_rows_of_weight_zero_count_for_nothing():
+    data = sample(600).assign(w=lambda d: 1.0 * (d.b > 0)).assign(a=lambda d: d.a.where(d.w > 0, 50))
+    fits = (linear(each, resolution=3, weights="w").fit(n_boot=99) for each in (data, data[data.w > 0]))
+    assert_allclose(*(res.test_params([-0.6]).statistic for res in fits), rtol=0.005)
+
+
 def test_a_category_gets_a_cell_for_each_level():
     data = sample().assign(kind=lambda d: np.array(list("xyz"))[d.g % 3])
     m = between([-0.5], data)

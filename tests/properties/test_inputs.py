@@ -69,7 +69,8 @@ def test_later_changes_to_the_data_do_not_reach_what_is_saved(name):
     assert pickle.dumps(model._recipe.arguments) == before
 
 
-@pytest.mark.parametrize("name", ARRAY_MODELS)
+# Cubes draw a multiplier for every row, so only their statistics can be compared.
+@pytest.mark.parametrize("name", [name for name in ARRAY_MODELS if name != "linear_given"])
 def test_rows_of_weight_zero_count_for_nothing(name):
     wild = DATA.assign(lo=DATA.lo.where(DATA.s == 1, -15), hi=DATA.hi.where(DATA.s == 1, 15))
     assert_allclose(

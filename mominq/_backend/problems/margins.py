@@ -54,6 +54,10 @@ class MarginProblem(MomentProblem):
         """Return up to so many of the nearest."""
 
     @abstractmethod
+    def jumps_at(self, theta: Array) -> bool:
+        """Tell whether even the moments' expectations have no slope there."""
+
+    @abstractmethod
     def smoothed(self, theta: Array, share: float, is_anchored: bool) -> MomentProblem:
         """Return smooth moments to steer by, with a share of the bandwidth of their slopes at theta.
 

@@ -141,8 +141,10 @@ def _peak_by_margins(
     if (first := enter(space, start)) is None:
         return None
     # On a long ridge, single rows hide from a walk that it still rises. Pins only call for a step aside.
+    is_guided = not (len(floors.index) or problem.has_linear_margins)
+    is_guided = is_guided and not (problem.has_dear_margins and problem.jumps_at(first))
     aim, is_near = first, abs(problem.violation(first) - level) < settings.STEP_RIDGES
-    for share in () if len(floors.index) or problem.has_linear_margins else settings.RAMP_SHARES[-is_near:]:
+    for share in settings.RAMP_SHARES[-is_near:] * is_guided:
         with suppress(SolverFailure):
             guide = peak(problem.smoothed(aim, share, share < 1), target, level, aim)
             aim = aim if guide is None or guide.escapes else guide.theta

@@ -281,9 +281,13 @@ class QuantileProblem(MarginProblem):
         return self._last("scores", theta, compute)
 
     def _slopes(self, theta: Array) -> Array:
-        """Where a flat fit lies along the edges of many rows, the means jump, and no slope counts."""
-        width, usual = self._bandwidth(theta), self._once("width", lambda: self._bandwidth(self.space.center))
-        return _Ramps(self._edges, width).slopes(theta) * (width > _FLAT * usual)
+        return _Ramps(self._edges, self._bandwidth(theta)).slopes(theta) * (not self.jumps_at(theta))
+
+    def jumps_at(self, theta: Array) -> bool:
+        """They do where a flat fit lies along the edges of many rows."""
+        return self._bandwidth(theta) <= _FLAT * self._once(
+            "width", lambda: self._bandwidth(self.space.center)
+        )
 
     def _bandwidth(self, theta: Array) -> float:
         size = np.abs(self._last("distances", theta, self._edges.distances))
