@@ -50,13 +50,13 @@ class BracketFactor:
         self.code, self._parts = code, parts
         self._evaluations = [Evaluation(Expression(part), sample, environment) for part in parts]
         self.variables = list(dict.fromkeys(name for each in self._evaluations for name in each.variables))
-        self.ends = self._ends(sample)
+        self.ends = self.ends_on(sample)
         self.values = _middles(self.ends)
 
     def on(self, rows: pd.DataFrame) -> Array:
-        return _middles(self._ends(rows))
+        return _middles(self.ends_on(rows))
 
-    def _ends(self, rows: pd.DataFrame) -> Array:
+    def ends_on(self, rows: pd.DataFrame) -> Array:
         pairs = zip(self._evaluations, self._parts, strict=True)
         ends = np.hstack(
             [ends_of(one_per_row(evaluate(each, rows), part, len(rows)), part) for each, part in pairs]
@@ -94,6 +94,14 @@ class BracketDesign(Design):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BracketDesign, (self.formula, self.sample, self._environment, self.weights)
+
+    def open_rows(self, data: Any) -> Array:
+        factors: dict[str, Any] = self._factors
+        rows = self.sample if data is None else self.variables_in(data)
+        is_open, complete = np.zeros(len(rows), dtype=bool), rows.notna().all(axis=1).to_numpy()
+        for code in self._calls if complete.any() else ():
+            is_open[complete] |= np.isinf(factors[code].ends_on(rows[complete])).any(axis=1)
+        return is_open
 
     def _factor(self, code: str, sample: pd.DataFrame) -> Any:
         if code not in self._calls:

@@ -103,6 +103,10 @@ class Design:
         """Return the variables of data that `build` accepts."""
         return plain_frame(as_frame(data), self.variables)
 
+    def open_rows(self, data: Any) -> Array | None:
+        """Mark the rows of some data, or of the sample, whose columns only stand in for an open bracket."""
+        return None
+
     def matrix_at(self, data: Any) -> Array:
         """Do as `build`, but take None for the sample, and a matrix for the columns themselves."""
         if data is None:

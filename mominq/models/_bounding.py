@@ -10,7 +10,7 @@ from scipy import linalg
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array, blocks, covariance_root
-from mominq._backend.diagnostics.skew import skewness
+from mominq._backend.diagnostics.skew import weighted_skewness
 from mominq._backend.families.bounding import curves
 from mominq._backend.families.bounding.curves import Curve
 from mominq._backend.problems.sampling import Sampling
@@ -63,6 +63,7 @@ class BoundingFunctions:
         sampling: Sampling,
     ) -> None:
         self._given, self._sampling, self._cells = given, sampling, given.groupby([*given], observed=True)
+        self._numbers = [name for name, column in given.items() if not is_category(column)]
         self.estimator = self._chosen(estimator)
         grids = dict(zip(sides, self._grids(grid, list(sides)), strict=True))
         if (count := sum(len(grids[side]) * frame.shape[1] for side, frame in sides.items())) > _MOST_BOUNDS:
@@ -100,7 +101,8 @@ class BoundingFunctions:
         weighted = loads if sampling.weights is None else loads * sampling.weights
         shares = sampling.by_cluster(weighted[:, None] ** 2)[:, 0]
         count = shares.sum() ** 2 / max(shares @ shares, settings.TINY)
-        return float(count), float(skewness(sampling.scores((loads * own.curve.residuals)[:, None]))[0])
+        residuals = own.curve.residuals
+        return float(count), float(weighted_skewness(weighted[:, None], residuals, residuals, sampling)[0])
 
     def names(self) -> list[str]:
         return [
@@ -115,7 +117,10 @@ class BoundingFunctions:
             counts = (f"{each.curve.tuning:.0f} for {each.name}" for each in self.functions)
             return [f"The numbers of splines are {', '.join(counts)}."]
         if self.estimator == "local":
-            widths = (f"{each.curve.tuning * self._spread[0]:.6g} for {each.name}" for each in self.functions)
+            widths = (
+                f"{each.curve.tuning * self._given.std().iloc[0]:.6g} for {each.name}"
+                for each in self.functions
+            )
             return [f"The bandwidths are {', '.join(widths)}."]
         if self.estimator == "cells" and (n_small := int(np.sum(self._cells.size() < _LEAST_IN_CELL))):
             return [f"Cells of under {_LEAST_IN_CELL} rows ({n_small}) are left out: they show no variance."]
@@ -123,7 +128,7 @@ class BoundingFunctions:
 
     def doubts(self) -> list[str]:
         """Say where a line gives a tighter bound than the data bear out."""
-        if self.estimator != "linear" or self._sampling.nobs < _LEAST_ROWS:
+        if self.estimator != "linear" or self._sampling.nobs < _LEAST_ROWS or not self._numbers:
             return []
         found, tightest = (
             [],
@@ -132,7 +137,9 @@ class BoundingFunctions:
         for each in self.functions:
             at = int(np.argmin(own := each.sign * each.curve.values))
             x, grid = self._standard(self._given), self._standard(each.grid)
-            parts = [curves.splines(x[:, k], _RIVAL_SPLINES, x[:, k], grid[:, k]) for k in range(x.shape[1])]
+            count = len(self._numbers)
+            parts = [curves.splines(x[:, k], _RIVAL_SPLINES, x[:, k], grid[:, k]) for k in range(count)]
+            parts.append([x[:, count:], grid[:, count:]])
             columns, at_grid = map(np.hstack, zip(*parts, strict=True))
             rival = curves.regression(columns, at_grid, each.outcome, self._sampling)
             root = _joint_root([each.curve, rival], self._sampling) / self._sampling.size.root_n
@@ -151,9 +158,8 @@ class BoundingFunctions:
         given = self._given
         if estimator is not None:
             check_choice("estimator", estimator, Estimator)
-        if estimator == "cells" or any(is_category(column) for _, column in given.items()):
-            return "cells"
-        if estimator != "linear" and self._cells.ngroups <= _FEW_VALUES:
+        is_discrete = self._cells.ngroups <= _FEW_VALUES or not self._numbers
+        if estimator == "cells" or (estimator != "linear" and is_discrete):
             return "cells"
         estimator = estimator or "linear"
         if estimator != "linear" and (given.shape[1] > 1 or len(given) < _LEAST_ROWS):
@@ -172,64 +178,80 @@ class BoundingFunctions:
         return [self._grid(grid[side == "upper"] if is_pair else grid) for side in sides]
 
     def _grid(self, grid: Any) -> pd.DataFrame:
+        points = None if grid is None else self._within_data(grid)
+        if self.estimator == "cells":
+            return self._cells_in(points)
+        return self._central() if points is None else points
+
+    def _within_data(self, grid: Any) -> pd.DataFrame:
         given, names = self._given, list(self._given)
         if isinstance(grid, pd.DataFrame) and set(names) <= set(map(str, grid)):
             grid = grid.rename(columns=str)[names]
-        if self.estimator == "cells":
-            return self._cells_in(grid)
-        if grid is None:
-            return self._central()
-        points = require_numbers(grid, "grid")
-        if (
-            not points.size
-            or points.ndim > 2
-            or (points.shape[-1:] != (len(names),) and (points.ndim > 1 or len(names) > 1))
-        ):
+        points = np.asarray(grid, dtype=object)
+        points = points.reshape(-1, 1) if points.ndim < 2 and len(names) == 1 else np.atleast_2d(points)
+        if not points.size or points.shape[1:] != (len(names),):
             raise InputError(
-                f"grid has shape {points.shape}, but needs a row for each point and a column for each of "
+                f"grid has shape {np.shape(grid)}, but needs a row for each point and a column for each of "
                 f"{listed(names)}. For one grid on each side, give a pair."
             )
-        frame = pd.DataFrame(points.reshape(-1, len(names)), columns=names)
-        for name, column in frame.items():
-            if not column.between(low := given[name].min(), high := given[name].max()).all():
+        frame = pd.DataFrame(points, columns=names)
+        for name, column in given.items():
+            if is_category(column):
+                if not (is_known := frame[name].isin(column.cat.categories)).all():
+                    raise InputError(
+                        f"The grid for {name!r} has {listed(frame[name][~is_known])}, outside the data."
+                    )
+                frame[name] = frame[name].astype(column.dtype)
+                continue
+            frame[name] = own = pd.Series(require_numbers(frame[name].tolist(), "grid"))
+            if not own.between(low := column.min(), high := column.max()).all():
                 raise InputError(
-                    f"The grid for {name!r} runs from {column.min():.6g} to {column.max():.6g}, outside the "
-                    f"data, which run from {low:.6g} to {high:.6g}. A bound there would be an extrapolation."
+                    f"The grid for {name!r} runs from {own.min():.6g} to {own.max():.6g}, outside the data, "
+                    f"which run from {low:.6g} to {high:.6g}. A bound there would be an extrapolation."
                 )
         return frame
 
-    def _cells_in(self, grid: Any) -> pd.DataFrame:
+    def _cells_in(self, grid: pd.DataFrame | None) -> pd.DataFrame:
         """The index holds each cell's number."""
         sizes = self._cells.size()
-        cells = sizes.index.to_frame(index=False)
-        is_wanted = np.ones(len(cells), dtype=bool)
+        cells, is_wanted = sizes.index.to_frame(index=False), sizes.to_numpy() >= _LEAST_IN_CELL
         if grid is not None:
-            asked = pd.MultiIndex.from_frame(
-                pd.DataFrame(np.reshape(np.asarray(grid, object), (-1, cells.shape[1])))
-            )
-            known = pd.MultiIndex.from_frame(cells.astype(object))
+            asked, known = (pd.MultiIndex.from_frame(each.astype(object)) for each in (grid, cells))
             if not (is_known := asked.isin(known)).all():
                 raise InputError(
                     f"The grid has the point {brief(list(asked[~is_known][0]))}, outside the data. given is "
                     "discrete, so the grid lists some of its values."
                 )
-            is_wanted = known.isin(asked)
-        if not (is_wanted := is_wanted & (sizes.to_numpy() >= _LEAST_IN_CELL)).any():
+            is_wanted &= known.isin(asked)
+        if not is_wanted.any():
             raise InputError(
                 f"given makes too many cells: none of its {len(cells):,} has {_LEAST_IN_CELL} rows. Pool its "
-                "values, or give numbers alone and another estimator."
+                "values, or use another estimator."
             )
         return cells[is_wanted]
 
     def _central(self) -> pd.DataFrame:
-        """Return even quantiles of one covariate; of several, the central rows that lie furthest out."""
-        given = self._given
+        """Return even quantiles of one covariate. Of several, take each category's outermost central rows."""
+        given, numbers = self._given, self._given[self._numbers]
+        if not self._numbers:
+            return given.drop_duplicates()
         if given.shape[1] == 1:
             return given.quantile(np.linspace(*_CENTRAL, _GRID_POINTS)).drop_duplicates()
-        (_, low), (_, high) = given.quantile(list(_CENTRAL)).iterrows()
-        inner = given[((given >= low) & (given <= high)).all(axis=1)].drop_duplicates()
-        inner = inner if len(inner) else given.median().to_frame().T
-        return inner.iloc[np.argsort(-np.linalg.norm(self._standard(inner), axis=1))[:_GRID_POINTS]]
+        is_central = (
+            (numbers >= numbers.quantile(_CENTRAL[0])) & (numbers <= numbers.quantile(_CENTRAL[1]))
+        ).all(axis=1)
+        inner, kinds = (
+            given[is_central] if is_central.any() else given,
+            [n for n in given if n not in self._numbers],
+        )
+        parts = [part for _, part in inner.groupby(kinds, observed=True)] if kinds else [inner]
+        ways = np.random.default_rng(0).standard_normal(
+            (numbers.shape[1], _GRID_POINTS // (2 * len(parts)) + 1)
+        )
+        ways = np.hstack([ways, -ways]) / numbers.std().to_numpy()[:, None]
+        return pd.concat(
+            part.iloc[np.unique((part[self._numbers].to_numpy() @ ways).argmax(axis=0))] for part in parts
+        )
 
     def _fitted(self, name: str, sign: float, grid: pd.DataFrame, y: Array) -> BoundingFunction:
         centred, sampling = y - (origin := float(np.median(y))), self._sampling
@@ -249,12 +271,14 @@ class BoundingFunctions:
             )
         return BoundingFunction(name, sign, grid, y, replace(curve, origin=origin))
 
-    @cached_property
-    def _spread(self) -> Array:
-        return self._given.std().to_numpy()
-
     def _standard(self, points: pd.DataFrame) -> Array:
-        return (points.to_numpy(dtype=float) - self._given.mean().to_numpy()) / self._spread
+        """Return the standardized numbers, and then dummies for the categories."""
+        numbers = self._given[self._numbers]
+        scaled = (points[self._numbers] - numbers.mean()) / numbers.std()
+        dummies = [
+            pd.get_dummies(points[name], drop_first=True) for name in points if name not in self._numbers
+        ]
+        return np.hstack([part.to_numpy(dtype=float) for part in (scaled, *dummies)])
 
 
 def _joint_root(fits: list[Curve], sampling: Sampling) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import Units, fewest
+from mominq._backend.diagnostics.units import USUAL_SIZE, Units, fewest
 from mominq._backend.inference.precision_corrected import PrecisionCorrected
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Tails
@@ -26,8 +26,9 @@ from mominq.results._work import Request, request, target_key
 
 # The units are counted at so many of the bounds that may bind on each side.
 _MOST_COUNTED = 9
-# The largest of several independent t ratios lies far out, so Student's law is used from this size on.
-_SIZE_FOR_CELLS = 0.052
+# Student's law is used from these sizes on. The largest of independent cells lies far out in it. A smooth
+# fit's count is that of its noisiest points, which seldom hold an end.
+_TOLERATED = {"cells": 0.052, "series": USUAL_SIZE, "local": USUAL_SIZE}
 
 
 class BoundingSource(Source, Protocol):
@@ -44,8 +45,7 @@ class BoundingFit(Fitted):
 
     def __init__(self, model: BoundingSource, options: FitOptions) -> None:
         super().__init__(model, options)
-        if model._bounding.estimator == "cells":
-            self.tolerated_size = _SIZE_FOR_CELLS
+        self.tolerated_size = _TOLERATED.get(model._bounding.estimator, self.tolerated_size)
 
     @cached_property
     def estimate(self) -> tuple[Array, float]:
@@ -147,13 +147,18 @@ class BoundingFit(Fitted):
         )
         for sign in np.unique(problem.slope):
             own = np.flatnonzero(problem.slope[:, 0] == sign)
-            limits = means[own] - problem.size.kappa * self._errors[own]
-            near = own[means[own] >= limits.max()]
+            # A stretch that missed the outcome's tail looks precise, and must not hide those that tie.
+            room = problem.size.kappa * np.maximum(self._errors[own], np.median(self._errors[own]))
+            near = own[means[own] + room >= (means[own] - room).max()]
             some = np.flatnonzero(self._varies)[near[:: -(-len(near) // _MOST_COUNTED)]]
             counts, skews = np.array([*map(self.model._bounding.supports, some)]).T
             n_bounds = len(near) ** 2 / np.sum(correlation[np.ix_(near, near)] ** 2)
             found.append(
-                Units.equal(float(np.median(counts)), max(np.median(sign * skews), 0.0), round(n_bounds))
+                Units.equal(
+                    float(1 / np.mean(1 / np.maximum(counts, 1))),
+                    max(np.quantile(sign * skews, 0.75), 0.0),
+                    round(n_bounds),
+                )
             )
         return fewest(found)
 

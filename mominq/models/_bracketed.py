@@ -10,7 +10,7 @@ import numpy as np
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
-from mominq._backend.diagnostics.units import Leverage, Units
+from mominq._backend.diagnostics.units import Leverage, Units, fewest
 from mominq._backend.families.interval.regressors import BracketedMoments
 from mominq._backend.families.interval.sample import Outcome
 from mominq._backend.problems.affine import AffineProblem
@@ -188,10 +188,17 @@ class BracketedFit(Fitted):
         ]
 
     def _count(self, targets: Sequence[Target]) -> list[Units]:
-        return self._count_rows(self._slopes(targets))
+        """Both the whole regression and the cells that hold an end may rest on few or skewed rows."""
+        whole = self._leverage.units(self._slopes(targets) @ self.model._frame.matrix)
+        return [*map(fewest, zip(whole, super()._count(targets), strict=True))]
 
-    def _count_rows(self, rows: Array) -> list[Units]:
-        return self._leverage.units(rows @ self.model._frame.matrix)
+    def _count_at(self, theta: Array, rows: Array) -> list[Units]:
+        whole = self._leverage.units(rows @ self.model._frame.matrix)
+        return [*map(fewest, zip(whole, super()._count_at(theta, rows), strict=True))]
+
+    @cached_property
+    def _supports(self) -> Array:
+        return self.model._moments.supports(self._best_signs)
 
     @cached_property
     def _leverage(self) -> Leverage:

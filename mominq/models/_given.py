@@ -205,6 +205,9 @@ class GivenFit(Fitted):
     def _count(self, targets: Sequence[Target]) -> list[Units]:
         return [self._units] * len(targets)
 
+    def _count_rows(self, rows: Array) -> list[Units]:
+        return [self._units] * len(rows)
+
     def _count_null(self, key: Request | None, hypothesis: Constraints | None) -> Units:
         return self._units
 

@@ -46,7 +46,7 @@ class IntersectionBounds(MomentModel):
     estimator : {"linear", "series", "local", "cells"}, optional
         How the conditional means are estimated: as linear, by cubic splines, by local linear regression, or
         by the mean at each value. "series" and "local" take one covariate. The default is "linear".
-        Categories get "cells", and so do ten values or fewer unless "linear" is asked for.
+        Unless it is asked for, categories alone get "cells", and so do ten values or fewer.
     grid : array_like or pair, optional
         The values of `given` at which the bounds hold, or one such grid for each side. It must lie within the
         data. The default is 101 points between the 5% and the 95% quantile, or every cell.

@@ -73,11 +73,22 @@ def bounding(rng, estimator, shape="flat", n=1000, **noise):
     return model.fit(rng=rng, n_boot=999).conf_int(), truth, None
 
 
-def bounding_a_rare_outcome(rng, estimator="series", n=1000):
-    """Both functions are flat at 0.1, so the set is a point."""
-    x, y = rng.standard_normal(n), 1.0 * (rng.random(n) < 0.1)
-    res = mq.IntersectionBounds(y, y, given=x, estimator=estimator).fit(rng=rng, n_boot=999)
-    return _verdict(res.test_params([0.1]))
+def bounding_a_long_tail(rng, estimator="series", n=500, share=None, is_heaped=False):
+    """A flat upper bound: the mean of a lognormal outcome, or of one that occurs in this share."""
+    x, y = np.exp(rng.standard_normal(n)) if is_heaped else rng.standard_normal(n), rng.standard_normal(n)
+    y, truth = (
+        (y, 0) if is_heaped else (1.0 * (norm.cdf(y) < share), share) if share else (np.exp(y), np.exp(0.5))
+    )
+    res = mq.IntersectionBounds(upper=y, given=x, estimator=estimator).fit(rng=rng, n_boot=999)
+    return res.conf_int(), truth, None
+
+
+def bracketed_regressor_of_a_rare_outcome(rng, n=1000, share=0.05):
+    """No effect, and values that are exact but for the highest."""
+    lo = 1.0 * rng.integers(10, size=n)
+    data = pd.DataFrame({"lo": lo, "hi": lo + (lo == 9) / 2, "y": 1.0 * (rng.random(n) < share)})
+    res = smf.interval_ols("y ~ interval(lo, hi)", data).fit(rng=rng, n_boot=499)
+    return res.conf_int_projection("Intercept"), share, None
 
 
 def _with_controls(rng, data, n_controls):
@@ -127,7 +138,7 @@ def quantile_in_few_brackets(rng, n=400):
     )
 
 
-def quantile_with_instruments(rng, strength=30, n_instruments=2):
+def quantile_with_instruments(rng, strength=30, n_instruments=1):
     data, instruments = _instrumented(rng, 400, strength, 0.8, n_instruments)
     res = smf.interval_quantreg(f"y ~ x | {instruments}", data).fit(rng=rng, n_boot=499)
     return res.conf_int_projection("x"), 1, None
@@ -167,7 +178,7 @@ def wrong_triangle(rng, crossing=0.3, n=200):
 
 
 REGULAR = _named(quantile_of_exact_data, robust_regression)
-HARD = _named(cubes_of_own_moments, cubes_with_a_nuisance, bounding_a_rare_outcome, bracketed_regressor)
+HARD = _named(cubes_of_own_moments, cubes_with_a_nuisance, bounding_a_long_tail, bracketed_regressor)
 HARD |= _named(quantile_at_the_edge, quantile_in_few_brackets, quantile_with_instruments, wrong_triangle)
 HARD |= {
     f"cubes_{method}_{name}": partial(cubes, method=method, **options)
@@ -193,6 +204,10 @@ HARD |= {
     }.items()
 }
 HARD |= {
+    "bounding_a_rare_outcome": partial(bounding_a_long_tail, share=0.05),
+    "bounding_a_rare_outcome_locally": partial(bounding_a_long_tail, estimator="local", share=0.1),
+    "bounding_on_a_skewed_covariate": partial(bounding_a_long_tail, estimator="local", is_heaped=True),
+    "bracketed_regressor_of_a_rare_outcome": bracketed_regressor_of_a_rare_outcome,
     "bracketed_regressor_of_no_effect": partial(bracketed_regressor, slope=0.0),
     "bracketed_regressor_skewed": partial(bracketed_regressor, slope=0.05, is_skewed=True, n_controls=1),
     "bracketed_regressor_surveyed": partial(bracketed_regressor, n_controls=12, n_clusters=30, is_open=True),

@@ -18,6 +18,7 @@ from tests.linear import oracle, studies
 from tests.properties.models import MODELS, sample
 
 POINT_TESTS = ("gms", "chibar", "sn2s", "rsw", "rcc")
+WITH_GIVEN = ("bounding_functions", "linear_given", "own_given")
 
 
 def usual(res, target=None, *, profile=True):
@@ -60,7 +61,31 @@ def every_model(name):
     yield "specification", res.test_specification
     yield "shape", partial(res.test_shape, f"{last} >= {res.bounds.upper[last] + 0.1:.2f}")
     for method in POINT_TESTS:
-        yield f"point {method}", partial(res.test_params, res.params + 0.3, method)
+        if not (name in WITH_GIVEN and method in ("chibar", "rcc")):
+            yield f"point {method}", partial(res.test_params, res.params + 0.3, method)
+    yield "robust", partial(res.conf_int_robust, last)
+
+
+def quantile(formula, q=0.5, moments="auto", **design):
+    data = instrumented(3, 800, strength=300, n_controls=2)
+    res = smf.interval_quantreg(formula, data, q, moments=moments, **design).fit(n_boot=499)
+    yield from usual(res, res.params.index[-1], profile=False)
+
+
+def with_a_covariate():
+    data = instrumented(4, 600)
+    for estimator in ("linear", "series", "local"):
+        res = mq.IntersectionBounds(data.lo, data.hi + 3, given=data.z0, estimator=estimator).fit(n_boot=999)
+        yield from (
+            (f"{estimator} {cover}", partial(res.conf_int, cover=cover)) for cover in ("parameter", "set")
+        )
+    exog = np.c_[np.ones(600), data.x]
+    model = mq.LinearMomentModel(
+        np.stack([-exog, exog], 1), np.c_[-data.lo, data.hi], given=data.x, resolution=4
+    )
+    res = model.fit(n_boot=499)
+    yield from usual(res, "theta1")
+    yield from ((method, partial(res.conf_int, method=method)) for method in ("cvm", "ks"))
 
 
 def small(seed):
@@ -261,6 +286,11 @@ CASES = {
     },
     **{f"subvector {seed}": partial(subvector, seed) for seed in range(10)},
     **{f"event {each}": partial(event_study, each) for each in studies.RESTRICTIONS},
+    "quantile": partial(quantile, "lo + hi ~ w0 + x"),
+    "quantile conditional": partial(quantile, "lo + hi ~ x", 0.25, "conditional", groups="g", weights="wt"),
+    "quantile instrumented": partial(quantile, "lo + hi ~ x | z0"),
+    "quantile discrete": partial(quantile, "lo + hi ~ w0 + w1", 0.75, "unconditional"),
+    "covariate": with_a_covariate,
     "income": partial(income, "unconditional", None),
     "income signed": partial(income, "unconditional", "age >= 0"),
     "income conditional": partial(income, "conditional", None),

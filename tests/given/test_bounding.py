@@ -59,6 +59,23 @@ def test_one_point_of_a_line_has_the_regressions_interval():
         )
 
 
+def test_a_category_beside_a_number_is_a_dummy():
+    data = sample().assign(kind=lambda d: d.v > 0, lo=lambda d: d.lo + (d.v > 0))
+    expected = sm.OLS(data.lo, sm.add_constant(1.0 * data[["x", "kind"]])).fit().params @ [1, 1.5, 1]
+    grid = pd.DataFrame({"kind": [True], "x": [1.5]})
+    at, best = (mq.IntersectionBounds(data.lo, given=data[["x", "kind"]], grid=g).fit() for g in (grid, None))
+    assert_allclose(at.bounds.lower, expected, atol=1e-4)
+    assert_allclose(best.bounds.lower, expected + 0.3 / 4, atol=0.03)  # the 95% quantile of x is 1.8
+
+
+@pytest.mark.parametrize("estimator", ["series", "local"])
+def test_a_stretch_in_which_a_rare_outcome_hardly_occurs_warns(estimator):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=500), 1.0 * (rng.random(500) < 0.05)
+    with pytest.warns(mq.exceptions.FewObservationsWarning, match="skewed"):
+        mq.IntersectionBounds(upper=y, given=x, estimator=estimator).fit(n_boot=499).conf_int()
+
+
 def test_tied_cells_get_the_quantile_of_independent_normals():
     data = sample(3000).assign(cell=lambda d: np.array(list("abcde"))[d.g % 5])
     data["y"] = data.v - data.groupby("cell").v.transform("mean")
@@ -89,6 +106,7 @@ def test_a_line_that_overshoots_a_curve_warns_and_splines_do_not():
     assert -0.15 < res.conf_int().lower.iloc[0] < 0
 
 
+@pytest.mark.filterwarnings("ignore:Inference on theta rests on few")
 def test_a_cell_in_which_a_rare_outcome_never_occurs_warns():
     cell, y = np.arange(300) % 3, 1.0 * (np.arange(300) % 30 < 2)
     with pytest.warns(RegularityWarning, match="no variance"):
@@ -125,6 +143,7 @@ def test_the_plot_shows_the_curves_whose_tightest_points_are_the_interval():
         ({"given": np.arange(800) % 3, "grid": [7]}, InputError, "outside the data"),
         ({"grid": np.linspace(-1, 1, 5000)}, LimitError, "coarser grid"),
         ({"given": np.full(800, 3.0)}, InputError, "constant column"),
+        ({"given": np.arange(1600).reshape(800, 2) % 3, "grid": [0, 1, 2]}, InputError, "a column for each"),
         ({"estimator": "cells"}, InputError, "too many cells"),
         ({"estimator": "kernel"}, InputError, "not an option"),
         ({"given": sample()[["x", "v"]], "estimator": "local"}, InputError, "one covariate"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import mominq.formula.api as smf
-from mominq.exceptions import FormulaError, InputError, NotAvailableError
+from mominq.exceptions import DataWarning, FormulaError, InputError, NotAvailableError
 
 TERM = "interval(lo, hi)"
 
@@ -95,6 +95,14 @@ def test_continuous_controls_units_and_order():
     second = smf.interval_ols(f"y ~ {TERM} + c + x", other).fit(n_boot=199).conf_int_projection(TERM)
     assert first.lower[TERM] < 1 < first.upper[TERM] < 1.4
     assert_allclose(1e4 * second, first, rtol=1e-3)
+
+
+def test_predictions_are_at_the_middle_and_an_open_bracket_has_none():
+    res = smf.interval_ols(f"y ~ {TERM}", sample(n=600)).fit()
+    with pytest.warns(DataWarning, match="open in 1 row"):
+        found = res.predict({"lo": [2, 2.5, 2], "hi": [3, 2.5, np.inf]})
+    assert_allclose(found.iloc[:2], res.estimate_bounds([[1, 2.5]]).iloc[[0, 0]])
+    assert found.iloc[2].isna().all()
 
 
 def test_the_other_readings_stay_as_they_were():

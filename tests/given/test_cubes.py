@@ -106,6 +106,12 @@ def test_the_order_of_rows_and_the_units_of_given_do_not_matter(build):
     assert_allclose(*(build(each).fit(n_boot=199).conf_int() for each in (data, other)), atol=1e-3)
 
 
+@pytest.mark.parametrize("build", [own, linear])
+def test_a_restriction_cuts_the_interval(build):
+    free, held = (build(sample()).fit(restrictions=R, n_boot=199) for R in (None, "theta0 >= 0.1"))
+    assert_allclose(held.conf_int().iloc[0], [0.1, free.conf_int().upper.iloc[0]], atol=1e-3)
+
+
 def test_rows_of_weight_zero_count_for_nothing():
     data = sample(600).assign(w=lambda d: 1.0 * (d.b > 0)).assign(a=lambda d: d.a.where(d.w > 0, 50))
     fits = (linear(each, resolution=3, weights="w").fit(n_boot=99) for each in (data, data[data.w > 0]))

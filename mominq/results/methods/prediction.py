@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mominq._backend.arrays import Array
-from mominq._checks import check_choice
+from mominq._checks import check_choice, warn
 from mominq._spec.context import Context
 from mominq._spec.fitted import FittedFunction, without_rounding
 from mominq._spec.values import variable_name
-from mominq.exceptions import InputError, NotAvailableError
+from mominq.exceptions import DataWarning, InputError, NotAvailableError
+from mominq.formula._frames import counted
 from mominq.results._prediction import PredictionResults
 from mominq.results._source import Band, Method
 from mominq.results._store import Store
@@ -64,6 +65,13 @@ def _weights(data: Any, derivative: Any, context: Context) -> Array:
         )
     function = FittedFunction.of(context, "A prediction" if derivative is None else "derivative")
     rows = function.design.matrix if data is None else function.design.build(data)
+    if (is_open := function.design.open_rows(data)) is not None and is_open.any():
+        warn(
+            f"A regressor's bracket is open in {counted(int(is_open.sum()), 'row')}, and has no middle at "
+            "which to predict. They give NaN: set both ends to the value that you mean.",
+            DataWarning,
+        )
+        rows = np.where(is_open[:, None], np.nan, rows)
     if derivative is not None:
         rows, is_known = rows.copy(), np.isfinite(rows).all(axis=1)
         points = function.design.sample if data is None else function.design.variables_in(data)

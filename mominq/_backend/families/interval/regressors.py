@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ... import settings
 from ...arrays import Array, covariance_root
+from ...diagnostics.skew import skewness
 from ...problems.affine import AffineProblem
 from ...problems.base import Layout
 from ...problems.bootstrap import Bootstrap
@@ -78,6 +79,14 @@ class BracketedMoments:
             slope, offset, noise, layout, space.restricted(piece), sampling.size, bootstrap
         )
         return problem.scored(lambda _: -sampling.scores(self._errors[:, np.flatnonzero(kept)].toarray()))
+
+    def supports(self, signs: Array) -> Array:
+        """Return each moment's effective rows, and its skewness if all rows' errors follow one law."""
+        weights, errors = self._sample.sampling.weights, self.residuals[:, 0]
+        loads = self._signed if weights is None else sparse.diags_array(weights) @ self._signed
+        second, third, fourth = (loads.power(k).sum(axis=0)[self.kept(signs)] for k in (2, 3, 4))
+        skew = skewness(errors[:, None] - errors.mean())[0] * np.sqrt(len(errors))
+        return np.array([second**2 / fourth, -skew * third / second**1.5])
 
     def _fit_residuals(self) -> Array:
         """What a regression leaves holds the noise, and errs on the large side."""
