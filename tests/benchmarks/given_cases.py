@@ -234,3 +234,4 @@ HARD |= {
         "wrong_surveyed": {"crossing": 0.5, "n": 600, "n_clusters": 30},
     }.items()
 }
+SLOW = {"quantile_surveyed", "quantile_with_instruments", "quantile_with_weak_instruments"}

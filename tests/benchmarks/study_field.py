@@ -65,7 +65,7 @@ def judge(case, n_samples, regular, seed=0, n_jobs=1):
 
 
 def figure(name, full, n_jobs):
-    n_samples = (200 if name in SLOW else 1000) // (1 if full else 50)
+    n_samples = (200 if name in SLOW else 400 if name in given_cases.SLOW else 1000) // (1 if full else 50)
     holds, words = judge(CASES[name], n_samples, name in REGULAR, n_jobs=n_jobs)
     kind = "regular" if name in REGULAR else "hard" if name in HARD else "applied"
     return Figure(f"`{name}`", words, kind, holds)
