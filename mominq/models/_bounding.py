@@ -89,6 +89,18 @@ class BoundingFunctions:
         fits = (each.curve for each in self.functions)
         return np.hstack([self._sampling.scores(fit.influence(slice(None))) @ fit.basis.T for fit in fits])
 
+    def row_counts(self) -> Array:
+        """Return the effective number of rows behind each value."""
+        sampling, counts = self._sampling, []
+        for curve in (each.curve for each in self.functions):
+            sums = np.zeros((2, len(curve.basis)))
+            for block in blocks(sampling.nobs, len(curve.basis)):
+                squares = (curve.loads(block) @ curve.basis.T) ** 2
+                squares *= 1.0 if sampling.weights is None else sampling.weights[block, None] ** 2
+                sums += squares.sum(axis=0), np.einsum("ik,ik->k", squares, squares)
+            counts.append(sums[0] ** 2 / np.maximum(sums[1], settings.TINY))
+        return np.concatenate(counts)
+
     def supports(self, position: int) -> tuple[float, float]:
         """Return the effective number of units behind one value, and its skewness."""
         ends = np.cumsum([len(each.grid) for each in self.functions])

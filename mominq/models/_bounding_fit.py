@@ -12,7 +12,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.units import USUAL_SIZE, Units, fewest
 from mominq._backend.inference.precision_corrected import PrecisionCorrected
 from mominq._backend.problems.affine import AffineProblem
-from mominq._backend.problems.bootstrap import Tails
+from mominq._backend.problems.bootstrap import Bootstrap, Tails
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
@@ -26,6 +26,8 @@ from mominq.results._work import Request, request, target_key
 
 # The units are counted at so many of the bounds that may bind on each side.
 _MOST_COUNTED = 9
+# About the chance that is left to each point, when ten or so may bind.
+_FAR_TAIL = 0.005
 # Student's law is used from these sizes on. The largest of independent cells lies far out in it. A smooth
 # fit's count is that of its noisiest points, which seldom hold an end.
 _TOLERATED = {"cells": 0.052, "series": USUAL_SIZE, "local": USUAL_SIZE}
@@ -34,18 +36,28 @@ _TOLERATED = {"cells": 0.052, "series": USUAL_SIZE, "local": USUAL_SIZE}
 class BoundingSource(Source, Protocol):
     _bounding: BoundingFunctions
 
+    def _problem(self, bootstrap: Bootstrap, stretch: Array | None = None) -> AffineProblem: ...
+
 
 class BoundingFit(Fitted):
     """`problem` has the plain estimates, and the estimated set is that of their median corrections."""
 
     model: BoundingSource
-    problem: AffineProblem
     default_point_test, own_tests = "clr", ("clr",)
     inverts_covariance = False
 
     def __init__(self, model: BoundingSource, options: FitOptions) -> None:
         super().__init__(model, options)
         self.tolerated_size = _TOLERATED.get(model._bounding.estimator, self.tolerated_size)
+
+    @cached_property
+    def problem(self) -> AffineProblem:
+        """Where the covariate is sparse, a smooth fit's standard error is raised to suit Student's law."""
+        bounding, stretch = self.model._bounding, None
+        if self.options.use_correction and bounding.estimator in ("series", "local"):
+            laws = (Units.equal(count).tails() for count in bounding.row_counts())
+            stretch = np.array([law.above(_FAR_TAIL) for law in laws]) / Tails().above(_FAR_TAIL)
+        return self.model._problem(self.bootstrap, stretch).restricted(self.restrictions)
 
     @cached_property
     def estimate(self) -> tuple[Array, float]:

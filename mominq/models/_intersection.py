@@ -179,16 +179,20 @@ class IntersectionBounds(MomentModel):
     def _tightest(self, sign: float) -> int:
         return int(np.where(self._signs == sign, sign * self._means, np.inf).argmin())
 
-    def _problem(self, bootstrap: Bootstrap) -> AffineProblem:
+    def _problem(self, bootstrap: Bootstrap, stretch: Array | None = None) -> AffineProblem:
+        """`stretch` multiplies each bound's error."""
+        noise = self._noise
+        if stretch is not None:
+            noise = FactorNoise((noise.factor(np.ones(2)) * stretch)[:, :, None], np.ones(1, int))
         return AffineProblem.with_exact_moments(
             self._signs[:, None],
             self._offset,
-            self._noise,
+            noise,
             Layout(len(self._signs)),
             self._space(center=self._in_theta(self._means[[self._tightest(self._signs[0])]])),
             self._sampling.size,
             bootstrap,
-        ).scored(self._scores)
+        ).scored(lambda theta: self._scores(theta) * (1.0 if stretch is None else stretch))
 
     def _describe(self) -> Description:
         name, moments = self.param_names[0], self._moment_names()
