@@ -122,7 +122,7 @@ class MomentModel(Model, ABC):
         """Not available: this model's moments are not given by a formula."""
         raise NotAvailableError(
             f"{cls.__name__} takes its moments directly, not a formula. For formulas see interval_ols, "
-            "interval_iv, entry_game and conditional_moment in mominq.formula.api."
+            "interval_iv, interval_quantreg, entry_game and conditional_moment in mominq.formula.api."
         )
 
     def predict(self, params: Any, exog: Any = None) -> Any:

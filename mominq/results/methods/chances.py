@@ -61,10 +61,9 @@ class Forecast:
 
 def predict_chances(store: Store, forecast: Forecast, method: Method) -> PredictionResults:
     if method not in ("auto", "projection", "profile"):
-        raise NotAvailableError(
-            f'method="{method}" needs affine moments, and those of an entry game are not. '
-            'Use method="projection" or "profile".'
-        )
+        why = "needs affine moments, and those of an entry game are not"
+        why = "is not offered for the chances of outcomes" if method == "robust" else why
+        raise NotAvailableError(f'method="{method}" {why}. Use method="projection" or "profile".')
 
     def interval(alpha: float, band: Band) -> pd.DataFrame:
         check_band(band, method)

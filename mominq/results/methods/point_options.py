@@ -262,6 +262,8 @@ def _statistic(method: PointMethod, statistic: Statistic | None, diagonal: bool)
     offered = _STATISTICS[method]
     if statistic is None:
         return "sum" if diagonal else offered[0]
+    if statistic in ("cvm", "ks"):
+        raise InputError(f'"{statistic}" names a test. Write method="{statistic}", and leave statistic out.')
     check_choice("statistic", statistic, Statistic)
     if statistic not in offered:
         raise InputError(
