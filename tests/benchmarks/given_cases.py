@@ -168,6 +168,21 @@ def several_bounds(rng, method, crossing=0.0, n=200, **noise):
     return _verdict(model.fit(rng=rng, n_boot=499).test_params([min(crossing, 0)], method))
 
 
+def wrong_equalities(rng, n=200):
+    """Two means of unequal variance that should be equal, and miss the truth by equal standard errors."""
+    res = mq.LinearMomentModel([[1], [1]], rng.normal([0.5, -1], [1, 2], (n, 2)), n_equalities=2).fit(
+        rng=rng, n_boot=499
+    )
+    return _verdict(res.test_params([0], "spur2"))
+
+
+def spur2_first_step(rng, n=200):
+    """The set is only just empty. A miss is a finding that it is not, which should come in 0.005 at most."""
+    values = rng.standard_normal((n, 2)) + np.array([1e-3, 0])
+    test = mq.IntersectionBounds(*values.T).fit(rng=rng, n_boot=499).test_params([0], "spur2")
+    return [1.0 * ("is not empty" in test.notes[0]), 1], 0, None
+
+
 def wrong_triangle(rng, crossing=0.3, n=200):
     """Three half-planes in two parameters, which each miss the origin by `crossing`."""
     angles = 2 * np.pi * np.arange(3) / 3
@@ -180,6 +195,7 @@ def wrong_triangle(rng, crossing=0.3, n=200):
 REGULAR = _named(quantile_of_exact_data, robust_regression)
 HARD = _named(cubes_of_own_moments, cubes_with_a_nuisance, bounding_a_long_tail, bracketed_regressor)
 HARD |= _named(quantile_at_the_edge, quantile_in_few_brackets, quantile_with_instruments, wrong_triangle)
+HARD |= _named(wrong_equalities, spur2_first_step)
 HARD |= {
     f"cubes_{method}_{name}": partial(cubes, method=method, **options)
     for method in ("cvm", "ks")
