@@ -12,6 +12,7 @@ from scipy import special
 
 from mominq._backend import settings
 from mominq._backend.arrays import Array
+from mominq._backend.diagnostics.skew import skewness
 from mominq._backend.diagnostics.units import Units, fewest, supports
 from mominq._backend.inference.cube_test import CubeTest
 from mominq._backend.problems.base import MomentProblem
@@ -215,12 +216,18 @@ class GivenFit(Fitted):
     def _units(self) -> Units:
         """The added variance guards the smallest cubes. Those of middling size show a skewness most."""
         assert self._supports is not None
-        (counts, skews), layout = self._supports, self.problem.layout
-        is_equality = np.arange(len(skews)) >= layout.n_inequalities // len(self.problem.cubes)
-        # A violation is overstated when a moment's long tail lies below its mean.
-        harm = np.where(is_equality, np.abs(skews), -skews).max(initial=0.0)
-        parts = min(_MIDDLING_PARTS, len(self.problem.cubes))
-        return fewest([self._design_units, Units.equal(counts.min(initial=np.inf), harm * parts**0.5, parts)])
+        (counts, skews), sampling = self._supports, self.model._sampling
+        is_equality = np.arange(len(skews)) >= self.problem.layout.n_inequalities // len(self.problem.cubes)
+        # A cube has fewer rows than the sample, but hardly fewer clusters.
+        of_rows = skewness(
+            Sampling(sampling.nobs, weights=sampling.weights).scores(self.problem.rows(self.estimate[0]))
+        )
+        parts, found = min(_MIDDLING_PARTS, len(self.problem.cubes)), [self._design_units]
+        for own, count in ((of_rows, parts), (skews, 1)):
+            # A violation is overstated when a moment's long tail lies below its mean.
+            harm = np.where(is_equality, np.abs(own), -own).max(initial=0.0)
+            found.append(Units.equal(counts.min(initial=np.inf), harm * count**0.5, count))
+        return fewest(found)
 
     @cached_property
     def _supports(self) -> Array | None:
