@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mominq._backend.arrays import Array, probe
+from mominq._backend.families.quantile.canonical import CanonicalSample
 from mominq._backend.families.quantile.moments import Edges, QuantileProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.settings import EXOGENOUS
@@ -171,38 +172,50 @@ class IntervalQuantReg(BracketedOutcomeModel):
         param_scale: Any,
     ) -> None:
         self.q = q = float(q)
-        _, whitening = self._read(
+        regressors, whitening = self._read(
             data, "from_formula", formula, param_bounds, param_scale, q=q, moments=moments
         )
-        sample, sampling, self._has_instruments = self._sample, data.sampling, bool(data.instruments)
-        design, outcome = (data.instruments or data.regressors)[0], sample.outcome
+        sampling, self._has_instruments = data.sampling, bool(data.instruments)
+        design, self._is_exact = (data.instruments or data.regressors)[0], self._sample.outcome.is_point
+        canonical = CanonicalSample.of(
+            data.endog,
+            (data.regressors[0].matrix, regressors),
+            (design.matrix, whitening) if data.instruments else None,
+            sampling,
+        )
+        # From here on its rows are not in the order of `_sampling`, so it is read with its own.
+        self._sample, self._units = canonical.sample, canonical.units
         source = Instruments(design, whitening, "instruments" if data.instruments else "regressors")
         self._notes: tuple[str, ...] = ()
         if moments == "auto":
-            chosen = source.conditioning(moments, outcome.is_point)
+            chosen = source.conditioning(moments, self._is_exact)
             moments, self._notes = "conditional" if chosen.partitions else "unconditional", chosen.notes
         self.moments, fewest = moments, _LEAST_VARIANCE / (q * (1 - q))
         # The weights are those of a regression on the instruments, so no first stage is fitted.
-        weights = self._weights(sample.z, whitening, design.names)
+        names = [f"weights of {design.names[k]}" for k in whitening.order]
+        weights = dict(zip(names, canonical.weights[np.argsort(canonical.rows)].T, strict=True))
         self._instruments = RowInstruments.of(
             source if moments == "conditional" else None, weights, sampling, fewest
         )
         if sampling.groups is not None:
             size = 2.0 * sampling.size.n_clusters * len(self._instruments.names)
             check_limit("numbers in one array", size, 'Use moments="unconditional".')
-        x, shift = self._frame.rows_on_params(sample.x, np.zeros(sampling.nobs))
-        lower = np.where(outcome.open_below, -np.inf, outcome.middle - outcome.half)
-        upper = np.where(outcome.open_above, np.inf, outcome.middle + outcome.half)
-        ends = np.column_stack([lower, upper]) + shift[:, None]
+        x, shift = self._frame.rows_on_params(self._sample.x, np.zeros(sampling.nobs))
         self._edges = Edges(
-            x, ends, _places(data.regressors[0].matrix), self._instruments.matrix, q, sampling
+            x,
+            canonical.ends + shift[:, None],
+            _places(canonical.regressors),
+            self._instruments.matrix[canonical.rows],
+            q,
+            self._sample.sampling,
+            canonical.touch,
         )
 
     def _start(self, fit: Array) -> Array:
         """Shift a phi so that a share q of the midpoints lies below its fit."""
         sample = self._sample
         level = np.quantile(sample.outcome.middle - sample.x @ fit, self.q)
-        return fit + level * self._sampling.mean(sample.x)
+        return fit + level * sample.sampling.mean(sample.x)
 
     def _problem(self, bootstrap: Bootstrap) -> QuantileProblem:
         sample, to_theta = self._sample, self._frame.to_params
@@ -217,7 +230,7 @@ class IntervalQuantReg(BracketedOutcomeModel):
         on_cells = self._instruments.cells is not None and not self._has_instruments
         space, is_conditional = self._own_space(starts[0]), self.moments == "conditional"
         return QuantileProblem(
-            self._edges, space, bootstrap, to_theta(starts), lobes, is_conditional, on_cells
+            self._edges, self._units, space, bootstrap, to_theta(starts), lobes, is_conditional, on_cells
         )
 
     def _moment_names(self) -> list[str]:

@@ -112,6 +112,50 @@ def test_an_irrelevant_instrument_leaves_the_slope_open():
     assert np.isinf(found).all(axis=None)
 
 
+@pytest.mark.parametrize(
+    ("formula", "reordered", "options"),
+    [
+        ("lo + hi ~ x + d", "lo + hi ~ d + x", {}),
+        ("lo + hi ~ x + d", "lo + hi ~ d + x", {"q": 0.3, "moments": "conditional", "groups": "g"}),
+        ("y ~ x | z", "y ~ x | z", {"groups": "g"}),
+    ],
+)
+def test_units_origins_and_orders_change_no_end(formula, reordered, options):
+    data, rng = sample(201), np.random.default_rng(1)
+    data = data.assign(z=data.x + rng.standard_normal(201) / 2, w=rng.uniform(0.5, 2, 201), g=data.g % 30)
+    other = data.assign(x=7 - data.x / 300, d=0.1 * data.d + 2, z=41 * data.z - 5, w=data.w / 7, g=-data.g)
+    other[["lo", "hi", "y"]] = 1e4 * data[["lo", "hi", "y"]] + 123.4
+
+    def ends(formula, data):
+        res = smf.interval_quantreg(formula, data, weights="w", **options).fit(n_boot=99)
+        return np.vstack([res.estimate_bounds("x"), res.conf_int_projection("x")])
+
+    found = ends(reordered, other.iloc[rng.permutation(201)])
+    assert_allclose(found[:, ::-1] / -3e6, ends(formula, data), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_on_grid", [True, False])
+def test_rows_that_lie_on_one_line_stay_tied_with_it(is_on_grid):
+    data = sample(300).assign(x=lambda d: d.x.round(1) if is_on_grid else np.exp(d.x))
+    # Most outcomes lie on the line, so it is the median, and any other fit has too many on one side.
+    data["y"] = 0.3 + np.pi * data.x + np.where(data.d == 0, data.y, 0.0)
+    res = smf.interval_quantreg("y ~ x", data).fit(n_boot=99)
+    assert res.studentized_moments([0.3, np.pi]).max() < 0
+    low, high = res.conf_int_projection("x").iloc[0]
+    assert np.pi - 1e-6 < low <= np.pi <= high < np.pi + 1e-6
+
+
+def test_an_end_among_large_steps_does_not_stop_on_an_open_ray():
+    for seed in range(3):
+        data = sample(400, seed).assign(b=lambda d: d.g % 2, lo=lambda d: np.floor(2 * (d.y + 2 * d.x)) / 2)
+        data = data.assign(lo=np.minimum(data.lo, 3), hi=np.where(data.lo < 3, data.lo + 0.5, np.inf))
+        res = smf.interval_quantreg("lo + hi ~ d + b", data, 0.72, moments="unconditional").fit(n_boot=99)
+        high = res.conf_int_projection("d", full_output=True).iloc[0]
+        far = np.asarray(high.params_upper) + np.array([0, 1e3, 0])
+        passes = res.studentized_moments(far).max() <= res.critical_level(far, "d")
+        assert high.upper == np.inf or not passes
+
+
 def test_the_plot_has_each_quantiles_interval():
     model = smf.interval_quantreg("lo + hi ~ C(d)", sample())
     ax = model.fit(n_boot=99).plot_quantiles("C(d)[T.1]", q=[0.3, 0.6], ax=Figure().subplots()).axes[0]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .. import settings
-from ..arrays import Array, SolverFailure
+from ..arrays import Array, SolverFailure, nonnegative_fit
 from ..problems.margins import MarginProblem, Margins
-from ..problems.targets import Target
+from ..problems.targets import LinearTarget, Target
 from ..solvers.least_distance import least_distance
 from .minima import Minimum
 from .polyhedra import enter
@@ -66,7 +66,10 @@ class Walk:
         if not is_in and best is not None:
             inside, is_in = self._nearest_passing(best, theta), True
         found = [at for at in (best, inside if is_in else None) if at is not None]
-        return max(found, key=target.value, default=None), bool(settled)
+        top = max(found, key=target.value, default=None)
+        if top is not None and (beyond := self._along_open_ray(target, top)) is not None:
+            return beyond, False
+        return top, bool(settled)
 
     def enter(self, theta: Array, here: Margins | None = None) -> tuple[Array, bool]:
         """Step to a point that passes, or else the nearest miss. After each miss, aim further inside."""
@@ -88,6 +91,38 @@ class Walk:
             else:
                 share /= 2
         return (theta, True) if self.passes(theta) else (nearest[1], False)
+
+    def _along_open_ray(self, target: Target, theta: Array) -> Array | None:
+        """Return a very far point that passes, if the target rises along a ray that no wall closes.
+
+        Among large steps a margin's slope mixes several walls, so a walk along such a ray may stall. The ray
+        starts as the target's slope, and is turned along each wall at which a moment would exceed the level.
+        """
+        problem, space = self._problem, self._problem.space
+        if problem.is_differentiable or not isinstance(target, LinearTarget):
+            return None
+        walls, F, slope = problem.walls(theta, settings.MOST_WALLS), space.constraints.F, target.weights
+        kept, is_ahead = np.vstack([-space.faces()[0], F, -F]), walls.distances >= -settings.FEASIBLE
+        room = self._level + settings.PASSING - problem.inequalities(theta)
+        # From a start that is already far, only a step as long again shows that the target still rises.
+        length = max(settings.FAR, space.widening_around(theta))
+        for _ in range(settings.MOST_WALK_STEPS):
+            ray = slope + nonnegative_fit(kept.T, -slope) @ kept if len(kept) else slope
+            if (size := np.linalg.norm(ray)) <= settings.NO_ANGLE * np.linalg.norm(slope):
+                break
+            rates = walls.normals @ ray / size
+            met = np.flatnonzero(np.where(is_ahead, -rates, rates) > settings.NO_ANGLE)
+            met = met[np.argsort(np.abs(walls.distances[met] / rates[met]), kind="stable")]
+            rises = np.cumsum(walls.jumps[met] * -np.sign(rates[met, None]), axis=0)
+            is_closed = (rises > room).any(axis=1)
+            if not is_closed[-1:].any():
+                # The rounding of so long a step would take a point that barely touches a wall across it.
+                on = is_ahead & (walls.distances < settings.FEASIBLE)
+                back = np.linalg.lstsq(walls.normals[on], -walls.distances[on], rcond=settings.NO_ANGLE)[0]
+                far = space.clip(theta + back + length * ray / np.abs(ray / space.reach).max())
+                return far if self.passes(far) else None
+            kept = np.vstack([kept, walls.normals[met[is_closed.argmax()]]])
+        return None
 
     def _nearest_passing(self, inside: Array, outside: Array) -> Array:
         for share in 0.5 ** np.arange(settings.MOST_HALVINGS, 0, -1):

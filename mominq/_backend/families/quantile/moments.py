@@ -16,7 +16,7 @@ from scipy import sparse
 from ... import settings
 from ...arrays import Array, covariance_root
 from ...problems.base import Layout, MomentProblem
-from ...problems.bootstrap import Bootstrap
+from ...problems.bootstrap import Bootstrap, unit_order
 from ...problems.margins import MarginProblem, Margins, Walls
 from ...problems.sampling import Sampling
 from ...problems.separable import ModelMoments, SeparableProblem
@@ -41,13 +41,20 @@ _HEAVY, _HEAVY_SHARE = 0.25, 0.1
 class Edges:
     """`x` is in the coordinates of theta, and the n by 2 `ends` are net of the fit at 0.
 
-    Rows with the same `places` have the same x.
+    Rows with the same `places` have the same x. A fit within `touch` of an edge only touches it.
     """
 
     def __init__(
-        self, x: Array, ends: Array, places: Array, instruments: Any, q: float, sampling: Sampling
+        self,
+        x: Array,
+        ends: Array,
+        places: Array,
+        instruments: Any,
+        q: float,
+        sampling: Sampling,
+        touch: float,
     ) -> None:
-        self.sampling, self.q, nobs = sampling, q, sampling.nobs
+        self.sampling, self.q, self.touch, nobs = sampling, q, touch, sampling.nobs
         signed = sparse.csr_array(sparse.hstack([-instruments, instruments]))
         by_side = signed.minimum(0) * -1, signed.maximum(0)
         self._allowed = (1 - q) * by_side[0] + q * by_side[1]
@@ -74,7 +81,7 @@ class Edges:
 
     def distances(self, theta: Array) -> Array:
         """They are negative for crossed edges. One that the fit only touches is not crossed."""
-        return theta @ self._by_column + self.reach + settings.FEASIBLE
+        return theta @ self._by_column + self.reach + self.touch
 
     def row_variances(self, crossed: Array, mean: Array) -> Array:
         """Return those of independent rows, without a pass over them."""
@@ -129,12 +136,14 @@ class _Ramps(NamedTuple):
 class QuantileProblem(MarginProblem):
     """The variance is known if the rows are independent, and the model conditional or for the median.
 
-    Otherwise a moment has its own at theta, and at least the known one.
+    Otherwise a moment has its own at theta, and at least the known one. Cluster g of the `edges` is the
+    model's ``units[g]``.
     """
 
     def __init__(
         self,
         edges: Edges,
+        units: Array,
         space: ParameterSpace,
         bootstrap: Bootstrap,
         starts: Array,
@@ -149,7 +158,7 @@ class QuantileProblem(MarginProblem):
         self.has_dear_margins = not edges.is_coarse and len(edges.reach) > 2 * (_NEAREST + _OTHERS)
         self.roughness = settings.MARGIN_ROUGHNESS * (not edges.is_coarse)
         self.has_linear_margins = are_linear
-        self._least = np.diag(edges.known)
+        self._least, self._units = np.diag(edges.known), units
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self._recent("moments", theta, self._moments)
@@ -170,7 +179,7 @@ class QuantileProblem(MarginProblem):
         if self._is_known:
             return self._once("draws", lambda: self.bootstrap.multiply(self._root(theta)))
         scores, short = self._scores(theta)
-        factor = np.vstack([self._known_root * short, scores[self._once("order", self.unit_order)]])
+        factor = np.vstack([self._known_root * short, scores[self._own_order()]])
         return self.bootstrap.multiply(factor) / self.moments(theta)[1]
 
     def process_at(self, thetas: Array, draws: Array) -> tuple[Array, Array]:
@@ -179,7 +188,11 @@ class QuantileProblem(MarginProblem):
         return np.array([self.studentized(theta) for theta in thetas]), held[draws]
 
     def scorer(self) -> Callable[[Array], Array]:
-        return lambda theta: self._scores(theta)[0]
+        places = np.argsort(self._units)
+        return lambda theta: self._scores(theta)[0][places]
+
+    def unit_order(self) -> Array:
+        return self._units[self._own_order()]
 
     def margins(self, theta: Array, level: float) -> Margins:
         """Return how far all brackets could be narrowed before each moment passes the level."""
@@ -214,14 +227,14 @@ class QuantileProblem(MarginProblem):
         mass.data *= np.abs(distances[chosen][mass.indices] - values[columns]) <= _CLOSE**2 * close[columns]
         slopes = mass.T @ edges.normals[chosen] / np.maximum(mass.sum(axis=0), settings.TINY)[:, None]
         # Aiming at the edge itself, and not just past it, keeps rounding from deciding.
-        values = np.where(values < 0, values, np.maximum(values - settings.FEASIBLE / 2, 0.0))
+        values = np.where(values < 0, values, np.maximum(values - edges.touch / 2, 0.0))
         values[~has_limit] = settings.OFF_THE_SCALE * (1 + np.abs(theta).max())
         return Margins(
             values, slopes * has_limit[:, None], width * error / band * has_limit * (not edges.is_coarse)
         )
 
     def walls(self, theta: Array, count: int) -> Walls:
-        edges, distances = self._edges, self._edges.distances(theta) - settings.FEASIBLE / 2
+        edges, distances = self._edges, self._edges.distances(theta) - self._edges.touch / 2
         near = np.argsort(np.abs(distances), kind="stable")[:count]
         jumps = edges.mass[near].toarray() * self.size.root_n / self.moments(theta)[1]
         return Walls(distances[near], edges.normals[near], jumps)
@@ -279,6 +292,9 @@ class QuantileProblem(MarginProblem):
             return scores, np.sqrt(np.maximum(1 - np.einsum("gj,gj->j", scores, scores) / self._least, 0.0))
 
         return self._last("scores", theta, compute)
+
+    def _own_order(self) -> Array:
+        return self._once("order", lambda: unit_order(self._scores(self.space.center)[0]))
 
     def _slopes(self, theta: Array) -> Array:
         return _Ramps(self._edges, self._bandwidth(theta)).slopes(theta) * (not self.jumps_at(theta))
