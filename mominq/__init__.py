@@ -4,6 +4,7 @@ from mominq import datasets, exceptions, simulate
 from mominq._about import show_versions
 from mominq._eam import maximize_eam
 from mominq._spec.averages import average
+from mominq._spec.counterfactuals import entrants, entry_probability
 from mominq._spec.features import derivative, difference, value_at
 from mominq._spec.shapes import bounded, concave, convex, decreasing, increasing, slutsky
 from mominq._spec.trends import relative_magnitudes, smoothness
@@ -40,6 +41,8 @@ __all__ = [
     "decreasing",
     "derivative",
     "difference",
+    "entrants",
+    "entry_probability",
     "exceptions",
     "increasing",
     "load",

@@ -152,6 +152,10 @@ LEAST_PENALTY = 1e-3
 GMM_STALLED = NEGLIGIBLE / 10
 #: Minima of the first step go on to the second if within twice the least plus this. Their weights are rough.
 FIRST_STEP_MARGIN = 10.0
+#: Points at which the way from the outline to the best fit is checked for a ridge.
+SLOPE_POINTS = 12
+#: A valley of a problem's draft is taken up if it is within this many standard errors of being kept.
+DRAFT_ERROR = 2.0
 #: Valleys are kept for sets down to this level, and outlines are drawn for the second.
 LEAST_ALPHA, USUAL_ALPHA = 1e-3, 0.05
 #: Starts nearer than this share of the outline are one, and this much moves a start off a saddle point.

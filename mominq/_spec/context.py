@@ -10,7 +10,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.sampling import Sampling
-from mominq._backend.problems.targets import LinearTarget
+from mominq._backend.problems.targets import LinearTarget, SmoothTarget
 from mominq.exceptions import InputError, NotAvailableError
 
 if TYPE_CHECKING:
@@ -37,6 +37,8 @@ class Context:
     data: Callable[[], Any] = lambda: None
     rivals: tuple["Context", ...] = ()
     shape_points: int = 100
+    #: Turns a `Counterfactual` into a target, if the model is a game.
+    game: Callable[[Any], SmoothTarget] | None = None
 
     def with_rivals(self, weights: Callable[["Context"], Array]) -> Array:
         """Return rows of weights on the parameters, and beside them those on each rival's."""
@@ -80,6 +82,13 @@ class Context:
                 f"a formula has. State it in terms of the parameters, such as {self.names[-1]!r}, instead."
             )
         return self.design
+
+    def counterfactual(self, asked: Any) -> SmoothTarget:
+        if self.game is None:
+            raise NotAvailableError(
+                f"The target {str(asked)!r} is for an entry game, and this model is not one."
+            )
+        return self.game(asked)
 
     def require_sampling(self, asked: object) -> Sampling:
         if self.sampling is None:

@@ -15,6 +15,7 @@ from mominq.exceptions import InputError
 
 from .averages import Mean, over_population
 from .context import Context
+from .counterfactuals import Counterfactual
 from .expressions import format_expression, parse_expressions
 from .features import Feature
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter
@@ -138,6 +139,8 @@ def _read(target: Any, context: Context) -> _Labelled:
             )
             for i, (label, each) in enumerate(found)
         ]
+    if isinstance(target, Counterfactual):
+        return [(repr(target), context.counterfactual(target))]
     if isinstance(target, Mean):
         return [(repr(target), target.target(context))]
     if isinstance(target, LinearTarget | SmoothTarget):

@@ -45,12 +45,13 @@ def read_formulas(
     eval_env: Any = None,
     groups: Any = None,
     weights: Any = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> ModelData:
     """Evaluate outcomes and right sides on the rows that are complete for all of them.
 
     With `interval`, the outcomes are two bounds, or one column of numbers or intervals. With `has_sieves`,
     ``sieve`` is ours unless the user has a function of that name, and comes at its coarsest. So is
-    ``interval`` with `has_brackets`.
+    ``interval`` with `has_brackets`. `columns` are other arguments with a value for each row, by name.
     """
     if interval and len(outcomes) > 2:
         raise FormulaError(
@@ -72,7 +73,7 @@ def read_formulas(
         raise InputError(f"subset chooses none of the {len(whole):,} rows. A model needs at least 2.")
     frame = plain_frame(whole, _variables([*left, *right], whole), chosen)
     selection = Selection(frame.index, missing, interval, outcome_range)
-    selection.add_sampling(groups, weights, data, len(whole), chosen)
+    selection.add_sampling(groups, weights, data, len(whole), chosen, **(columns or {}))
     for name in _variables([expression for expression in right if not expression.reads_missing], frame):
         selection.drop(frame[name].isna().to_numpy(), name)
     candidates = frame.iloc[selection.rows]

@@ -35,6 +35,7 @@ class ModelData:
     user's data, of the rows used. `notes` say what was done to the data. `arguments` are the keywords that
     give all this again, as copies that hold only what is needed, for a model's recipe. A formula's data also
     comes whole, as the `table` that `rows` point into, and as the `frame` of the rows that a subset chose.
+    `columns` holds any other arguments that have a value for each row.
     """
 
     endog: Array
@@ -47,6 +48,7 @@ class ModelData:
     n_dropped: int
     notes: tuple[str, ...]
     arguments: dict[str, Any]
+    columns: dict[str, pd.Series]
     table: pd.DataFrame | None = None
     frame: pd.DataFrame | None = None
 
@@ -68,6 +70,7 @@ class Selection:
         self._causes: list[str] = []
         self._notes: list[str] = []
         self._design: dict[str, Any] = {"groups": None, "weights": None}
+        self._columns: dict[str, pd.Series] = {}
 
     @property
     def rows(self) -> Array:
@@ -86,8 +89,11 @@ class Selection:
         self._n_dropped += int(absent.sum())
         self._causes.append(name)
 
-    def add_sampling(self, groups: Any, weights: Any, data: Any, nobs: int, chosen: Array) -> None:
-        for argument, given in (("weights", weights), ("groups", groups)):
+    def add_sampling(
+        self, groups: Any, weights: Any, data: Any, nobs: int, chosen: Array, **columns: Any
+    ) -> None:
+        """Take the design, and any other arguments that have a value for each row."""
+        for argument, given in {"weights": weights, "groups": groups, **columns}.items():
             if given is None:
                 continue
             if labels_of(given) is not None and labels_of(data) is not None and len(given) != nobs:
@@ -96,7 +102,9 @@ class Selection:
             else:
                 column = align(given, argument, nobs, data).iloc[chosen]
             self.drop(column.isna().to_numpy(), argument)
-            self._design[argument] = column.set_axis(self._index).copy()
+            (self._columns if argument in columns else self._design)[argument] = column.set_axis(
+                self._index
+            ).copy()
         if weights is not None:
             values = as_numbers(self._design["weights"], "weights")
             check_weights(values[self._kept], self._index[self._kept])
@@ -152,7 +160,7 @@ class Selection:
         for role, designs in (("regressors", regressors), ("instruments", instruments)):
             for design in designs:
                 check_rank(design, role)
-        again = {**arguments, **self._design, "missing": self._missing}
+        again = {**arguments, **self._design, **self._columns, "missing": self._missing}
         if self._interval:
             again["outcome_range"] = self._limits
         index, rows = self._index[self._kept], chosen[self._kept]
@@ -167,4 +175,5 @@ class Selection:
             self._n_dropped,
             tuple(self._notes),
             again,
+            {name: column[self._kept] for name, column in self._columns.items()},
         )

@@ -1,15 +1,14 @@
-"""The chance that each outcome of an entry game is a Nash equilibrium, and sums of such chances.
+"""The chance that each outcome of a two-player game is a Nash equilibrium, and sums of such chances.
 
 With rival effects of one sign there is always one pure equilibrium, and sometimes a second. So with N(y) the
 chance that y is an equilibrium, the chance of two is ``sum(N) - 1``, and y is played with a probability
 between ``N(y) - (sum(N) - 1)`` and N(y). Every moment and every prediction is linear in N.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mominq._backend.arrays import Array
+from mominq._backend.families.games.payoffs import Payoffs
 from mominq._backend.families.games.sums import QuadrantSums
 
 #: Both players' actions. Outcome ``2 y_1 + y_2`` is in that row.
@@ -18,29 +17,10 @@ OUTCOMES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 #: The outcomes that can be equilibria together. The probabilities of the others are known exactly.
 CONTESTED = {"substitutes": (1, 2), "complements": (0, 3)}
 
-#: The sign of the rival effects.
-SIGNS = {"substitutes": -1.0, "complements": 1.0}
-
-
-@dataclass(frozen=True, eq=False)
-class Payoffs:
-    """Mean payoffs in some markets, as linear functions of theta: both arrays are 2 by markets by d.
-
-    `alone` is each player's payoff from entering alone, and `effect` is what the rival's entry adds. The
-    shocks' correlation is ``corr[0] + corr[1] * theta[-1]``.
-    """
-
-    alone: Array
-    effect: Array
-    corr: tuple[float, float]
-
-    def of_market(self, market: int) -> "Payoffs":
-        return Payoffs(self.alone[:, [market]], self.effect[:, [market]], self.corr)
-
 
 def equilibria(payoffs: Payoffs, loadings: Array, constant: Array) -> QuadrantSums:
     """Return ``constant + loadings @ N(theta)``, where N lists the four outcomes market by market."""
-    _, n_markets, n_params = payoffs.alone.shape
+    n_markets, n_params = len(payoffs.columns), payoffs.n_params
     # An outcome is an equilibrium if each player's action is best given the rival's.
     index = payoffs.alone[:, :, None] + OUTCOMES.T[::-1, None, :, None] * payoffs.effect[:, :, None]
     signs = np.tile(2.0 * OUTCOMES.T - 1, n_markets)

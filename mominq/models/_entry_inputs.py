@@ -13,23 +13,27 @@ from mominq._backend.problems.sampling import Sampling
 from mominq._spec.param_space import resolve_range
 from mominq._spec.values import brief
 from mominq.exceptions import FormulaError, InputError
-from mominq.formula._arrays import align_sampling, positions_of
+from mominq.formula._arrays import align, align_sampling, positions_of
 from mominq.formula._design import ColumnDesign, Design
 from mominq.formula._frames import labels_of, listed, numeric_frame, rows_where
 from mominq.formula._rank import check_rank
 from mominq.formula._reading import ModelData, read_formulas
 from mominq.formula._syntax import right_side, split_formula
 
-# A covariate with more values than this counts as continuous, unless the cells are this full on average.
-_MOST_VALUES = 20
-_FULL_CELL = 50
+#: Each further player doubles the outcomes, and more than doubles the work.
+MOST_PLAYERS = 6
+_SAME_EFFECT = (
+    " With more than two players it cannot depend on which rival enters, as a pure equilibrium then need not "
+    "exist."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class GameData:
-    """The n by 2 entry decisions, and the designs of a's payoff and rival effect, then of b's.
+    """The n by N entry decisions, and the designs of a's payoff and rival effect, then of b's, and so on.
 
-    `names` name the designs' columns as parameters, and `arguments` give all this again.
+    `names` name the designs' columns as parameters, `labels` are any cells that the user gave market by
+    market, and `arguments` give all this again.
     """
 
     entry: Array
@@ -39,6 +43,7 @@ class GameData:
     sampling: Sampling
     index: pd.Index
     arguments: dict[str, Any]
+    labels: pd.Series | None
     n_dropped: int = 0
     notes: tuple[str, ...] = ()
     read: ModelData | None = None
@@ -50,22 +55,32 @@ class GameData:
             twice = next(name for name in self.names if self.names.count(name) > 1)
             raise InputError(
                 f"Two parameters would be named {twice!r}. Rename the column: 'rival' is taken by the effect "
-                "of the other player's entry."
+                "of another player's entry."
+            )
+        if self.labels is not None and self.labels.name in self.players:
+            raise InputError(
+                f"bins={self.labels.name!r} is an outcome. Cells are instruments, so only what is known "
+                "before the players move may define them."
             )
 
     @property
     def covariates(self) -> pd.DataFrame:
-        """The raw covariates: those of the two payoffs, then those of the rival effects."""
+        """The raw covariates: those of the payoffs, then those of the rival effects."""
         designs = (*self.designs[::2], *self.designs[1::2])
         columns = {name: design.sample[name].array for design in designs for name in design.variables}
         return pd.DataFrame(columns, index=self.index, copy=False)
 
 
-def from_formulas(formulas: Any, data: Any, interaction: Any, **options: Any) -> GameData:
-    """Evaluate both players' formulas on the rows that are complete for all."""
-    if not isinstance(formulas, list | tuple) or len(formulas) != 2:
+def holds_labels(bins: Any) -> bool:
+    """Tell a column of cell labels, or its name, from the other forms of ``bins``."""
+    return not (bins is None or isinstance(bins, Mapping | numbers.Number))
+
+
+def from_formulas(formulas: Any, data: Any, interaction: Any, bins: Any, **options: Any) -> GameData:
+    """Evaluate the players' formulas on the rows that are complete for all."""
+    if not isinstance(formulas, list | tuple) or len(formulas) < 2:
         raise FormulaError(
-            "An entry game has two players, and needs a list with a formula for each, such as "
+            "An entry game has two to six players, and needs a list with a formula for each, such as "
             f"['a ~ s + p_a', 'b ~ s + p_b']; got {brief(formulas)}."
         )
     parsed = [split_formula(formula) for formula in formulas]
@@ -76,15 +91,19 @@ def from_formulas(formulas: Any, data: Any, interaction: Any, **options: Any) ->
                 f"{str(formula)!r}."
             )
     players = [formula.outcomes[0] for formula in parsed]
-    _check_two_players(players)
-    effects = [right_side(each, "interaction") for each in _for_each_player(interaction, "interaction")]
-    sides = [side for k in range(2) for side in (parsed[k].regressors, effects[k])]
-    read = read_formulas(data, players, sides, **options)
+    _check_players(players)
+    effects = [right_side(each, "interaction") for each in _for_each_player(interaction, len(players))]
+    sides = [side for k in range(len(players)) for side in (parsed[k].regressors, effects[k])]
+    read = read_formulas(
+        data, players, sides, columns={"bins": bins} if holds_labels(bins) else {}, **options
+    )
     for design in read.regressors:
         if outcomes := [name for name in design.variables if name in players]:
             raise FormulaError(
-                f"{design.formula!r} uses the outcome {outcomes[0]!r}. Leave it out: the effect of the "
+                f"{design.formula!r} uses the outcome {outcomes[0]!r}. Leave it out: the effect of a "
                 "rival's entry is always in the model, and interaction= lets it depend on covariates."
+                + _SAME_EFFECT
+                * (len(players) > 2)
             )
     names = _parameter_names(players, [design.names for design in read.regressors])
     arguments = {"formulas": list(formulas), "interaction": effects, **read.arguments}
@@ -96,29 +115,32 @@ def from_formulas(formulas: Any, data: Any, interaction: Any, **options: Any) ->
         read.sampling,
         read.index,
         arguments,
+        read.columns.get("bins"),
         read.n_dropped,
         read.notes,
         read,
     )
 
 
-def from_arrays(endog: Any, exog: Any, interaction: Any, groups: Any, weights: Any) -> GameData:
+def from_arrays(endog: Any, exog: Any, interaction: Any, bins: Any, groups: Any, weights: Any) -> GameData:
     """Read tables or matrices. pandas objects are matched to `endog` by index, others by position."""
     entry = numeric_frame(endog, "endog", "y")
-    if entry.shape[1] != 2 or len(entry) < 2:
-        raise InputError(f"endog must be n by 2, with a column for each player; got the shape {entry.shape}.")
+    if min(entry.shape) < 2:
+        raise InputError(f"endog needs a column for each of two to six players; got the shape {entry.shape}.")
     players = list(entry.columns)
-    _check_two_players(players)
-    if not isinstance(exog, list | tuple) or len(exog) != 2:
-        raise InputError("exog must be a list of two tables or matrices: the regressors of each player.")
+    _check_players(players)
+    if not isinstance(exog, list | tuple) or len(exog) != len(players):
+        raise InputError(
+            f"exog must be a list of {len(players)} tables or matrices: the regressors of each player."
+        )
     constant = pd.DataFrame({"Intercept": 1.0}, index=entry.index)
     effects = (
-        _for_each_player(interaction, "interaction")
+        _for_each_player(interaction, len(players))
         if isinstance(interaction, list | tuple)
-        else [interaction] * 2
+        else [interaction] * len(players)
     )
     frames = []
-    for k in range(2):
+    for k in range(len(players)):
         frames.append(_matched(exog[k], f"exog[{k}]", endog, entry.index))
         frames.append(
             constant if effects[k] is None else _matched(effects[k], "interaction", endog, entry.index)
@@ -136,48 +158,32 @@ def from_arrays(endog: Any, exog: Any, interaction: Any, groups: Any, weights: A
         "groups": sampling.groups,
         "weights": sampling.weights,
     }
-    return GameData(entry.to_numpy(), players, designs, names, sampling, entry.index, arguments)
+    cells = None
+    if holds_labels(bins):
+        cells = arguments["bins"] = align(bins, "bins", len(entry), endog).set_axis(entry.index).copy()
+        if cells.hasnans:
+            raise InputError(
+                f"bins is missing in {rows_where(cells.isna().to_numpy(), entry.index)}. Drop them."
+            )
+    return GameData(entry.to_numpy(), players, designs, names, sampling, entry.index, arguments, cells)
 
 
-def read_corr(corr: Any) -> tuple[float, float]:
+def read_corr(corr: Any, n_players: int) -> tuple[float, float]:
     """Return the range of the correlation. Its ends are equal if it is fixed."""
+    if corr is None:
+        return -0.85 * (n_players == 2) + 0.0, 0.85
     low, high = resolve_range((corr, corr) if isinstance(corr, numbers.Real) else corr, "corr")
     if not -1 < low <= high < 1:
         raise InputError(
             f"corr={brief(corr)} must lie strictly between -1 and 1, where the shocks have a density. Write "
             "a range such as corr=(0, 0.95), or a number to fix the correlation."
         )
-    return low, high
-
-
-def check_discrete(data: GameData, cell_rows: Array) -> None:
-    """Refuse a covariate that leaves too few markets in each cell."""
-    n_cells, nobs = len(cell_rows), len(data.entry)
-    counts = [len(np.unique(column)) for column in cell_rows.T]
-    if max(counts) <= min(_MOST_VALUES, max(nobs // 2, 2)) or nobs >= _FULL_CELL * n_cells:
-        return
-    terms = [
-        (design, term)
-        for design in data.designs
-        for term, columns in design.terms.items()
-        for _ in design.names[columns]
-    ]
-    design, term = terms[int(np.argmax(counts))]
-    numeric = design.sample[design.term_variables[term]].select_dtypes("number")
-    name = numeric.nunique().idxmax() if numeric.shape[1] else term
-    remedy = "Bin it first."
-    if design.formula and numeric.shape[1]:
-        code = name if name.isidentifier() else f"Q({name!r})"
-        low, median, high = numeric[name].quantile([1 / 3, 1 / 2, 2 / 3])
-        remedy = (
-            f"Bin it in the formula: I({code} >= {median:.6g}) splits it at its median, and "
-            f"C(np.digitize({code}, [{low:.6g}, {high:.6g}])) into thirds."
+    if low < 0 and n_players > 2:
+        raise InputError(
+            f"corr={brief(corr)} allows a negative correlation. With more than two players the shocks share "
+            "one factor, so it is at least 0: write corr=(0, 0.85), the default."
         )
-    raise InputError(
-        f"{name!r} is continuous: {term!r} takes {max(counts):,} values, which cuts the {nobs:,} markets "
-        f"into {n_cells:,} cells. An entry game compares frequencies within cells, so its covariates must be "
-        f"discrete. {remedy}"
-    )
+    return low, high
 
 
 def _check_binary(name: str, column: Array, index: pd.Index) -> None:
@@ -191,15 +197,23 @@ def _check_binary(name: str, column: Array, index: pd.Index) -> None:
         )
 
 
-def _check_two_players(players: Sequence[str]) -> None:
-    if players[0] == players[1]:
-        raise InputError(f"Both players have the outcome {players[0]!r}. Give each a column of its own.")
+def _check_players(players: Sequence[str]) -> None:
+    if len(players) > MOST_PLAYERS:
+        raise InputError(
+            f"An entry game has at most {MOST_PLAYERS} players, and {len(players)} were given, which have "
+            f"{2 ** len(players):,} outcomes between them. Join the small ones in one player, that enters "
+            "where any of them does."
+        )
+    if twice := [name for name in players if players.count(name) > 1]:
+        raise InputError(f"Two players have the outcome {twice[0]!r}. Give each a column of its own.")
 
 
-def _for_each_player(value: Any, argument: str) -> list[Any]:
-    given = list(value) if isinstance(value, list | tuple) else [value, value]
-    if len(given) != 2 or isinstance(value, Mapping):
-        raise InputError(f"Give one {argument} for both players, or a list of two; got {brief(value)}.")
+def _for_each_player(interaction: Any, n_players: int) -> list[Any]:
+    given = list(interaction) if isinstance(interaction, list | tuple) else [interaction] * n_players
+    if len(given) != n_players or isinstance(interaction, Mapping):
+        raise InputError(
+            f"Give one interaction for all players, or a list of {n_players}; got {brief(interaction)}."
+        )
     return given
 
 

@@ -1,29 +1,27 @@
-"""The moments of an entry game: equation (C.1) of Kaido, Molinari and Stoye (2019), cell by cell."""
+"""The moments of two players on discrete cells: equation (C.1) of Kaido, Molinari and Stoye (2019)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
 
 from mominq._backend.arrays import Array
+from mominq._backend.families.games.payoffs import Payoffs, probit_starts
 from mominq._backend.problems.base import Layout, MomentProblem
 from mominq._backend.problems.bootstrap import Bootstrap
-from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.sampling import Sampling
 from mominq._backend.problems.scaled import ScaledProblem
 from mominq._backend.problems.separable import ModelMoments, SeparableProblem
 from mominq._backend.problems.space import ParameterSpace
-from mominq.models._entry_equilibria import (
-    CONTESTED,
-    Payoffs,
-    equilibria,
-    largest_chance,
-    smallest_chance,
-)
+from mominq._checks import check_limit
+from mominq.exceptions import InputError
+from mominq.formula._frames import counted, listed
+from mominq.models._entry_equilibria import CONTESTED, equilibria, largest_chance, smallest_chance
+from mominq.models._entry_markets import Game
+from mominq.models._entry_shares import kind_labels
 
-# Where searches start: the sizes of the two rival effects, and the place of the correlation in its range.
-_STARTS = ((0.7, 0.7, 0.5), (1.3, 1.3, 0.9), (0.2, 0.2, 0.1), (1.5, 0.3, 0.5), (0.3, 1.5, 0.5))
+# With fewer markets than this behind a frequency, it is far from normal.
+_FEW_MARKETS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,23 +97,6 @@ class GameMoments:
         columns = np.array([moments, len(moments) + self.cell])
         return ScaledProblem(mean, covariance, columns, scores, *common, starts=starts)
 
-    def starts(self, payoffs: Payoffs, sign: float, space: ParameterSpace) -> Array:
-        """Fit each player's probit to the cells' entry rates, for a few rival effects and correlations."""
-        size = self.frequencies.sum(axis=1)
-        rate = np.array([self.frequencies[:, 2:].sum(axis=1), self.frequencies[:, 1::2].sum(axis=1)]) / size
-        index = ndtri(np.clip(rate, 0.005, 0.995))
-        weight = np.sqrt(size) * np.exp(-(index**2) / 4)
-        design = np.array([payoffs.alone + rate[::-1, :, None] * payoffs.effect, payoffs.effect])
-        solve = np.linalg.pinv((weight[..., None] * design).reshape(-1, design.shape[-1]))
-        starts = []
-        for *effects, place in _STARTS:
-            wanted = np.array([index, np.outer(sign * np.array(effects), np.ones(len(size)))])
-            theta = solve @ (weight * wanted).ravel()
-            if payoffs.corr[1]:
-                theta[-1] = space.lower[-1] + place * (space.upper[-1] - space.lower[-1])
-            starts.append(space.clip(theta))
-        return np.array(starts)
-
     def _model(self, payoffs: Payoffs) -> ModelMoments:
         """Return minus each signed chance, times its cell's share if that is known."""
         chances = [
@@ -135,12 +116,59 @@ class GameMoments:
         return ModelMoments(sums.value, sums.jacobian, sums.batch, sums.batch_jacobian)
 
 
-def signed_space(space: ParameterSpace, payoffs: Payoffs, sign: float) -> ParameterSpace:
-    """Give every cell's rival effects the sign. Where one coordinate does that, it is a side of the box."""
-    rows = np.unique(-sign * payoffs.effect.reshape(-1, len(space.lower)), axis=0)
-    n_involved = np.count_nonzero(rows, axis=1)
-    sides, oblique = rows[n_involved == 1], rows[n_involved > 1]
-    lower = np.where((sides < 0).any(axis=0), np.maximum(space.lower, 0.0), space.lower)
-    upper = np.where((sides > 0).any(axis=0), np.minimum(space.upper, 0.0), space.upper)
-    boxed = replace(space, lower=lower, upper=upper)
-    return boxed.restricted(Constraints.of(len(lower), below=(oblique, np.zeros(len(oblique)))))
+class TabulatedGame:
+    """The papers' game, in which each kind of market is a cell. `shares` is None if they are estimated."""
+
+    def __init__(self, game: Game, shares: Array | None) -> None:
+        markets = game.markets
+        check_limit(
+            "numbers in one array", (4 * len(markets.rows)) ** 2, "Use fewer covariates, or give bins."
+        )
+        self._game, self.cell, self.labels = game, markets.kind, kind_labels(game)
+        self._moments = GameMoments.of(
+            markets.kind, markets.outcome, game.data.sampling, game.effects, shares
+        )
+        self.layout, self.n_cells = self._moments.layout, len(markets.rows)
+        if not self.layout.n_moments:
+            raise InputError(
+                f"In each of the {counted(self.n_cells, 'cell')}, all markets have the same outcome, which "
+                "leaves no moment. Use fewer or coarser covariates."
+            )
+
+    def problem(self, space: ParameterSpace, bootstrap: Bootstrap) -> MomentProblem:
+        game, frequencies = self._game, self._moments.frequencies
+        size = frequencies.sum(axis=1)
+        rate = np.array([frequencies[:, 2:].sum(axis=1), frequencies[:, 1::2].sum(axis=1)]) / size
+        starts, events = probit_starts(game.payoffs, rate, size, game.sign, space), self._events
+        return self._moments.problem(game.payoffs, space, game.data.sampling, bootstrap, starts, events)
+
+    def names(self) -> list[str]:
+        moments = self._moments
+        kinds = np.where(moments.sign > 0, " upper", " lower")
+        kinds[moments.layout.n_inequalities :] = ""
+        return [
+            f"P({self._game.outcome_name(outcome)}){kind} | {self.labels[cell]}"
+            for cell, outcome, kind in zip(moments.cell, moments.outcome, kinds, strict=True)
+        ]
+
+    def notes(self) -> list[str]:
+        notes, counts = self.warnings(), np.bincount(self._events)
+        if n_thin := int(np.sum(counts[4 * self._moments.cell + self._moments.outcome] < _FEW_MARKETS)):
+            notes.append(
+                f"An outcome seen fewer than {_FEW_MARKETS} times in its cell is behind {n_thin} of the "
+                "moments. Such frequencies are far from normal: consider coarser cells."
+            )
+        return notes
+
+    def warnings(self) -> list[str]:
+        dropped = np.argwhere(self._moments.dropped)
+        cases = [f"P({self._game.outcome_name(y)}) | {self.labels[cell]}" for cell, y in dropped]
+        return [
+            f"{counted(self._moments.n_dropped, 'moment')} dropped, because the outcome never or always "
+            f"occurs in its cell: {listed(cases, 3)}. The intervals do not use what those cells say about "
+            "them."
+        ] * bool(self._moments.n_dropped)
+
+    @property
+    def _events(self) -> Array:
+        return 4 * self.cell + self._game.markets.outcome

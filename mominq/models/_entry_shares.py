@@ -10,8 +10,7 @@ from mominq._backend.arrays import Array
 from mominq._checks import check_choice, warn
 from mominq._spec.values import brief, require_numbers
 from mominq.exceptions import DataWarning, InputError
-from mominq.models._entry_inputs import GameData
-from mominq.models._entry_markets import Markets, distinct_rows
+from mominq.models._entry_markets import Game, distinct_rows
 
 # Shares may have been rounded.
 _SUM_TOLERANCE = 0.005
@@ -50,15 +49,17 @@ def read_shares(cell_shares: Any, variables: list[str]) -> str | dict[tuple[Any,
     return shares
 
 
-def shares_of_cells(
-    shares: str | dict[tuple[Any, ...], float], data: GameData, markets: Markets, labels: list[str]
-) -> Array | None:
-    """Return each cell's share, or None if they are estimated. Keys that fall in one cell add up."""
-    if shares == "estimated":
-        return None
-    sample = np.bincount(markets.cell, data.sampling.weights) / data.sampling.nobs
+def shares_of_kinds(shares: str | dict[tuple[Any, ...], float], game: Game) -> Array | None:
+    """Return the share of each kind of market, or None if they are estimated. Keys of one kind add up."""
+    data, markets, sample = game.data, game.markets, game.markets.shares
     if isinstance(shares, str):
-        return sample
+        return sample if shares == "known" and markets.is_discrete else None
+    if not markets.is_discrete:
+        raise InputError(
+            "cell_shares gives the share of each value of the covariates, and some are continuous. Leave it "
+            "out: frequencies are then compared within cells."
+        )
+    labels = kind_labels(game)
     kinds = pd.DataFrame(list(shares), columns=data.covariates.columns)
     rows = np.hstack([design.build(kinds) for design in data.designs])
     size = np.abs(markets.rows).max(axis=0)
@@ -71,7 +72,7 @@ def shares_of_cells(
             f"data. {order}"
         )
     cell = int(np.argmax(np.abs(sample - given) / np.sqrt(given)))
-    inside = 1.0 * (markets.cell == cell)[:, None]
+    inside = 1.0 * (markets.kind == cell)[:, None]
     variance = max(data.sampling.variance(inside)[0], given[cell] * (1 - given[cell]))
     if abs(sample[cell] - given[cell]) > _SUM_TOLERANCE + _IMPLAUSIBLE * np.sqrt(variance / len(inside)):
         warn(
@@ -80,3 +81,20 @@ def shares_of_cells(
             DataWarning,
         )
     return given
+
+
+def kind_labels(game: Game) -> list[str]:
+    """Give each kind's covariates, or its term's columns where the formula has binned a covariate."""
+    markets, covariates = game.markets, game.data.covariates
+    examples = covariates.iloc[markets.examples]
+    is_constant = (examples.iloc[markets.kind].to_numpy() == covariates.to_numpy()).all(axis=0)
+    columns = dict(examples.loc[:, is_constant].items())
+    for design in game.data.designs:
+        for term, part in design.terms.items():
+            if not is_constant[covariates.columns.isin(design.term_variables[term])].all():
+                columns |= dict(zip(design.names[part], design.matrix[markets.examples, part].T, strict=True))
+    cells = [
+        [f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for v in values]
+        for k, values in columns.items()
+    ]
+    return [", ".join(cell) for cell in zip(*cells, strict=True)] or ["all markets"]

@@ -436,6 +436,9 @@ class Fitted:
         if outcome is not None:
             raise NotAvailableError("outcome names an outcome of an entry game. Leave it out.")
 
+    def outcome_table(self, params: Any, by_cell: bool) -> pd.DataFrame:
+        raise NotAvailableError("pred_table compares the outcomes of an entry game. See plot_moments().")
+
     def fit_rows(self) -> list[tuple[str, str]]:
         if self.relaxation > 0:
             return [("Fit", f"the best point violates a moment by {self.relaxation:.3g} standard errors")]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mominq._backend.problems.targets import sides
 from mominq._checks import recorded_warnings
 from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
@@ -114,6 +115,11 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     if stepped := [label for label, each in targets.items() if each.has_steps]:
         doubts.append(
             f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."
+        )
+    if ranged := [label for label, each in targets.items() if len(sides(each)) > 1]:
+        doubts.append(
+            f"The parameters only bound {listed(ranged)}. Bounds and intervals run over all that the players "
+            "may choose where the game leaves it open."
         )
     if averaged := averaged_targets(target, store.context):
         doubts.append(

@@ -15,7 +15,7 @@ from mominq._backend.inference.calibrated_projection import Criterion
 from mominq._backend.inference.point_test import Statistic
 from mominq._backend.inference.selection import Gms
 from mominq._backend.search.maximize import Search
-from mominq._checks import check_count, warn
+from mominq._checks import check_count, check_flag, warn
 from mominq._storage.envelope import seal
 from mominq.exceptions import EmptySetWarning, InputError
 from mominq.results._linear_tests import Test
@@ -909,7 +909,8 @@ class MomentResults(Results):
             statsmodels' name for `data`.
         outcome : str or list of str, optional
             For an entry game with players a and b, any of "neither", "a only", "b only", "both" and
-            "multiple equilibria". The default is all five.
+            "multiple equilibria". With more players they are "none", "a only", "a and b only" and so on, and
+            "all". The default is every one.
 
         Returns
         -------
@@ -918,6 +919,27 @@ class MomentResults(Results):
             row with a missing value gives NaN.
         """
         return prediction.predict(self._store, prediction.one_of(data, exog), None, outcome).predicted
+
+    def pred_table(self, params: Any = None, *, by_cell: bool = False) -> pd.DataFrame:
+        """
+        Compare how often each outcome of an entry game occurs with what one parameter value predicts.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series, optional
+            The default is the best-fitting point.
+        by_cell : bool, default False
+            Whether to compare within each cell of the instruments, and not in all markets together.
+
+        Returns
+        -------
+        DataFrame
+            By outcome: the number of ``markets``, their weighted share ``observed``, and the ``lower`` and
+            ``upper`` bounds on it over every selection of an equilibrium. There is no allowance for noise:
+            for that, see `test_specification`.
+        """
+        check_flag("by_cell", by_cell)
+        return self._store.fitted.outcome_table(self.params if params is None else params, by_cell)
 
     def get_prediction(
         self,

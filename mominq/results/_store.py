@@ -80,7 +80,7 @@ class Store:
 
     def _examined(self, target: Target) -> Target:
         """Mark a function that has steps near the estimate."""
-        if isinstance(target, LinearTarget) or target.has_steps or self.kept is not None:
+        if isinstance(target, LinearTarget) or target.has_steps or target.slope or self.kept is not None:
             return target
         stride, box = settings.CHORD_ERRORS / self.facts.size.root_n, self.fitted.model._limits
         sizes = np.array([[stride], [settings.TARGET_CHORD]])
@@ -204,6 +204,9 @@ class WithoutData(Fitted):
     def is_point(self) -> NoReturn:
         needs_data()
 
+    def outcome_table(self, *_: Any) -> NoReturn:
+        needs_data()
+
     def outcome_chances(self, *_: Any) -> NoReturn:
         needs_data()
 
@@ -220,6 +223,9 @@ class WithoutData(Fitted):
 
 class _NoDesign(Context):
     def require_design(self, asked: object) -> NoReturn:
+        needs_data()
+
+    def counterfactual(self, asked: Any) -> NoReturn:
         needs_data()
 
 

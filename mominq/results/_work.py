@@ -40,12 +40,15 @@ def request(method: str, subject: Hashable | None, tuning: Any = None, **options
 
 def target_key(*targets: Target) -> Hashable | None:
     """Identify linear targets by their numbers. A user's function may change, so it has no key."""
-    linear = [target for target in targets if isinstance(target, LinearTarget)]
-    if len(linear) < len(targets):
-        return None
-    numbers = [(*target.weights.tolist(), target.constant) for target in linear]
-    pairs = zip(numbers, linear, strict=True)
-    return tuple(own if each.averaging is None else (own, each.averaging.name) for own, each in pairs)
+    keys = [_key_of(target) for target in targets]
+    return None if None in keys else tuple(keys)
+
+
+def _key_of(target: Target) -> Hashable | None:
+    if not isinstance(target, LinearTarget):
+        return target.key and (target.key, target.sign, target.least is not None)
+    own = (*target.weights.tolist(), target.constant)
+    return own if target.averaging is None else (own, target.averaging.name)
 
 
 def constraints_key(constraints: Constraints) -> str | None:

@@ -53,7 +53,7 @@ def bcs_game(nobs: int = 4000, *, selection: float = 0.6, rng: Seed = 0) -> pd.D
     generator = generator_for(nobs, rng)
     market = generator.integers(_N_TYPES, size=nobs)
     cost = np.stack([_A, _B]) @ list(_TRUTH.values())
-    y1, y2 = play(generator.random((2, nobs)), -cost[:, market], generator.random(nobs) < selection)
+    y2, y1 = play(generator.random((2, nobs))[::-1], -cost[::-1, market], generator.random(nobs) < selection)
     data = pd.DataFrame({"y1": y1, "y2": y2, "market": market})
     data.attrs["params"] = dict(_TRUTH)
     return data

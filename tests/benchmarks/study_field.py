@@ -21,13 +21,14 @@ from scipy.stats import binom
 
 import mominq as mq
 
-from . import band_cases, field_cases, given_cases, linear_cases, option_cases
+from . import band_cases, field_cases, game_cases, given_cases, linear_cases, option_cases
 from .applied_cases import APPLIED
 from .field_cases import SLOW
 from .harness import Figure
 
 REGULAR = field_cases.REGULAR | option_cases.REGULAR | linear_cases.REGULAR | given_cases.REGULAR
 HARD = field_cases.HARD | option_cases.HARD | band_cases.HARD | linear_cases.HARD | given_cases.HARD
+HARD |= game_cases.HARD
 CASES = REGULAR | HARD | APPLIED
 
 
@@ -65,7 +66,9 @@ def judge(case, n_samples, regular, seed=0, n_jobs=1):
 
 
 def figure(name, full, n_jobs):
-    n_samples = (200 if name in SLOW else 400 if name in given_cases.SLOW else 1000) // (1 if full else 50)
+    n_samples = (200 if name in SLOW else 400 if name in given_cases.SLOW | game_cases.SLOW else 1000) // (
+        1 if full else 50
+    )
     holds, words = judge(CASES[name], n_samples, name in REGULAR, n_jobs=n_jobs)
     kind = "regular" if name in REGULAR else "hard" if name in HARD else "applied"
     return Figure(f"`{name}`", words, kind, holds)

@@ -1,7 +1,6 @@
 """What users give to an entry game: equivalent ways to say one thing, and mistakes."""
 
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
@@ -88,15 +87,6 @@ def test_dropped_rows_are_counted():
     assert SAME_MODEL["missing"]()._describe().n_dropped == 5
 
 
-def test_a_continuous_covariate_is_refused_with_a_formula_that_works():
-    data = DATA.assign(size=np.random.default_rng(0).lognormal(size=3000))
-    with pytest.raises(InputError, match=r"'size' is continuous.*3,000 values") as error:
-        game(["a ~ np.log(size)", "b ~ p_b"], data)
-    terms = re.search(r"(I\(.*\)) splits.* and (C\(.*\)) into", str(error.value)).groups()
-    for term, cells in zip(terms, (4, 6), strict=True):
-        assert game([f"a ~ {term}", "b ~ p_b"], data)._describe().moments.endswith(f"on {cells} cells")
-
-
 def test_many_values_are_fine_if_the_cells_are_full():
     data = DATA.assign(x=DATA.index % 25)
     assert game(["a ~ x", "b ~ 1"], data)._describe().moments.endswith("on 25 cells")
@@ -114,16 +104,16 @@ def test_shares_that_the_sample_contradicts_warn():
         ({"data": DATA.assign(b=DATA.b.map({0: "no", 1: "yes"}))}, "b must hold numbers"),
         ({"data": DATA.assign(a=1, b=0)}, "leaves no moment"),
         ({"formulas": "a ~ s"}, "a formula for each"),
-        ({"formulas": [*FORMULAS, "s ~ 1"]}, "two players"),
-        ({"formulas": ["a ~ s", "a ~ p_a"]}, "Both players have the outcome 'a'"),
+        ({"formulas": FORMULAS[:1]}, "two to six players"),
+        ({"formulas": ["a ~ s", "a ~ p_a"]}, "Two players have the outcome 'a'"),
         ({"formulas": ["a ~ s + b", "b ~ s"]}, "uses the outcome 'b'"),
         ({"formulas": ["a ~ s | p_a", "b ~ s"]}, "no bar"),
         ({"formulas": ["a ~ s + I(2 * s)", "b ~ s"]}, "collinear"),
         ({"formulas": ["a ~ rival", "b ~ s"], "data": DATA.assign(rival=DATA.s)}, "named 'a:rival'"),
-        ({"interaction": ["s"]}, "list of two"),
+        ({"interaction": ["s"]}, "list of 2"),
         ({"effects": "substitute"}, "Did you mean 'substitutes'"),
         ({"corr": (0, 1)}, "strictly between -1 and 1"),
-        ({"corr": None}, "strictly between -1 and 1"),
+        ({"corr": (None, None)}, "strictly between -1 and 1"),
         ({"corr": (0.5, 0.1)}, "holds no value"),
         ({"corr": (0, 0.5), "param_bounds": {"corr": (0.6, 0.9)}}, "outside corr="),
         ({"param_bounds": {"a:rivl": (-1, 0)}}, "Did you mean 'a:rival'"),
@@ -141,8 +131,8 @@ def test_mistakes_are_explained(options, message):
 @pytest.mark.parametrize(
     ("endog", "exog", "message"),
     [
-        (DATA[["a"]], [X_A, X_B], "n by 2"),
-        (DATA[["a", "b"]], X_A, "list of two"),
+        (DATA[["a"]], [X_A, X_B], "two to six players"),
+        (DATA[["a", "b"]], X_A, "list of 2"),
         (DATA[["a", "b"]], [X_A, X_B.head(9)], r"exog\[1\] has 9 rows"),
         (DATA[["a", "b"]], [X_A.where(DATA.a == 1), X_B], r"exog\[0\] is missing"),
         (DATA[["a", "b"]].where(DATA.s == 1), [X_A, X_B], "Drop missing values"),

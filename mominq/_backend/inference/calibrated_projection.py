@@ -11,7 +11,7 @@ from .. import settings
 from ..arrays import Array, Columns, rounding_map, upper_quantile, upper_rank
 from ..diagnostics.regularity import are_collinear, bending
 from ..problems.base import MomentProblem
-from ..problems.targets import LinearTarget, Target
+from ..problems.targets import LinearTarget, Target, sides
 from ..search.best_fit import critical_ceiling
 from ..search.rules import Rule
 from ..solvers.least_norm import split_directions
@@ -55,7 +55,7 @@ class CalibratedRule(Rule):
     """``max_j t_j <= c(theta)``, equation (2.4), for some targets jointly.
 
     One-sided means upper bounds: negate a target for a lower one. c also rises next to a face of the
-    parameter space, so the faces are gauges too.
+    parameter space, so the faces are gauges too. A target that theta only bounds counts as its two bounds.
     """
 
     is_maximized = True
@@ -63,7 +63,7 @@ class CalibratedRule(Rule):
 
     def __init__(self, problem: MomentProblem, targets: Sequence[Target], tuning: Calibration) -> None:
         super().__init__(problem)
-        self.tuning, self._targets = tuning, targets
+        self.tuning, self._targets = tuning, [side for target in targets for side in sides(target)]
         self._hint: Any = None
         self._drawn_at: Array | None = None
         self.kappa = problem.size.kappa if tuning.kappa is None else tuning.kappa

@@ -141,6 +141,8 @@ class MomentProblem(ABC):
     roughness = 0.0
     #: Whether their derivatives cost a pass over the rows for each parameter.
     is_dear = False
+    #: Whether a descent crawls, as it does among many rare events, which leave most directions flat.
+    has_slow_descents = False
     #: Whether their differences need long steps; None until some have been taken.
     is_noisy: bool | None = None
     _scores_at = Unsent()
@@ -222,6 +224,10 @@ class MomentProblem(ABC):
 
     def _resample(self) -> None:  # noqa: B027
         """Draw now whatever needs the rows, if later work does without them."""
+
+    def draft(self) -> "MomentProblem | None":
+        """Return any far cheaper problem with about the same moments. It may only propose."""
+        return None
 
     def slopes_at(self, thetas: Array) -> Array | None:
         """Return the Jacobian of ``t`` at the point in each row, if it is known and no draw moves with it."""

@@ -1,12 +1,13 @@
 """Moments that are a mean of data plus a function of the parameters."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from .base import ExactMoments, Layout, MomentProblem, Step
+from .base import ExactMoments, Layout, MomentProblem, Shared, Step
 from .bootstrap import Bootstrap
 from .differences import checked_differences
 from .sampling import SampleSize
@@ -15,12 +16,16 @@ from .space import ParameterSpace
 
 @dataclass(frozen=True)
 class ModelMoments:
-    """The part of the moments that depends on theta. The batches take a point in each row."""
+    """The part of the moments that depends on theta. The batches take a point in each row.
+
+    A `draft` is about the same, and far cheaper.
+    """
 
     value: Callable[[Array], Array]
     jacobian: Callable[[Array], Array] | None = None
     batch: Callable[[Array], Array] | None = None
     batch_jacobian: Callable[[Array], Array] | None = None
+    draft: "ModelMoments | None" = None
 
 
 class SeparableProblem(MomentProblem):
@@ -92,6 +97,13 @@ class SeparableProblem(MomentProblem):
         if self._model.batch_jacobian is None:
             return None
         return self._model.batch_jacobian(thetas)[:, self._kept] * self._t_per_unit[:, None]
+
+    def draft(self) -> "SeparableProblem | None":
+        if self._model.draft is None:
+            return None
+        problem = copy.copy(self)
+        problem._model, problem._shared = self._model.draft, Shared()
+        return problem
 
     def _resample(self) -> None:
         self._resamples = self.bootstrap.multiply(self.scorer()(self.space.center)) / self._sd

@@ -57,7 +57,11 @@ class LinearTarget:
 
 @dataclass(frozen=True, eq=False)
 class SmoothTarget:
-    """A function of theta, differenced inside ``[lower, upper]``."""
+    """A function of theta, differenced inside ``[lower, upper]`` unless its `slope` is given.
+
+    With `least`, theta only bounds the quantity, and this function is the upper bound. A search for its
+    lower end must then go by `towards` or `sides`.
+    """
 
     function: Callable[[Array], float]
     lower: Array | None = None
@@ -67,6 +71,13 @@ class SmoothTarget:
     #: If the function has steps, a first guess at a change in theta that crosses some; otherwise 0.
     stride: float = 0.0
     averaging: Averaging | None = None
+    slope: Callable[[Array], Array] | None = None
+    least: "SmoothTarget | None" = None
+    #: Identifies a function of ours, which cannot change, so that finished work can be kept.
+    key: str | None = None
+    #: Whether it is known to have no pole, and any far cheaper function that bends as it does.
+    is_bounded: bool = False
+    draft: Callable[[Array], float] | None = None
 
     @property
     def has_steps(self) -> bool:
@@ -81,17 +92,19 @@ class SmoothTarget:
         return self.sign * float(self.function(theta))
 
     def gradient(self, theta: Array) -> Array:
+        if self.slope is not None:
+            return self.sign * self.slope(theta)
         if self.has_steps:
-            sides = (
+            box = (
                 np.full(len(theta), limit) if side is None else side
                 for side, limit in ((self.lower, -np.inf), (self.upper, np.inf))
             )
             # Any change is enough, as a target has no noise.
-            return secants(lambda at: np.array([self.value(at)]), theta, _has_changed, self.stride, *sides)[0]
+            return secants(lambda at: np.array([self.value(at)]), theta, _has_changed, self.stride, *box)[0]
         return checked_differences(self.value, theta, abs(self.value(theta)), self.lower, self.upper)
 
     def negated(self) -> "SmoothTarget":
-        return replace(self, sign=-self.sign)
+        return replace(self, sign=-self.sign, least=None)
 
     def within(self, known: Constraints) -> "SmoothTarget":
         """Read the function just inside any face that theta is on: rounding must not flip a denominator."""
@@ -99,6 +112,13 @@ class SmoothTarget:
 
 
 Target = LinearTarget | SmoothTarget
+
+
+def sides(target: Target) -> list[Target]:
+    """Return the lower and the upper bound that theta puts on a target, or itself if theta fixes it."""
+    if isinstance(target, LinearTarget) or target.least is None:
+        return [target]
+    return [target.least, replace(target, least=None)]
 
 
 def _has_changed(before: Array, after: Array) -> Array:
@@ -120,6 +140,7 @@ def held_at(target: Target, value: float, n_params: int) -> Constraints:
     """Return the constraint ``target(theta) == value``."""
     if isinstance(target, LinearTarget):
         return Constraints.of(n_params, equal=(target.weights, np.array([value - target.constant])))
+    assert target.least is None
     curved = SmoothConstraint(_Offset(target, value), target.gradient, is_equality=True)
     return Constraints.of(n_params, smooth=(curved,))
 
@@ -174,4 +195,8 @@ def of_sample(target: Target) -> Target:
 
 def towards(target: Target, sign: int) -> Target:
     """Return what is largest at the target's upper end, or for sign -1 at its lower one."""
-    return target if sign > 0 else target.negated()
+    if sign > 0:
+        return target
+    if isinstance(target, LinearTarget) or target.least is None:
+        return target.negated()
+    return replace(target.least.negated(), least=target.negated())

@@ -114,7 +114,7 @@ class Walk:
             met = np.flatnonzero(np.where(is_ahead, -rates, rates) > settings.NO_ANGLE)
             met = met[np.argsort(np.abs(walls.distances[met] / rates[met]), kind="stable")]
             rises = np.cumsum(walls.jumps[met] * -np.sign(rates[met, None]), axis=0)
-            is_closed = (rises > room).any(axis=1)
+            is_closed = np.asarray((rises > room).any(axis=1))
             if not is_closed[-1:].any():
                 # The rounding of so long a step would take a point that barely touches a wall across it.
                 on = is_ahead & (walls.distances < settings.FEASIBLE)

@@ -110,7 +110,7 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
     is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
     is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
     return replace(
-        as_fit(problem, minima),
+        as_fit(problem, [*_nearer(objective, minima[0]), *minima]),
         outline=edge,
         screen=_allowed(problem, *screen, highest),
         is_crowded=is_crowded,
@@ -118,11 +118,32 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
     )
 
 
+def _nearer(objective: LargestMoment, best: Minimum) -> list[Minimum]:
+    """Return a point to stand for one that meets every moment but lies far out, where digits are lost."""
+    problem = objective.problem
+    if best.value > 0 or problem.space.widening_around(best.theta) < settings.FAR_PIECE:
+        return []
+    return [each for each in multistart(objective, problem.starts)[:1] if each.value <= 0]
+
+
 def _explore(objective: LargestMoment) -> _Explored:
-    screen = screened(problem := objective.problem)
+    if (draft := (problem := objective.problem).draft()) is not None:
+        screen, drafted, edge = _explore(LargestMoment(draft))
+        modes = as_fit(draft, drafted, settings.DRAFT_ERROR).modes if drafted else ()
+        return screen, multistart(objective, [*modes, *problem.starts[:1]]), edge
+    screen = screened(problem)
     minima = multistart(objective, [*problem.starts, *scattered_starts(problem, screen)])
     edge = trace_outline(problem, as_fit(problem, minima)) if minima else []
-    return screen, multistart(objective, edge, minima), edge
+    starts = [
+        at for at in edge if not (problem.has_slow_descents and _slopes_down(problem, at, minima[0].theta))
+    ]
+    return screen, multistart(objective, starts, minima), edge
+
+
+def _slopes_down(problem: MomentProblem, start: Array, end: Array) -> bool:
+    """Tell whether the straight way never rises, so that no other valley lies on it."""
+    heights = violations_at(problem, np.linspace(start, end, settings.SLOPE_POINTS))
+    return bool(np.all(np.diff(heights) <= settings.SAME_HEIGHT))
 
 
 def _explore_in_jobs(objective: LargestMoment, run: Runner) -> _Explored:
@@ -171,9 +192,9 @@ def _allowed(problem: MomentProblem, points: Array, violations: Array, highest: 
     return points[order], violations[order]
 
 
-def as_fit(problem: MomentProblem, minima: Sequence[Minimum]) -> Fit:
+def as_fit(problem: MomentProblem, minima: Sequence[Minimum], margin: float = 0.0) -> Fit:
     """Keep the valleys that a confidence set at any sensible level could reach."""
-    highest = max(critical_ceiling(problem, settings.LEAST_ALPHA), minima[0].value + 1)
+    highest = max(critical_ceiling(problem, settings.LEAST_ALPHA), minima[0].value + 1) + margin
     kept = [minimum for minimum in minima if minimum.value <= highest][: settings.MOST_PIECES]
     return Fit(np.array([m.theta for m in kept]), np.array([m.value for m in kept]), minima[0].converged)
 

@@ -21,8 +21,9 @@ def beside_poles(
     space: ParameterSpace, metric: Metric, target: Target, start: Array, end: Array
 ) -> Iterator[Array]:
     """Yield points beside a pole on the path or at its end, on each side from which the target soars."""
-    slope = np.zeros(1) if isinstance(target, LinearTarget) or target.has_steps else target.gradient(end)
-    if not slope.any():
+    if isinstance(target, LinearTarget) or target.has_steps or target.is_bounded:
+        return
+    if not (slope := target.gradient(end)).any():
         return
     across = _short_step(metric, end, slope)
     for ends in ([_towards(space, end, -across), _towards(space, end, across)], [start, end]):

@@ -27,6 +27,8 @@ def far_starts(problem: MomentProblem, fit: Fit, target: Target, level: float) -
     if isinstance(target, LinearTarget):
         far = far_minimum(problem, fit, target, level)
         return [far.theta] if far is not None and far.value <= level else []
+    if target.is_bounded:
+        return []
     starts = []
     for mode in [fit.theta, *fit.modes[1:][fit.violations[1:] <= level]][: settings.MOST_BRANCHES]:
         # Just beyond a pole at which the target plunges it may soar, and no climb would lead there.

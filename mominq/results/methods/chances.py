@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from mominq._backend.arrays import Array
 from mominq._backend.inference.calibrated_projection import Calibration
 from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
-from mominq.exceptions import NotAvailableError
+from mominq.exceptions import LimitError, NotAvailableError
 from mominq.results._fitted import bound_job
 from mominq.results._prediction import PredictionResults
 from mominq.results._source import Band, Method
@@ -20,6 +20,11 @@ from mominq.results._work import request
 from mominq.results.methods import profile, projection
 from mominq.results.methods.bands import check_band
 from mominq.results.methods.intervals import interval_frame
+
+# Above the first number of chances, searches are avoided if they can be, and above the second refused.
+_MANY, _MOST_SEARCHED = 200, 2000
+# The estimated set is as good as a point if the chances vary this little over it, on average.
+_NEGLIGIBLE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +46,33 @@ class Chance:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What to predict: `chances` by kind of market and then outcome. A row's `kind` is -1 if it is NaN."""
+    """What to predict: chances by kind of market and then outcome. A row's `kind` is -1 if it is NaN.
+
+    `listed` makes the chances as targets, and `at` gives all their ends at one theta, which is far quicker.
+    If they `are_cheap`, any number may be searched for.
+    """
 
     index: pd.Index
     kind: Array
     outcomes: list[str]
-    chances: list[Chance]
+    listed: Callable[[], list[Chance]]
+    at: Callable[[Array], Array]
+    are_cheap: bool
+
+    @property
+    def size(self) -> int:
+        return (int(self.kind.max(initial=-1)) + 1) * len(self.outcomes)
+
+    @cached_property
+    def chances(self) -> list[Chance]:
+        if self.size > _MOST_SEARCHED and not self.are_cheap:
+            raise LimitError(
+                f"These markets and outcomes make {self.size:,} chances, each of which takes two searches, "
+                f"and the limit is {_MOST_SEARCHED:,}. Pass fewer markets, or name an outcome. For averages "
+                "use pred_table() or mq.entry_probability, and for every market at one point, "
+                "res.model.predict(res.params)."
+            )
+        return self.listed()
 
     def spread(self, ends: Array) -> pd.DataFrame:
         """Give each row and outcome its chance's lower and upper end."""
@@ -71,9 +97,24 @@ def predict_chances(store: Store, forecast: Forecast, method: Method) -> Predict
             return _profile_ends(store, forecast, alpha)
         return _ends(store, forecast, alpha, band == "uniform")
 
-    return PredictionResults(
-        _ends(store, forecast, None), interval, "projection" if method == "auto" else method
-    )
+    bounds = _at_extremes(store, forecast) if forecast.size > _MANY and not forecast.are_cheap else None
+    chosen = "projection" if method == "auto" else method
+    return PredictionResults(_ends(store, forecast, None) if bounds is None else bounds, interval, chosen)
+
+
+def _at_extremes(store: Store, forecast: Forecast) -> pd.DataFrame | None:
+    """Return the bounds over the points that give the parameters' own, if those are all but one point.
+
+    That is usual where the moments had to be loosened.
+    """
+    ends = store.fitted.bounds([*store.targets(None).values()], 0.0)
+    points = [end.theta for pair in ends for end in pair if end is not None and end.theta is not None]
+    least = most = forecast.at(store.fitted.estimate[0])
+    for chances in map(forecast.at, points):
+        least, most = np.minimum(least, chances), np.maximum(most, chances)
+        if np.mean(most - least) > _NEGLIGIBLE:
+            return None
+    return forecast.spread(np.stack([least[..., 0], most[..., 1]], axis=-1))
 
 
 def _ends(store: Store, forecast: Forecast, alpha: float | None, is_uniform: bool = False) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mominq._backend.diagnostics.units import Units
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import Target, sides
 from mominq._backend.search.ends import End, Pieces
 from mominq._checks import warn
 from mominq.exceptions import (
@@ -188,4 +188,14 @@ def refuse_steps(targets: Iterable[Target], what: str) -> None:
         raise NotAvailableError(
             f"{what} tests one value of the target at a time, and a function with steps skips most values. "
             "Use conf_int_projection(), which searches without derivatives."
+        )
+
+
+def refuse_ranges(targets: dict[str, Target], what: str) -> None:
+    """Refuse a method that needs each target to have one value at each point."""
+    if ranged := [label for label, target in targets.items() if len(sides(target)) > 1]:
+        raise NotAvailableError(
+            f"{what} needs targets that the parameters fix, and they only bound {listed(ranged)}, which also "
+            "depends on what the players choose where the game leaves it open. Use summary, plot_bounds or "
+            "any conf_int method."
         )

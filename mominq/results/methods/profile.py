@@ -9,7 +9,7 @@ import pandas as pd
 
 from mominq._backend.arrays import Array
 from mominq._backend.problems.constraints import Constraints
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import Target, sides
 from mominq._backend.search.ends import Pieces, united
 from mominq._backend.search.invert import grid_around, profile_curve
 from mominq._backend.search.maximize import Search
@@ -75,8 +75,12 @@ def intervals(
     targets = store.targets(target)
     method = "" if "recenter" in options else "profile"
 
+    def find(some: list[Target], side: int = 0) -> list[Pieces]:
+        plain = iter(_accepted(profiler, [t for t in some if len(sides(t)) == 1], False, search, side))
+        ranged = partial(_outer_ends, store, alpha, options, search, side)
+        return [next(plain) if len(sides(each)) == 1 else ranged(each) for each in some]
+
     if not side:
-        find = partial(_accepted, profiler, gaps=False, search=search)
         shown: dict[str, Any] = {
             "full_output": full_output,
             "has_gaps": profiler.finds_gaps,
@@ -84,11 +88,18 @@ def intervals(
         }
         return hull_frame(store, targets, find, alpha=alpha, **shown)
     # A one-sided test must know which way the target moves the moments. Otherwise both tails count.
-    found = _accepted(
-        profiler, [*targets.values()], False, search, 0 if store.fitted.has_weak_instruments else side
-    )
+    found = find([*targets.values()], 0 if store.fitted.has_weak_instruments else side)
     ends: list[Ends] = [(each[0][0], None) if side < 0 else (None, each[-1][1]) for each in found]
     return interval_frame(store, targets, ends, alpha=alpha, full_output=full_output, method=method)
+
+
+def _outer_ends(
+    store: Store, alpha: float, options: dict[str, Any], search: Search, side: int, target: Target
+) -> Pieces:
+    """Test a lower bound from below and an upper one from above. Two such tests share alpha."""
+    profiler, signs = _profiler(store, alpha if side else alpha / 2, options), [side] if side else [-1, 1]
+    found = [_accepted(profiler, [sides(target)[sign > 0]], False, search, sign)[0] for sign in signs]
+    return ((found[0][0][0], found[-1][-1][1]),)
 
 
 def pieces(store: Store, target: Target, alpha: float, **options: Any) -> Pieces:

@@ -12,7 +12,7 @@ from mominq._backend.inference.calibrated_projection import CalibratedRule, Cali
 from mominq._backend.inference.calibrated_sum import CalibratedSum
 from mominq._backend.inference.selection import Gms
 from mominq._backend.problems.base import MomentProblem
-from mominq._backend.problems.targets import Target
+from mominq._backend.problems.targets import Target, sides
 from mominq._backend.search.ends import End, widest
 from mominq._backend.search.invert import invert
 from mominq._backend.search.maximize import Search
@@ -69,7 +69,9 @@ def end_job(view: View, position: int, sign: int, tuning: Calibration, search: S
     rule = rule_of(view.problem, view.signed(sign), tuning)
     if rule.is_maximized:
         return view.end(rule, position, sign, search)
-    found = invert(SomePoint(rule, view.fit), view.targets[position], search=search, side=sign)
+    found = invert(
+        SomePoint(rule, view.fit), sides(view.targets[position])[-(sign > 0)], search=search, side=sign
+    )
     return view.lifted(found.ends[sign > 0])
 
 

@@ -25,7 +25,7 @@ from mominq.results._region_sets import GridRegion, IntervalSet
 from mominq.results._store import Store
 from mominq.results._work import Request, request, solving, target_key
 from mominq.results.methods import polygons, profile, projection, regularized
-from mominq.results.methods.intervals import hull_frame, interval_frame, refuse_steps
+from mominq.results.methods.intervals import hull_frame, interval_frame, refuse_ranges, refuse_steps
 from mominq.results.methods.point_options import PointMethod, PointOptions, point_options
 
 RegionMethod = Literal["projection", PointMethod, "profile", "regularized", "fixed_length"]
@@ -51,6 +51,7 @@ def confidence_set(
     """An option that was not given is None."""
     check_alpha(alpha)
     alpha, resolved = float(alpha), store.targets(targets)
+    refuse_ranges(resolved, "confidence_set")
     if len(resolved) > 2:
         raise InputError(
             f"confidence_set takes one or two targets, but got {len(resolved)}. Name two, such as "

@@ -17,7 +17,7 @@ from mominq.results._reporting import make_report, method_names, percent
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods import profile
-from mominq.results.methods.intervals import interval_frame
+from mominq.results.methods.intervals import interval_frame, refuse_ranges
 from mominq.results.plots.axes import get_axes
 from mominq.results.plots.drawing import (
     CONTRAST,
@@ -88,6 +88,7 @@ def plot_set(
             f"plot_set needs two different targets, but both are called {next(iter(targets))!r}. "
             "To name one, write {'label': target}."
         )
+    refuse_ranges(targets, "plot_set")
     if alpha is None and options:
         raise InputError(f"alpha=None draws no confidence region, so {list(options)} would have no effect.")
     ax = get_axes(ax)
@@ -122,6 +123,7 @@ def plot_set(
 def plot_profile(store: Store, target: Any, alpha: float, values: Any, ax: Any, **options: Any) -> Any:
     check_alpha(alpha)
     ((label, resolved),) = store.targets(dict([resolve_target(target, store.context)])).items()
+    refuse_ranges({label: resolved}, "plot_profile")
     grid = None if values is None else np.unique(require_numbers(values, "values"))
     ax = get_axes(ax)
     curve = profile.curve(store, resolved, alpha, grid, **options)
