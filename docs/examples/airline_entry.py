@@ -3,7 +3,7 @@
 Usage: python airline_entry.py [path to airlinedata.dat] [--quick]
 
 Without a path the data are downloaded once. --quick takes only the rival effects, and skips the profile
-intervals, which take most of the time.
+intervals and the specification tests, which take most of the time.
 """
 
 import argparse
@@ -38,10 +38,32 @@ n_boot=1001, as in the authors' code, it is only just feasible, and those ends j
 between seeds. That is a property of the data, not of the search."""
 
 
+UNBINNED = """
+The paper puts 0/1 indicators of the covariates in the payoffs. With the covariates as they are, and those
+indicators as instruments only, the best point violates a moment by {relaxation:.2f} standard errors, and the
+95% interval for {name} is {interval}. The frequencies against that point's predictions:
+"""
+
+
+def unbinned(data, is_quick):
+    formulas = ["lcc ~ size_raw + presence_lcc_raw", "oa ~ size_raw + presence_oa_raw"]
+    res = smf.entry_game(formulas, data, corr=(0, 0.85)).fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mq.exceptions.EmptySetWarning)  # said below
+        low, high = res.conf_int_projection("oa:rival").iloc[0]
+    interval = "empty: the model is rejected" if pd.isna(low) else f"[{low:.3f}, {high:.3f}]"
+    print(UNBINNED.format(relaxation=res.relaxation, name="oa:rival", interval=interval))
+    print(res.pred_table().round(3).to_string())
+    if not is_quick:
+        print(f"\nSpecification test: p = {res.test_specification().pvalue:.3f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", nargs="?", help="a copy of airlinedata.dat; by default it is downloaded")
-    parser.add_argument("--quick", action="store_true", help="only the rival effects, and no profiling")
+    parser.add_argument(
+        "--quick", action="store_true", help="only the rival effects, and no profiles or tests"
+    )
     arguments = parser.parse_args()
     names = ["lcc:rival", "oa:rival"] if arguments.quick else list(PUBLISHED)
 
@@ -73,6 +95,7 @@ def main():
         f"A second mode has corr = {second.params['corr']:.2f}, and violates one by {second.relaxation:.2f}."
     )
     print(SECOND_MODE)
+    unbinned(data, arguments.quick)
 
 
 if __name__ == "__main__":

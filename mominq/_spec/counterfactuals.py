@@ -30,6 +30,13 @@ class Counterfactual:
     scenario: Scenario
     base: Scenario | None = None
 
+    @property
+    def key(self) -> str | None:
+        """Identify it in saved work. A user's function may change, so a target with one has no key."""
+        scenarios = [(each.without, each.at) for each in (self.scenario, self.base) if each is not None]
+        has_function = any(callable(value) for _, at in scenarios for _, value in at)
+        return None if has_function else repr((self.player, *scenarios))
+
     def __repr__(self) -> str:
         parts, own = ["entrants" if self.player is None else f"P({self.player} enters)"], self.scenario
         parts += [f"without {', '.join(own.without)}"] * bool(own.without)

@@ -1,6 +1,5 @@
 """A game's mean chance of entry, or number of entrants, as a target that the parameters may only bound."""
 
-import hashlib
 import numbers
 from dataclasses import replace
 from typing import Any
@@ -42,12 +41,11 @@ def counterfactual(game: Game, known: Array | None, asked: Counterfactual) -> Sm
 
     def side(position: int, **more: Any) -> SmoothTarget:
         events = [each[position] for each in bounds]
-        own_event = np.eye(len(events)).reshape(1, -1)
-        return target_of(FactorSums(payoffs, shares, cell, events, own_event), **more)
+        own_event, key = np.eye(len(events)).reshape(1, -1), asked.key and f"{position} {asked.key}"
+        return target_of(FactorSums(payoffs, shares, cell, events, own_event), key=key, **more)
 
-    key = hashlib.sha256(b"".join([columns.tobytes(), shares.tobytes(), repr(bounds).encode()])).hexdigest()
-    least = None if all(each.is_exact for each in bounds) else side(0, key=f"least {key}")
-    return side(1, key=f"most {key}", least=least)
+    least = None if all(each.is_exact for each in bounds) else side(0)
+    return side(1, least=least)
 
 
 def _bounds(game: Game, player: str | None, scenario: Scenario, what: str) -> Bounds:

@@ -12,6 +12,9 @@ from scipy.special import ndtr
 
 from mominq._backend import kernels
 from mominq._backend.arrays import Columns, SolverFailure
+from mominq._backend.families.games.events import Level1, Nash
+from mominq._backend.families.games.factor import FactorSums
+from mominq._backend.families.games.payoffs import Payoffs
 from mominq._backend.families.games.sums import QuadrantSums
 from mominq._backend.problems.base import Layout
 from mominq._backend.problems.sampling import Sampling
@@ -188,6 +191,23 @@ def test_sums_of_quadrants_and_their_jacobians(rng, size):
     for method, at in ((sums.batch_jacobian, thetas), (sums.jacobian, thetas[3])):
         assert_allclose(method(at), twin(method, at), rtol=1e-6, atol=1e-9 * size)
     assert_array_equal(pickle.loads(pickle.dumps(sums)).batch(thetas), sums.batch(thetas))
+
+
+@given(generators, st.integers(2, 5), st.sampled_from([Nash, Level1]))
+def test_sums_over_a_common_factor(rng, n_players, kind):
+    m, owner = rng.integers(1, 12), np.repeat(np.arange(2 * n_players), rng.integers(1, 3, 2 * n_players))
+    corr = [(0.0, 0.0), (0.4, 0.0), (0.0, 0.5)][rng.integers(3)]
+    payoffs = Payoffs(rng.normal(size=(m, len(owner))) * rng.choice([0.5, 30]), owner, corr)
+    play, cell = kind(n_players), np.unique(rng.integers(4, size=m), return_inverse=True)[1]
+    events = [*play.outcome(int(rng.integers(2**n_players))), *play.entry(0), *play.entrants()]
+    sums = FactorSums(payoffs, rng.random(m), cell, events)
+    thetas = rng.normal(size=(3, payoffs.n_params))
+    thetas[:, -1] = 0.0, 1.9, rng.uniform(-1.9 * (n_players == 2), 1.9)
+    for has_slopes in (False, True):
+        assert_allclose(
+            sums.at(thetas, has_slopes), twin(sums.at, thetas, has_slopes), atol=1e-3 if has_slopes else 1e-8
+        )
+    assert_array_equal(pickle.loads(pickle.dumps(sums)).at(thetas, True), sums.at(thetas, True))
 
 
 @given(generators)

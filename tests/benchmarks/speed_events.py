@@ -31,8 +31,8 @@ def table(restriction, target=None, **options):
     return mq.sensitivity(lambda M: study.fit(restriction(M, **options)), np.linspace(0, 2, 10), target)
 
 
-def timed(what, job, aim=None):
-    rounds = np.array([(seconds(partial(quietly, job), 1), highs_sweep_seconds()) for _ in range(3)])
+def timed(what, job, aim=None, n_rounds=3):
+    rounds = np.array([(seconds(partial(quietly, job), 1), highs_sweep_seconds()) for _ in range(n_rounds)])
     time, sweeps = np.median(rounds[:, 0]), np.median(rounds[:, 0] / rounds[:, 1])
     return Figure(
         what, f"{time:.2f} s, {sweeps:.2f} sweeps", f"{aim} sweeps" if aim else "", aim and sweeps < aim

@@ -163,6 +163,13 @@ def game(seed, **options):
     yield "prediction", partial(res.get_prediction(market, outcome="a only").conf_int)
 
 
+def larger_game(seed, n_players, continuous=False, **options):
+    data = mq.simulate.entry_game(3000, n_players=n_players, continuous=continuous, selection=1, rng=seed)
+    res = smf.entry_game([f"{k} ~ s + p_{k}" for k in "abc"[:n_players]], data, **options).fit(n_boot=499)
+    targets = ["a:Intercept", "b:rival", mq.entry_probability("a", without="b", base={}), mq.entrants()]
+    yield from usual(res, targets, profile=False)
+
+
 def airline():
     data = mq.datasets.load_airline(external_file("airlinedata.dat"))
     formulas = ["lcc ~ size + presence_lcc", "oa ~ size + presence_oa"]
@@ -297,6 +304,9 @@ CASES = {
     "game": partial(game, 0),
     "game fixed": partial(game, 1, corr=0.3),
     "game estimated": partial(game, 2, cell_shares="estimated"),
+    "three players": partial(larger_game, 0, 3),
+    "continuous game": partial(larger_game, 1, 2, True),
+    "level-1 game": partial(larger_game, 2, 2, solution="level1"),
     "airline": airline,
     **{f"bcs {seed}": partial(bcs, seed) for seed in range(2)},
     **{f"logit {seed}": partial(bracketed_logit, seed) for seed in range(2)},

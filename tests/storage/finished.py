@@ -115,6 +115,17 @@ CASES["bounding_functions"] = (
     ],
     [lambda res: res.confidence_set(method="spur1")],
 )
+_REMOVAL = mq.entry_probability("a", without="b", base={})
+CASES["three_players"] = (
+    lambda: smf.entry_game(
+        ["a ~ s", "b ~ 1", "c ~ 1"],
+        mq.simulate.entry_game(2 * ROWS, n_players=3, continuous=True, params={"c:rival": -0.2}),
+        corr=0.3,
+        bins={"s": [0.3, 0.7]},
+    ).fit(restrictions="a:rival = b:rival = c:rival", n_boot=99),
+    [lambda res: res.bounds, lambda res: res.conf_int()],
+    [lambda res: res.estimate_bounds(_REMOVAL), lambda res: res.conf_int_projection(_REMOVAL, alpha=0.1)],
+)
 
 
 def ask(results, questions):

@@ -94,9 +94,10 @@ class SeparableProblem(MomentProblem):
         return studentized, self.process(thetas[0]).take(draws, axis=0)
 
     def slopes_at(self, thetas: Array) -> Array | None:
-        if self._model.batch_jacobian is None:
+        # These slopes only steer, so a draft's will do.
+        if (jacobians := (self._model.draft or self._model).batch_jacobian) is None:
             return None
-        return self._model.batch_jacobian(thetas)[:, self._kept] * self._t_per_unit[:, None]
+        return jacobians(thetas)[:, self._kept] * self._t_per_unit[:, None]
 
     def draft(self) -> "SeparableProblem | None":
         if self._model.draft is None:
