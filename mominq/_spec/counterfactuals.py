@@ -1,12 +1,16 @@
 """Targets of an entry game: what would happen with some rivals removed, or with other covariates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from mominq.exceptions import InputError
 
 from .values import Setting, brief, check_callable, format_setting, function_name, read_setting, variable_name
+
+_MOST_VALUES = 100
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,9 @@ def entry_probability(
         Rivals that are removed from the game.
     at : dict, optional
         Covariates to set in every market, untransformed, such as ``{"size": 1}``. The others keep their
-        values. Lists give one target for each position. A function gets the table of covariates and returns
-        the new column, as in ``{"size": lambda data: data["size"] + 1}``.
+        values. Lists give one target for each position. A function gets the data's used rows and returns
+        the new column, as in ``{"size": lambda data: data["size"] + 1}``. To label such a target, pass it
+        on as ``{"larger markets": target}``.
     base : dict, optional
         Covariates to compare with, which makes the target a change. Selection may differ between the two
         games. The rivals in `without` are removed from both, unless `base` is ``{}``, which stands for the
@@ -133,5 +138,13 @@ def _settings(values: Any, what: str) -> list[Setting]:
     functions = {variable_name(name, what): value for name, value in values.items() if callable(value)}
     for name, function in functions.items():
         check_callable(f"{what}[{name!r}]", function, "data")
+    for name, value in values.items():
+        if pd.api.types.is_list_like(value) and isinstance(value, Sized) and len(value) > _MOST_VALUES:
+            raise InputError(
+                f"{what} gives {name!r} {len(value):,} values, each of which would be a target. To give each "
+                f"market a value of its own, write a function: {{{name!r}: lambda data: data[{name!r}] + 1}}."
+            )
+        if isinstance(value, list | tuple) and any(map(callable, value)):
+            raise InputError(f"{what} takes one function for {name!r}. Make a target for each.")
     plain = read_setting({name: value for name, value in values.items() if name not in functions}, what)
     return [(*setting, *functions.items()) for setting in plain]

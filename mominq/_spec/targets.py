@@ -15,7 +15,7 @@ from mominq.exceptions import InputError
 
 from .averages import Mean, over_population
 from .context import Context
-from .counterfactuals import Counterfactual
+from .counterfactuals import Counterfactual, entrants, entry_probability
 from .expressions import format_expression, parse_expressions
 from .features import Feature
 from .values import as_numbers, brief, call_user_function, function_name, per_parameter
@@ -141,6 +141,8 @@ def _read(target: Any, context: Context) -> _Labelled:
         ]
     if isinstance(target, Counterfactual):
         return [(repr(target), context.counterfactual(target))]
+    if target is entrants or target is entry_probability:
+        raise InputError(f"{target.__name__} makes a target, and is not one. Call it, as in mq.entrants().")
     if isinstance(target, Mean):
         return [(repr(target), target.target(context))]
     if isinstance(target, LinearTarget | SmoothTarget):

@@ -84,8 +84,8 @@ class EntryGame(MomentModel):
         own covariates. A number cuts each covariate that has more values into that many bins of equal size.
         A dict gives some covariates a number, or a list of edges, each the top of a bin. A column gives each
         market's cell. By default a discrete covariate has a bin for each value, and a continuous one is cut
-        at its median. Sparse cells are merged, unless two players have discrete covariates, Nash play and no
-        `bins`.
+        at its median, or with a square or a spline into two bins for each coefficient. Sparse cells are
+        merged, unless two players have discrete covariates, Nash play and no `bins`.
     solution : {"nash", "level1"}
         Play is a pure Nash equilibrium, or each action is only a best reply to some action of the rivals.
     cell_shares : {"known", "estimated"}, dict or Series

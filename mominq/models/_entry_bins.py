@@ -11,7 +11,7 @@ import pandas as pd
 from mominq._backend.arrays import Array
 from mominq._backend.families.games.cells import Bins
 from mominq._checks import check_count, suggestion
-from mominq._spec.values import brief, require_numbers
+from mominq._spec.values import as_numbers, brief
 from mominq.exceptions import InputError
 from mominq.formula._frames import listed, ordered_levels
 from mominq.models._entry_inputs import GameData
@@ -51,7 +51,11 @@ def read_bins(bins: Any) -> int | dict[str, Any] | None:
             check_count(f"bins[{name!r}]", value)
             read[name] = int(value)  # type: ignore[arg-type]
         else:
-            read[name] = np.unique(require_numbers(value, f"bins[{name!r}]")).tolist()
+            if (edges := as_numbers(value)) is None or edges.ndim != 1 or np.isnan(edges).any():
+                raise InputError(
+                    f"bins[{name!r}] must be a number of bins or a list of edges; got {brief(value)}."
+                )
+            read[name] = np.unique(edges[np.isfinite(edges)]).tolist()
     return read
 
 
@@ -74,19 +78,30 @@ def variables_of(data: GameData, bins: int | dict[str, Any] | None, is_discrete:
                 continue
             for name in own:
                 is_many = not is_discrete and name in numeric and is_continuous(numeric[name], len(codes))
-                count = asked.get(name, bins if isinstance(bins, int) else 2 if is_many else None)
-                is_kept = (
-                    count is None
-                    or name not in numeric
-                    or (isinstance(count, int) and count >= numeric[name])
-                )
-                column = covariates[name]
-                found[name] = _by_value(name, column) if is_kept else _cut(name, column, count, weights)
+                count = bins if isinstance(bins, int) else _enough_bins(data, name) if is_many else None
+                found[name] = _binned(name, covariates[name], asked.get(name, count), weights)
     for term, own, matrix, codes in terms:
         if own and (len(own) == 1 or not {*own} <= {*found}):
             shown = matrix[:, 0] if matrix.shape[1] == 1 else codes
             found[term] = Variable(term, shown, Bins(codes, False))
     return [*found.values()]
+
+
+def _enough_bins(data: GameData, name: str) -> int:
+    """Return two for each of a covariate's coefficients, of which a square or a spline has several."""
+    widths = (
+        sum(
+            part.stop - part.start for term, part in each.terms.items() if each.term_variables[term] == [name]
+        )
+        for each in data.designs
+    )
+    return 2 * max(1, *widths)
+
+
+def _binned(name: str, column: pd.Series, wanted: Any, weights: Array | None) -> Variable:
+    is_few = isinstance(wanted, int) and wanted >= column.nunique()
+    is_kept = wanted is None or is_few or column.dtype.kind not in "iuf"
+    return _by_value(name, column) if is_kept else _cut(name, column, wanted, weights)
 
 
 def _check_names(asked: dict[str, Any], covariates: list[str], numeric: list[str]) -> None:

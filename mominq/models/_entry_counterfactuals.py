@@ -34,8 +34,6 @@ def counterfactual(game: Game, known: Array | None, asked: Counterfactual) -> Sm
     cell = np.repeat(np.arange(len(markets)), [len(own) for _, own in markets])
     payoffs = replace(game.payoffs, columns=columns)
     if asked.base is not None:
-        if bounds[0] == bounds[1] and all(map(np.array_equal, *markets)):
-            raise InputError(f"{what} compares a game with itself. Give at and base different values.")
         # Selection may differ between the two games, so each end takes the other end of the base.
         bounds[1] = Bounds(-bounds[1].most, -bounds[1].least)
 
@@ -83,7 +81,8 @@ def _markets(game: Game, weights: Array, scenario: Scenario, what: str) -> tuple
     if game.without_sign(payoffs) is not None:
         raise InputError(
             f"{what} puts the covariates of interaction outside the sample's range. The rival effect may "
-            "have the other sign there, and then no pure equilibrium need exist. Stay within that range."
+            "have the other sign there, and then no pure equilibrium need exist. Stay within that range: "
+            "a function can end in .clip(lowest, highest)."
         )
     return payoffs.columns, np.bincount(kind, weights[order])
 
@@ -94,7 +93,10 @@ def _values(game: Game, name: str, value: Any, what: str) -> Any:
         hint = suggestion(name, covariates.columns) if covariates.shape[1] else "The formulas have none."
         raise InputError(f"{what} sets {name!r}, which is not a covariate of the game. {hint}")
     if callable(value):
-        found = value(covariates.copy())
+        read = game.data.read
+        found = value(
+            (covariates if read is None or read.table is None else read.table.iloc[read.rows]).copy()
+        )
         return (
             found
             if np.isscalar(found)

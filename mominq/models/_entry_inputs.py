@@ -22,6 +22,7 @@ from mominq.formula._syntax import right_side, split_formula
 
 #: Each further player doubles the outcomes, and more than doubles the work.
 MOST_PLAYERS = 6
+_FEWEST_LABELS = 20
 _SAME_EFFECT = (
     " With more than two players it cannot depend on which rival enters, as a pure equilibrium then need not "
     "exist."
@@ -73,6 +74,11 @@ class GameData:
 
 def holds_labels(bins: Any) -> bool:
     """Tell a column of cell labels, or its name, from the other forms of ``bins``."""
+    if isinstance(bins, list | tuple) and len(bins) < _FEWEST_LABELS:
+        raise InputError(
+            f"bins={brief(bins)} is too short to label the markets. For edges or for some covariates, give a "
+            "dict, as in bins={'size': [1, 5], 'presence': 3}."
+        )
     return not (bins is None or isinstance(bins, Mapping | numbers.Number))
 
 

@@ -173,6 +173,20 @@ class Game:
         numbers = [int(sum(some)) for n in range(len(digits) + 1) for some in combinations(digits, n)]
         return {self.outcome_name(number): number for number in numbers}
 
+    def unchanging_players(self) -> list[str]:
+        """Say of each player that always does the same what follows."""
+        data, found = self.data, []
+        rates = data.sampling.mean(data.entry), data.sampling.mean(1 - data.entry)
+        for name, entered, stayed in zip(data.players, *rates, strict=True):
+            if not (entered and stayed):
+                found.append(
+                    f"{name!r} enters {'every' if entered else 'no'} market, so the data say nothing of its "
+                    "payoff. Leave this player out"
+                    + (": its effect on the others is then part of their intercepts." if entered else ".")
+                    + " That leaves a probit." * (len(data.players) == 2)
+                )
+        return found
+
     def without_sign(self, payoffs: Payoffs) -> int | None:
         """Return a market whose rival effects are no positive combination of those in the sample, if any."""
         for owner in range(1, 2 * payoffs.n_players, 2):

@@ -163,11 +163,12 @@ class TabulatedGame:
     def warnings(self) -> list[str]:
         dropped = np.argwhere(self._moments.dropped)
         cases = [f"P({self._game.outcome_name(y)}) | {self.labels[cell]}" for cell, y in dropped]
-        return [
+        said = (
             f"{counted(self._moments.n_dropped, 'moment')} dropped, because the outcome never or always "
             f"occurs in its cell: {listed(cases, 3)}. The intervals do not use what those cells say about "
             "them."
-        ] * bool(self._moments.n_dropped)
+        )
+        return [" ".join([said, *self._game.unchanging_players()])] if self._moments.n_dropped else []
 
     @property
     def _events(self) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mominq._backend.arrays import Array
-from mominq._backend.families.games.cells import merged, reduced_form
+from mominq._backend.families.games.cells import explained, merged, reduced_form
 from mominq._backend.families.games.events import Restriction, actions
 from mominq._backend.families.games.payoffs import probit_starts
 from mominq._backend.families.games.pools import Observed, PooledMoments
@@ -23,6 +23,8 @@ from mominq.models._entry_markets import Game, distinct_rows
 _MOST_KINDS = 2000
 # An outcome that is expected this often is not absent by chance, even if the guess is several times too high.
 _SURELY_SEEN = 30
+# A cut at the median explains 0.64 of a normal covariate, and about 0.1 of a very skewed one.
+_LEAST_EXPLAINED = 0.04
 
 
 class PooledGame:
@@ -31,7 +33,8 @@ class PooledGame:
     def __init__(self, game: Game, bins: int | dict[str, Any] | None, shares: Array | None) -> None:
         data, markets, sampling = game.data, game.markets, game.data.sampling
         self._game, self._shares = game, shares
-        _check_players(game)
+        if unchanging := game.unchanging_players():
+            raise InputError(unchanging[0])
         self._frequencies = np.bincount(markets.outcome, sampling.weights, 2 ** len(data.players)) / len(
             data.entry
         )
@@ -82,7 +85,7 @@ class PooledGame:
         if cut := [f"{v.name} ({v.bins.codes.max() + 1})" for v in self._variables if v.is_cut]:
             notes.append(f"Cut into bins, as instruments only: {', '.join(cut)}.")
         if self.n_cells < self._n_bins:
-            notes.append(f"Sparse cells were merged: {self.n_cells:,} are left of {self._n_bins:,}.")
+            notes.append(f"Sparse cells were merged, which leaves {self.n_cells:,} of {self._n_bins:,}.")
         if (self._moments.pools >= 0).sum() > len(self._moments.source):
             notes.append("Where an outcome is rare, it is compared in several cells together.")
         return [*notes, *self.warnings()]
@@ -90,13 +93,13 @@ class PooledGame:
     def warnings(self) -> list[str]:
         """Say what in the data may make the intervals useless, or may be a slip."""
         game, found = self._game, []
-        n_coefficients = max(design.matrix.shape[1] for design in game.data.designs)
-        if self.n_cells < n_coefficients:
-            cause = "The markets fill" if self.n_cells < self._n_bins else "The bins make"
+        if loose := self._loose():
             found.append(
-                f"{cause} only {counted(self.n_cells, 'cell')}, which is too few to bound a payoff with "
-                f"{n_coefficients} coefficients. Expect long or infinite intervals. Use "
-                f"{'fewer covariates' if self.n_cells < self._n_bins else 'more bins'}."
+                f"The {counted(self.n_cells, 'cell')} of markets hardly differ in what sets {listed(loose)} "
+                "apart from the other coefficients. Expect long or infinite intervals, slow searches, and "
+                "bounds that mean nothing. A rare value needs 10 markets for a cell of its own, so drop or "
+                "join rarer ones. Give a continuous covariate more bins, or take the logarithm of a skewed "
+                "one. With few markets, use fewer covariates."
             )
         elif game.has_bins and 2 * self.n_cells < self._n_bins:
             found.append(
@@ -109,6 +112,19 @@ class PooledGame:
                 "so this may reject the model or make an interval infinite. If such markets were left out of "
                 "the data, the model does not hold for the rest."
             )
+        return found
+
+    def _loose(self) -> list[str]:
+        """Name the coefficients that the cells leave all but free. An intercept is so only through others."""
+        game, sampling, found = self._game, self._game.data.sampling, []
+        weights = np.ones(sampling.nobs) if sampling.weights is None else sampling.weights
+        for design, part in zip(game.data.designs, game.markets.parts, strict=True):
+            x = design.matrix
+            varies = np.ptp(x, axis=0) > 0
+            if not varies.all():
+                x = x - sampling.mean(x) * varies
+            shares = explained(x / np.abs(x).max(axis=0), self.cell, weights)
+            found += np.array(game.data.names[part])[varies & (shares < _LEAST_EXPLAINED)].tolist()
         return found
 
     def _absent(self) -> list[int]:
@@ -137,14 +153,3 @@ class PooledGame:
         if restriction.kind == "entrants":
             return counted(restriction.number, "entrant")
         return f"{self._game.ordered_players[restriction.number]} enters"
-
-
-def _check_players(game: Game) -> None:
-    rates = game.data.sampling.mean(game.data.entry), game.data.sampling.mean(1 - game.data.entry)
-    for name, entered, stayed in zip(game.data.players, *rates, strict=True):
-        if not entered or not stayed:
-            raise InputError(
-                f"{name!r} {'enters every market' if entered else 'enters no market'}, so the data say "
-                "nothing of its payoff. Leave this player out"
-                + (": its effect on the others is then part of their intercepts." if entered else ".")
-            )

@@ -116,6 +116,10 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
         doubts.append(
             f"Has steps: {listed(stepped)}. The search used no derivative, and the uncalibrated level."
         )
+    if over_markets := [label for label, each in targets.items() if getattr(each, "is_bounded", False)]:
+        doubts.append(
+            f"Averaged over the sample's markets, which intervals take as given: {listed(over_markets)}."
+        )
     if ranged := [label for label, each in targets.items() if len(sides(each)) > 1]:
         doubts.append(
             f"The parameters only bound {listed(ranged)}. Bounds and intervals run over all that the players "

@@ -60,7 +60,13 @@ def test_the_order_of_the_players_moves_no_interval():
 
 @pytest.mark.parametrize(
     ("bins", "count"),
-    [(None, 8), (3, 27), ({"s": 5}, 20), ({"s": [0.5], "p_a": 1}, 4), ({"p_b": (0.3, 0.7)}, 12)],
+    [
+        (None, 8),
+        (3, 27),
+        ({"s": 5}, 20),
+        ({"s": [0.5], "p_a": 3}, 12),
+        ({"p_b": (-np.inf, 0.3, 0.7, np.inf)}, 12),
+    ],
 )
 def test_bins_make_the_cells(bins, count):
     data = mq.simulate.entry_game(3000, continuous=True)
@@ -68,11 +74,12 @@ def test_bins_make_the_cells(bins, count):
 
 
 def test_discrete_covariates_and_terms_keep_a_cell_for_each_value():
-    assert cells(game(DATA, ["a ~ s + I(s ** 2) + region", "b ~ I(p_b > 0.4)"])) == 2 * 4 * 2
+    assert cells(game(DATA, ["a ~ s + region", "b ~ I(p_b > 0.4)"])) == 2 * 4 * 2
     mostly_zero = DATA.assign(s=np.maximum(DATA.s - 0.9, 0))
     assert game(mostly_zero, ["a ~ s", "b ~ s"])._moments.labels[0] == "s in [0, 0]"
 
 
+@pytest.mark.filterwarnings("ignore:The 4 cells of markets hardly differ")
 def test_a_column_of_labels_follows_its_rows_through_gaps_subsets_and_files(tmp_path):
     given, holes = ["a ~ s", "b ~ s"], DATA.assign(region=DATA.region.where(DATA.index % 50 > 0))
     model = game(
@@ -87,6 +94,7 @@ def test_a_column_of_labels_follows_its_rows_through_gaps_subsets_and_files(tmp_
     assert_allclose(fingerprint(mq.load(tmp_path / "game.pkl").model), fingerprint(expected))
 
 
+@pytest.mark.filterwarnings("ignore:The 3 cells of markets hardly differ")
 def test_payoffs_use_each_markets_own_covariates():
     data = mq.simulate.entry_game(4000, continuous=True, params={"corr": 0})
     at, results = data.attrs["params"], pinned(data, "ab", bins={"p_a": 1, "p_b": 1, "s": [0.0, 1.0]})
@@ -114,16 +122,30 @@ def test_a_rare_outcome_has_the_tails_of_its_count(seen, expected):
 def test_sparse_cells_are_merged_and_counted():
     model = game(DATA.head(300))
     assert 4 <= cells(model) < 8 and np.bincount(model._moments.cell).min() >= 10
-    assert f"merged: {cells(model)} are left of 16" in " ".join(model._describe().notes)
+    assert f"merged, which leaves {cells(model)} of 16" in " ".join(model._describe().notes)
     with pytest.warns(DataWarning, match="too sparse to use"):
         game(bins=6)
-    with pytest.warns(DataWarning, match="only 2 cells, which is too few"):
+    with pytest.warns(DataWarning, match="2 cells of markets hardly differ"):
         game(DATA.head(100), formulas("ab"))
 
 
 def test_a_rare_dummy_keeps_a_cell_of_its_own():
     model = game(DATA.assign(rare=1 * (DATA.index % 100 == 0)), formulas("abc", " + rare"))
     assert "rare=1" in model._moments.labels
+    with pytest.warns(DataWarning, match=r"sets 'a:rare', 'b:rare', 'c:rare' apart.*10 markets"):
+        game(DATA.assign(rare=1 * (DATA.index < 4)), formulas("abc", " + rare"))
+
+
+def test_a_curve_gets_two_bins_for_each_coefficient():
+    given = formulas("ab", " + I(s ** 2)")
+    assert cells(game(DATA, given)) == 4 * 2 * 2 and cells(game(DATA, ["a ~ bs(s, df=4)", "b ~ s"])) == 8
+    with pytest.warns(DataWarning, match=r"'a:I\(s \*\* 2\)'.*more bins"):
+        game(DATA, given, bins=2)
+
+
+def test_of_two_players_one_that_always_enters_is_named():
+    with pytest.warns(DataWarning, match="'b' enters every market"):
+        game(DISCRETE.assign(b=1), formulas("ab"))
 
 
 def test_each_cell_has_several_clusters():
@@ -203,7 +225,7 @@ def test_six_players_raise_no_warning_for_their_rare_outcomes():
         ({"bins": {"s": "median"}}, "whole number"),
         ({"bins": {"region": 2}, "given": formulas("abc", " + region")}, "holds labels"),
         ({"bins": "a"}, "is an outcome"),
-        ({"bins": [0.2, 0.5]}, "has 2 values"),
+        ({"bins": [0.2, 0.5]}, "give a dict"),
         ({"cell_shares": {(0, 0, 0, 0): 1.0}}, "some are continuous"),
     ],
 )

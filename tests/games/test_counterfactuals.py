@@ -135,12 +135,20 @@ def test_methods_that_need_one_value_refuse_a_range(results):
         (lambda: mq.entrants(at={"x": lambda data: data.x.to_numpy()[:5]}), "has 5 values"),
         (lambda: mq.entrants(at={"x": lambda data: data.x / 0}), "x is infinite"),
         (lambda: mq.entrants(at={"x": [0, 1]}, base={"x": [0, 1, 2]}), "one base"),
-        (lambda: mq.entrants(base={}), "with itself"),
+        (lambda: mq.entrants(at={"x": SMALL.x + 1}), "write a function"),
+        (lambda: mq.entrants(at={"x": [abs, abs]}), "one function"),
+        (lambda: mq.entrants, "Call it"),
     ],
 )
 def test_mistakes_are_explained(results, make, message):
     with pytest.raises(InputError, match=message):
         results.estimate_bounds(make())
+
+
+def test_a_curve_of_changes_may_pass_through_its_base(results):
+    frame = results.summary_frame(target=mq.entrants(at={"x": [0, 1]}, base={"x": 0}))
+    assert_allclose(frame.iloc[0, :4].astype(float), 0, atol=1e-12)
+    assert frame["ci_lower"].iloc[1] > 0
 
 
 def test_a_rival_effect_is_not_followed_beyond_its_sign():

@@ -1,10 +1,12 @@
 """The set estimator of Rosen (2008, Proposition 2): the points whose Q is within ε of the least."""
 
+from functools import partial
+
 import numpy as np
 
 from ..arrays import Array
 from ..problems.base import MomentProblem
-from ..problems.targets import Target
+from ..problems.targets import Target, sides
 from ..search.best_fit import Fit
 from ..search.ends import End
 from ..search.invert import invert
@@ -36,5 +38,8 @@ def quadratic_bounds(problem: MomentProblem, fit: Fit, target: Target, slack: fl
     """Return the target's range over that set, for ``ε = slack``."""
     minima = SomePoint(QuadraticLevel(problem, 0.0), fit).minima(enough=0.0)
     test = SomePoint(QuadraticLevel(problem, minima[0].value + slack), fit)
-    low, high = invert(test, target, seeds=[minimum.theta for minimum in minima]).ends
+    find, own = partial(invert, test, seeds=[minimum.theta for minimum in minima]), sides(target)
+    low, high = (
+        find(target).ends if len(own) == 1 else (find(own[0], side=-1).ends[0], find(own[1], side=1).ends[1])
+    )
     return (low, high) if minima[0].converged else (low.doubted(), high.doubted())

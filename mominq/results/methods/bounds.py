@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from mominq._backend.inference.set_estimate import quadratic_bounds
-from mominq._backend.problems.targets import Target, sides
+from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import View
 from mominq._checks import check_choice, check_limit, check_nonnegative
@@ -22,8 +22,8 @@ SetStatistic = Literal["max", "qlr"]
 
 
 def _quadratic_job(view: View, slack: float) -> tuple[End, End]:
-    found = [quadratic_bounds(view.problem, view.fit, side, slack) for side in sides(view.targets[0])]
-    return view.lifted(found[0][0]), view.lifted(found[-1][1])
+    low, high = quadratic_bounds(view.problem, view.fit, view.targets[0], slack)
+    return view.lifted(low), view.lifted(high)
 
 
 def estimate_bounds(

@@ -99,6 +99,18 @@ def _ranked(variable: Bins, rates: Array, weights: Array) -> tuple[float, Array]
     return round(float((departures**2 @ size).sum() / size.sum()), 12), ranks[variable.codes]
 
 
+def explained(columns: Array, cell: Array, weights: Array) -> Array:
+    """Return the share of each column's own variation that lies between cells, beyond what chance gives.
+
+    Its own is what the other columns leave. A coefficient whose share is 0 is not held by these instruments.
+    """
+    size = np.bincount(cell, weights)
+    means = np.column_stack([np.bincount(cell, weights * x) for x in columns.T]) / size[:, None]
+    whole, between = columns.T * weights @ columns, means.T * size @ means
+    own, found = (1 / np.diag(np.linalg.inv(each + _NO_RANK * whole)) for each in (whole, between))
+    return found / own - max(len(size) - len(whole), 0) * (weights @ weights) / weights.sum() ** 2
+
+
 def effective(sums: Any) -> Array:
     """Return how many equal units are as good as those whose weights stand in each row of a sparse matrix."""
     return sums.sum(axis=1) ** 2 / np.maximum(sums.power(2).sum(axis=1), np.finfo(float).tiny)
