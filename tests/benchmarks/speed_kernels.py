@@ -8,6 +8,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from mominq._backend import kernels
+from mominq._backend.families.games.events import Nash
+from mominq._backend.families.games.factor import FactorSums
+from mominq._backend.families.games.payoffs import Payoffs
 from mominq._backend.families.games.sums import QuadrantSums
 from mominq._backend.problems.base import Layout
 from mominq._backend.problems.sampling import Sampling
@@ -40,6 +43,9 @@ def calls():
     )
     climb = cost[:9].dot, lambda _: cost[:9], np.zeros(9), box
     values, gaps, sampling = normal((10_000, 16)), 5 * normal(1655), Sampling(10_000)
+    payoffs = Payoffs(normal((1000, 12)), np.repeat(np.arange(6), [3, 1] * 3), (0.0, 1.0))
+    events = [event for each in Nash(3).restrictions(np.ones(8)) for event in each.bounds]
+    game, point = FactorSums(payoffs, np.ones(1000), np.arange(1000) % 16, events), np.full(13, 0.3)
     program = case["gradient"], case["lower"], case["upper"]
     return {
         "a critical level": lambda: MinimaxProgram(*program).quantile(case["draws"], 1899),
@@ -53,6 +59,7 @@ def calls():
         "sums of 32 bivariate normal quadrants at one point": lambda: sums.value(thetas[0]),
         "at 100 points": lambda: sums.batch(thetas),
         "their Jacobians at one point": lambda: sums.jacobian(thetas[0]),
+        "three players' bounds in 1,000 markets, with slopes": lambda: game.jacobian(point),
         "1,655 normal probabilities": lambda: (kernels.compiled.normal_chances if kernels.compiled else ndtr)(
             gaps
         ),

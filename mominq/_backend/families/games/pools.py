@@ -1,8 +1,8 @@
 """The moments of any game: each restriction's frequency against its bounds, in pools of cells.
 
 Given the covariates, a frequency's noise does not depend on theta. So its covariance is found once, from
-residuals. But a rare outcome that is scarce by chance shows too little noise, so its t ratio is skewed.
-So each variance is moved towards the one that the model's chance implies.
+residuals. But a rare outcome that is scarce by chance shows too little noise, and has a skewed t ratio.
+Each variance is therefore moved towards the one that the model's chance implies.
 """
 
 from collections.abc import Sequence
