@@ -93,7 +93,10 @@ def test_tables_plots_and_files_take_counterfactuals(results, tmp_path):
         str(results.summary(target=targets)).split()
     )
     assert labels[2] in str(mq.summary_col([results], target=targets))
-    assert [tick.get_text() for tick in results.plot_bounds(targets).axes[0].get_yticklabels()] == labels
+    figure = results.plot_bounds(targets)
+    figure.draw_without_rendering()
+    assert [tick.get_text() for tick in figure.axes[0].get_yticklabels()] == labels
+    assert figure.axes[0].get_legend().get_window_extent().x1 <= figure.bbox.x1
     results.save(tmp_path / "game.pkl")
     loaded = mq.load(tmp_path / "game.pkl")
     loaded._store.work.is_idle = True

@@ -56,8 +56,9 @@ def _height_in_points(ax: Any) -> float:
     return float(72 * ax.bbox.height / ax.figure.dpi)
 
 
-def rows_figure(n_rows: int) -> tuple[float, float]:
-    return 6.4, min(1.4 + 0.32 * max(n_rows, 2), 40.0)
+def rows_figure(n_rows: int, longest_label: int = 0) -> tuple[float, float]:
+    """Long labels widen the figure, or they would push the legend off it."""
+    return 6.4 + 0.08 * max(min(longest_label, 45) - 12, 0), min(1.4 + 0.32 * max(n_rows, 2), 40.0)
 
 
 def legend_above(ax: Any, columns: int = 2, title: str = "") -> None:

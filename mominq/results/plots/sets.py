@@ -43,7 +43,7 @@ _SLACKEST_SHOWN = 10.0
 
 def plot_bounds(store: Store, target: Any, alpha: float, method: Method, cover: Cover, ax: Any) -> Any:
     targets = store.targets(target)
-    ax = get_axes(ax, figsize=rows_figure(len(targets)))
+    ax = get_axes(ax, figsize=rows_figure(len(targets), max(map(len, targets))))
     report = make_report(store, targets, alpha, method, cover)
     frame, rows = report.frame, np.arange(len(targets))
     estimate, interval = frame[["lower", "upper"]].to_numpy(), frame[["ci_lower", "ci_upper"]].to_numpy()
