@@ -37,7 +37,7 @@ JOBS = {
     ),
     "a spline": lambda: smf.conditional_moment("y ~ bs(x, df=50000)", LARGE),
     "a spline of instruments": lambda: smf.conditional_moment("y ~ x | cr(x, df=15000)", LARGE),
-    "a cell for each market": lambda: smf.entry_game(["a ~ id", "b ~ s"], LARGE),
+    "a game's cells": lambda: smf.entry_game(["a ~ I(id % 2000)", "b ~ 1"], LARGE),
     "regressors in an array": lambda: mq.IntervalOLS(LARGE[["lo", "hi"]], nothing(100_000, 5000)),
     "instruments in an array": lambda: mq.IntervalIV(LARGE[["lo", "hi"]], LARGE.x, nothing(100_000, 5000)),
     "linear parameters": lambda: mq.LinearMomentModel(nothing(1000, 100, 5000), nothing(1000, 100)),

@@ -13,6 +13,4 @@ def test_oversized_jobs_are_refused_under_a_cap_of_2_gib():
     assert done.returncode == 0, done.stderr
     outcomes = {name: outcome for name, outcome, _ in map(json.loads, done.stdout.splitlines())}
     assert len(outcomes) > 15
-    # A continuous covariate in a game is cut into bins, and so fits.
-    assert outcomes.pop("a cell for each market") == "accepted"
     assert not {name: outcome for name, outcome in outcomes.items() if not outcome.startswith("LimitError")}
