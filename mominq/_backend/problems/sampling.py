@@ -71,6 +71,11 @@ class Sampling:
             len(rows), groups=groups, weights=None if self.weights is None else self.weights[rows]
         )
 
+    @property
+    def row_weights(self) -> Array:
+        """The weights, which are all 1 if none were given."""
+        return np.ones(self.nobs) if self.weights is None else self.weights
+
     def mean(self, values: Array) -> Array:
         """Average over the first axis."""
         return self._total(values, slice(None)) / self.nobs
@@ -169,7 +174,7 @@ class Sampling:
 
     def sparse_moments(self, values: Any) -> tuple[Array, Array]:
         """Return the mean and covariance of a sparse n by K matrix, such as statistics within cells."""
-        weights = np.ones(self.nobs) if self.weights is None else self.weights
+        weights = self.row_weights
         sums = sparse.csr_array(values if self.weights is None else sparse.diags_array(weights) @ values)
         if self.groups is not None:
             sums, weights = self._membership @ sums, self._membership @ weights
