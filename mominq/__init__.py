@@ -16,8 +16,10 @@ from mominq.models._event_study import EventStudy
 from mominq.models._inequality import MomentInequalityModel
 from mominq.models._intersection import IntersectionBounds
 from mominq.models._interval import IntervalIV, IntervalOLS
+from mominq.models._lee import LeeBounds
 from mominq.models._linear import LinearMomentModel
 from mominq.models._quantile import IntervalQuantReg
+from mominq.models._treatment import TreatmentBounds
 from mominq.results._comparison import summary_col
 from mominq.results._results import load
 from mominq.results._sensitivity import sensitivity
@@ -30,8 +32,10 @@ __all__ = [
     "IntervalIV",
     "IntervalOLS",
     "IntervalQuantReg",
+    "LeeBounds",
     "LinearMomentModel",
     "MomentInequalityModel",
+    "TreatmentBounds",
     "average",
     "bounded",
     "brackets_from_codes",

@@ -26,6 +26,7 @@ from methods; do not import or construct their classes.
 """
 
 FORMULA_MODELS = ["interval_ols", "interval_iv", "interval_quantreg", "entry_game", "conditional_moment"]
+FORMULA_MODELS += ["treatment_bounds", "lee_bounds"]
 RETURNED = {
     "Results of `fit`": (MomentResults, "res"),
     "Tables": (Summary, "table"),

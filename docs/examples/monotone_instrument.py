@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import mominq as mq
+import mominq.formula.api as smf
 
 NOBS, SCORES = 8000, range(4)
 
@@ -54,5 +55,10 @@ rows = {
     "95% regularized": res.conf_int_regularized("effect"),
     "95% calibrated projection": res.conf_int_projection("effect"),
 }
+
+# A formula builds the same bounds, and has an interval of its own.
+data = pd.DataFrame({"employed": employed, "trained": trained, "score": score})
+ready = smf.treatment_bounds("employed ~ trained | score", data, assume="miv").fit()
+rows |= {"from a formula: estimate": ready.bounds[2:], "95% closed form": ready.conf_int()[2:]}
 print("\nThe average effect of training, which is 0.15:")
 print(pd.concat(rows).droplevel(1).round(3))

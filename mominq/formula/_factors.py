@@ -57,6 +57,11 @@ def one_per_row(value: Any, code: str, nobs: int) -> pd.Series:
     return plain(column)
 
 
+def unmarked(value: Any) -> tuple[Any, Any, Any]:
+    """Return what ``C()`` was given: the column, its contrast and its levels. Anything else is the column."""
+    return (value.data, value.contrast, value.levels) if isinstance(value, _MARKED) else (value, None, None)
+
+
 class Factor:
     """A factor that has learnt from the sample.
 
@@ -70,7 +75,7 @@ class Factor:
         self.reads_missing = self._evaluation.expression.reads_missing
         self._sample = sample
         value = evaluate(self._evaluation, sample)
-        self.contrast = value.contrast if isinstance(value, _MARKED) else None
+        self.contrast = unmarked(value)[1]
         try:
             self.levels = self._find_levels(value)
         except TypeError:
@@ -122,7 +127,7 @@ class Factor:
                 )
 
     def _encode(self, value: Any, index: pd.Index) -> Array:
-        value = value.data if isinstance(value, _MARKED) else value
+        value = unmarked(value)[0]
         if self.levels is None:
             numbers = self._numbers(value, len(index))
             self._refuse(np.isnan(numbers).any(axis=1), index, "is not a number")

@@ -46,12 +46,16 @@ def read_formulas(
     groups: Any = None,
     weights: Any = None,
     columns: Mapping[str, Any] | None = None,
+    later: Sequence[str] = (),
+    partial: Sequence[str] = (),
 ) -> ModelData:
     """Evaluate outcomes and right sides on the rows that are complete for all of them.
 
     With `interval`, the outcomes are two bounds, or one column of numbers or intervals. With `has_sieves`,
     ``sieve`` is ours unless the user has a function of that name, and comes at its coarsest. So is
-    ``interval`` with `has_brackets`. `columns` are other arguments with a value for each row, by name.
+    ``interval`` with `has_brackets`. `columns` are other arguments with a value for each row, by name. The
+    caller evaluates the expressions `later`, which are complete on those rows, and `partial`, which need not
+    be.
     """
     if interval and len(outcomes) > 2:
         raise FormulaError(
@@ -66,7 +70,7 @@ def read_formulas(
     codes = dict.fromkeys(
         part for side in sides for term in terms_of(side) for code in term for part in calls.get(code, [code])
     )
-    left, right = [Expression(code) for code in outcomes], [Expression(code) for code in codes]
+    left, right = ([*map(Expression, each)] for each in ([*outcomes, *partial], [*codes, *later]))
     whole, environment = _gather(data, [*left, *right], namespace)
     chosen = _subset(subset, whole, data)
     if subset is not None and not len(chosen):

@@ -195,6 +195,9 @@ class IntervalFit(Fitted):
         scale = np.sqrt(np.diag(covariance).prod())
         return NormalBounds(ends, errors, drifts, covariance[0, 1] / scale if scale > 0 else 0.0, tails)
 
+    def bound_errors(self, targets: Sequence[LinearTarget]) -> Array:
+        return super().bound_errors(targets) if self._obstacle(targets) else self._standard_errors(targets)
+
     def band(self, targets: Sequence[LinearTarget], alpha: float, is_published: bool) -> list[Any]:
         if len(targets) > _MOST_IN_BAND:
             raise LimitError(

@@ -61,8 +61,7 @@ class QuantileFit(Fitted):
         """For point data with nothing to restrict or reject, it is the usual quantile regression."""
         if not self.is_point():
             return self.fit.theta, self.fit.violation
-        sample, weights = self.model._sample, self.model._sample.sampling.weights
-        weights = np.ones(len(sample.x)) if weights is None else weights
+        sample, weights = self.model._sample, self.model._sample.sampling.row_weights
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # about its standard errors, and the last digits
             found = QuantReg(weights * sample.outcome.middle, weights[:, None] * sample.x).fit(self.model.q)

@@ -37,7 +37,7 @@ from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq._spec.restrictions import describe_restrictions, resolve_restrictions
 from mominq.exceptions import InputError, NotAvailableError
-from mominq.results._doubts import constant_moments, frail_restriction, warn_of_few_units
+from mominq.results._doubts import constant_moments, frail_restriction, relaxed_bounds, warn_of_few_units
 from mominq.results._profiler import RESAMPLING_OPTIONS, Profiler, resampling_tuning
 from mominq.results._source import BoundingCurve, Cover, Description, Ends, FitOptions, Method, Source
 from mominq.results._work import Request, Work, constraints_key, request, solving, target_key
@@ -91,6 +91,8 @@ class Fitted:
     default_target: int | None = None
     #: What to say of an empty estimated set. Most models loosen their moments instead.
     empty_estimate = ""
+    #: Whether the critical values of the closed form may come from draws.
+    draws_closed_form = False
     _resampled: tuple[Any, Any] = (None, None)
 
     def __init__(self, model: Source, options: FitOptions) -> None:
@@ -117,6 +119,11 @@ class Fitted:
     @property
     def relaxation(self) -> float:
         return max(0.0, self.estimate[1])
+
+    @property
+    def relaxed_note(self) -> str:
+        """What the estimated bounds are, if no point satisfies the sample."""
+        return relaxed_bounds(self.relaxation)
 
     @property
     def doubts(self) -> tuple[str, ...]:
@@ -182,6 +189,13 @@ class Fitted:
     def normal_bounds(self, target: LinearTarget) -> NormalBounds | None:
         """Return a target's two bounds, if they have a closed form and are about normal."""
         return None
+
+    def bound_errors(self, targets: Sequence[LinearTarget]) -> Array:
+        """Return the standard errors of each target's lower and upper bound, in a row."""
+        raise NoStandardErrors(
+            "Only bounds in closed form have standard errors: those of lee_bounds, treatment_bounds and "
+            "unconditional interval regression, with no restrictions. Use conf_int()."
+        )
 
     def relaxation_of(self, view: View) -> Relaxation:
         """Resample the least relaxation of a view's moments."""
@@ -469,6 +483,15 @@ class Fitted:
             f"{named} are contradictory: no parameter value satisfies them all together with param_bounds "
             f"and any moments that have no variance. Drop or loosen one of them.{self.hidden_restrictions}"
         )
+
+    def check_tail(self, alpha: float) -> None:
+        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
+        n_boot, needed = self.options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
+        if n_boot < needed:
+            raise InputError(
+                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the critical value "
+                f"would be too small. Use n_boot of at least {needed:,}, and better ten times that."
+            )
 
     def drawn(self, view: View, resample: bool = False) -> View:
         """Give a view's draws their law, or refuse it if they would not fit in memory."""

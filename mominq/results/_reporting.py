@@ -12,7 +12,7 @@ from mominq._checks import recorded_warnings
 from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
-from mominq.results._doubts import correction_note, listed, relaxed_bounds
+from mominq.results._doubts import correction_note, listed
 from mominq.results._source import Cover, Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimates
@@ -137,6 +137,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
     critical = interval[["critical_lower", "critical_upper"]]
     is_drawn = chosen in ("projection", "cvm", "ks", "clr") or "spur2" in kinds
     is_drawn |= chosen == "profile" and store.fitted.default_test != "cox_shi"
+    is_drawn |= chosen == "closed_form" and store.fitted.draws_closed_form
     is_resampled = store.options.bootstrap == "rows" or ("spur2" in kinds and store.facts.has_rows)
     kind = "resamples" if is_resampled else "draws"
     draws = f"{store.options.n_boot:,} {kind}, seed {store.options.seed}" if is_drawn else ""
@@ -151,7 +152,7 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
     if store.relaxation > 0 and store.fitted.empty_estimate:
         doubts.append(store.fitted.empty_estimate)
     elif store.relaxation > 0 and "estimate" not in frame:
-        doubts.append(relaxed_bounds(store.relaxation))
+        doubts.append(store.fitted.relaxed_note)
     elif narrow:
         doubts.append(
             f"The bounds on {listed(narrow)} are far narrower than their sampling error: judge "

@@ -89,6 +89,16 @@ class MomentResults(Results):
         return self.estimate_bounds()
 
     @property
+    def bounds_se(self) -> pd.DataFrame:
+        """
+        The standard errors of `bounds`, where those have a closed form.
+
+        A bound that is the tightest of several that nearly tie has none, and gets NaN. ``conf_int`` allows
+        for more than these errors, and is what to report.
+        """
+        return bounds.standard_errors(self._store)
+
+    @property
     def sieve_dimensions(self) -> pd.Series:
         """The number of splines along each variable in a ``sieve``, instruments included."""
         return pd.Series(self._store.fitted.sieve_dimensions, dtype=int, name="dimension")

@@ -16,7 +16,7 @@ from mominq.exceptions import DataWarning, InputError, MominqError, NotAvailable
 from mominq.results._fitted import Fitted
 from mominq.results._source import Method
 from mominq.results._store import Store
-from mominq.results.methods.bounds import estimate_bounds
+from mominq.results.methods.bounds import estimate_bounds, standard_errors
 from mominq.results.methods.default import automatic_method, conf_int
 from mominq.results.methods.regions import PASS
 
@@ -32,6 +32,8 @@ def without_data(store: Store) -> Store:
         "bounds": _answer(estimate_bounds, store, None),
         (default, 0.05, "parameter"): _answer(conf_int, store, None, 0.05, default, "parameter", True),
     }
+    with contextlib.suppress(NotAvailableError):
+        answers["bound errors"] = _answer(standard_errors, store)
     # These intervals need the model to turn finished work into a table, so their tables are made now.
     store.work.is_idle = True
     try:
@@ -59,6 +61,8 @@ def without_data(store: Store) -> Store:
         "test": fitted.default_test,
         "if misfit": fitted.if_misfit,
         "empty": fitted.empty_estimate,
+        "drawn": fitted.draws_closed_form,
+        "relaxed": fitted.relaxed_note,
         "fit": (store.stated_restrictions() or None, store.options.n_boot, store.options.seed),
         "correction": (store.options.use_correction, fitted.tolerated_size),
         "bootstrap": store.options.bootstrap,

@@ -21,7 +21,6 @@ from mominq._checks import warn
 from mominq._spec.context import Context
 from mominq._spec.restrictions import describe_restrictions
 from mominq._spec.targets import resolve_targets
-from mominq.exceptions import InputError
 from mominq.results._fitted import Fitted, NoStandardErrors
 from mominq.results._source import Description, FitOptions, Method, ModelFacts
 from mominq.results._work import Work, needs_data, request, target_key
@@ -107,15 +106,6 @@ class Store:
     def stated_restrictions(self) -> str:
         return "; ".join(describe_restrictions(self.options.restrictions, self.context.names))
 
-    def check_tail(self, alpha: float) -> None:
-        """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
-        n_boot, needed = self.options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
-        if n_boot < needed:
-            raise InputError(
-                f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the critical value "
-                f"would be too small. Use n_boot of at least {needed:,}, and better ten times that."
-            )
-
     def recalled(self, question: Hashable, target: Any, full_output: bool) -> pd.DataFrame | None:
         """Return a table that was kept with its warnings, if there is one and the targets are parameters."""
         if self.kept is None or question not in self.kept["answers"]:
@@ -140,7 +130,7 @@ class WithoutData(Fitted):
         self.estimate = context.coordinates.to_theta(kept["params"].to_numpy()), kept["relaxation"]
         self.description = Description(**kept["description"])
         self.first_stage_f = kept.get("first stage")
-        self.if_misfit = kept.get("if misfit", "")
+        self.if_misfit, self.draws_closed_form = kept.get("if misfit", ""), kept.get("drawn", False)
         self.method_names, self.default_target = kept.get("method names", {}), kept.get("default target")
         self.default_test, self.empty_estimate = kept.get("test", self.default_test), kept.get("empty", "")
 
@@ -151,6 +141,10 @@ class WithoutData(Fitted):
     @property
     def doubts(self) -> tuple[str, ...]:
         return tuple(self._kept.get("doubts", ()))
+
+    @property
+    def relaxed_note(self) -> str:
+        return str(self._kept.get("relaxed", super().relaxed_note))
 
     @property
     def sieve_dimensions(self) -> dict[str, int]:

@@ -21,14 +21,15 @@ from scipy.stats import binom
 
 import mominq as mq
 
-from . import band_cases, field_cases, game_cases, given_cases, linear_cases, option_cases
+from . import band_cases, field_cases, game_cases, given_cases, linear_cases, option_cases, treatment_cases
 from .applied_cases import APPLIED
 from .field_cases import SLOW
 from .harness import Figure
 
 REGULAR = field_cases.REGULAR | option_cases.REGULAR | linear_cases.REGULAR | given_cases.REGULAR
 HARD = field_cases.HARD | option_cases.HARD | band_cases.HARD | linear_cases.HARD | given_cases.HARD
-HARD |= game_cases.HARD
+REGULAR |= treatment_cases.REGULAR
+HARD |= game_cases.HARD | treatment_cases.HARD
 CASES = REGULAR | HARD | APPLIED
 
 

@@ -64,7 +64,8 @@ def test_resampled_rows_give_the_bootstrap_of_a_skewed_mean():
     assert found == pytest.approx(level, abs=0.03)
 
 
-@pytest.mark.parametrize("name", MODELS)
+# Treatment bounds draw their cells' means, and refuse to resample.
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "treatment_bounds"])
 def test_resampled_clusters_agree_with_multipliers_on_every_model(name):
     data = sample(600)
     model = MODELS[name](data, groups=data.school.to_numpy(), weights=data.wt.to_numpy())

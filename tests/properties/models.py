@@ -92,7 +92,11 @@ OTHER_MODELS = {
     "interval_regressor": lambda d, **o: smf.interval_ols("x ~ interval(lo, hi)", d, **o),
     "interval_quantreg": lambda d, **o: smf.interval_quantreg("lo + hi ~ s", d, **o),
 }
-MODELS = FORMULA_MODELS | ARRAY_MODELS | FUNCTION_MODELS | OTHER_MODELS
+EFFECT_MODELS = {
+    "treatment_bounds": lambda d, **o: smf.treatment_bounds("y ~ a | z", d, "miv", (-6, 9), **o),
+    "lee_bounds": lambda d, **o: smf.lee_bounds("y ~ s", d.assign(y=d.y.where(d.a == 1)), **o),
+}
+MODELS = FORMULA_MODELS | ARRAY_MODELS | FUNCTION_MODELS | OTHER_MODELS | EFFECT_MODELS
 #: Their estimates depend on the sample's size: they are half-median unbiased, or leave out small cells.
 CORRECTED = ("bounding_functions", "linear_given", "own_given", "interval_regressor")
 #: Its ends lie on the edges of brackets, and do not move with a critical value.

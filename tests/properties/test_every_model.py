@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 from mominq.exceptions import FewClustersWarning, InputError
 from tests.properties.models import (
     CORRECTED,
+    EFFECT_MODELS,
     FORMULA_MODELS,
     FUNCTION_MODELS,
     MODELS,
@@ -22,7 +23,8 @@ from tests.properties.models import (
 )
 
 DATA = sample()
-BRACKETED = [name for name in MODELS if name not in ("entry_game", "conditional_moment", "from_residuals")]
+EXACT = ("entry_game", "conditional_moment", "from_residuals", *EFFECT_MODELS)
+BRACKETED = [name for name in MODELS if name not in EXACT]
 
 
 @cache
@@ -72,7 +74,7 @@ def test_wider_brackets_give_wider_bounds(name):
     assert (wide.bounds.lower < narrow.bounds.lower).all() and (narrow.bounds.upper < wide.bounds.upper).all()
 
 
-@pytest.mark.parametrize("name", [name for name in BRACKETED if name not in CORRECTED])
+@pytest.mark.parametrize("name", [name for name in [*BRACKETED, *EFFECT_MODELS] if name not in CORRECTED])
 def test_a_weight_counts_as_that_many_rows(name):
     options = {"moments": "conditional"} if name == "interval_iv" else {}
     repeated = fit(name, DATA.loc[DATA.index.repeat(DATA.wt)], **options)
@@ -91,7 +93,7 @@ def test_copies_of_a_row_in_one_cluster_add_no_information(name):
     assert name == "entry_game" or (margins < 1.1 * expected).all()
 
 
-@pytest.mark.parametrize("name", [*FORMULA_MODELS, *FUNCTION_MODELS])
+@pytest.mark.parametrize("name", [*FORMULA_MODELS, *FUNCTION_MODELS, *EFFECT_MODELS])
 def test_shuffled_weights_and_groups_are_aligned_by_index(name):
     shuffled = DATA.sample(frac=1, random_state=0)
     model = MODELS[name](DATA, weights=shuffled.wt, groups=shuffled.school.map("school {:02}".format))

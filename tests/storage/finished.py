@@ -14,7 +14,7 @@ import mominq as mq
 import mominq.formula.api as smf
 from tests.linear.oracle import small_problem
 from tests.linear.studies import study
-from tests.properties.models import fit, sample
+from tests.properties.models import EFFECT_MODELS, fit, sample
 
 ROWS = 150
 
@@ -103,6 +103,14 @@ CASES |= {
         [lambda res: res.conf_int_projection(alpha=0.1)],
     )
     for name in ("interval_regressor", "interval_quantreg", "linear_given", "own_given")
+}
+CASES |= {
+    name: (
+        lambda name=name: fit(name, sample()),
+        [lambda res: res.bounds, lambda res: res.conf_int(), lambda res: res.conf_int(0.1, cover="set")],
+        [lambda res: res.conf_int_projection("effect", alpha=0.1), lambda res: res.test_specification()],
+    )
+    for name in EFFECT_MODELS
 }
 CASES["bounding_functions"] = (
     lambda: mq.IntersectionBounds(

@@ -161,7 +161,7 @@ class Leverage:
         self._x, self._sampling, self._residuals = x, sampling, residuals
         self._half = half
         self._basis = np.eye(x.shape[1]) if basis is None else basis
-        self._weights = np.ones(len(x)) if sampling.weights is None else sampling.weights
+        self._weights = sampling.row_weights
 
     @classmethod
     def of_mean(cls, sampling: Sampling) -> "Leverage":

@@ -11,11 +11,17 @@ import numpy as np
 
 from ..arrays import Array, upper_quantile
 from ..problems.base import MomentProblem
+from ..problems.sampling import SampleSize
 from ..search.best_fit import critical_ceiling
 from .point_test import PointTest
 
 # The paper's 1 - γ, times ln n.
 _SELECTION_LEVEL = 0.1
+
+
+def selection_level(size: SampleSize) -> float:
+    """Return the chance with which a bound that ties may be left out."""
+    return float(_SELECTION_LEVEL / np.log(max(size.count, 3)))
 
 
 class PrecisionCorrected(PointTest):
@@ -45,7 +51,7 @@ class PrecisionCorrected(PointTest):
         return self._selection_level(slice(None))
 
     def _selection_level(self, among: Array | slice) -> float:
-        level = _SELECTION_LEVEL / np.log(max(self.problem.size.count, 3))
+        level = selection_level(self.problem.size)
         return upper_quantile(self._draws[among].max(axis=0, initial=-np.inf), level)
 
     def _slack(self, theta: Array, among: Array | slice, first: float) -> Array:

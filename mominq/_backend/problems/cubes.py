@@ -78,7 +78,7 @@ class Cubes:
         order = np.argsort(first)
         self._members, self.cubes = every[first[order]], [cubes[i] for i in first[order]]
         self.weights = np.bincount(same.ravel(), weights)[order]
-        self._row_weights = np.ones(len(given)) if sampling.weights is None else sampling.weights
+        self._row_weights = sampling.row_weights
         self._to_atoms = _adding(self._atoms, self._row_weights)
         self._units = np.arange(len(given)) if sampling.groups is None else sampling.groups
 

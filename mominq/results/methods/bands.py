@@ -37,7 +37,7 @@ def intervals(store: Store, target: Any, alpha: float, method: Method, band: Ban
     linear = [each for each in targets.values() if isinstance(each, LinearTarget)]
     if method == "projection" or (method == "auto" and not fitted.has_normal_band(linear)):
         return projection.intervals(store, targets, projection.checked(alpha), joint=True)
-    store.check_tail(alpha)
+    store.fitted.check_tail(alpha)
     is_published = method == "imbens_manski"
     key = request("published band" if is_published else "band", target_key(*linear), alpha=alpha)
     if key not in store.work.finished:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from mominq._backend.inference.set_estimate import quadratic_bounds
@@ -11,7 +12,6 @@ from mominq._backend.problems.targets import Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.view import View
 from mominq._checks import check_choice, check_limit, check_nonnegative
-from mominq.results._doubts import relaxed_bounds
 from mominq.results._source import Ends
 from mominq.results._store import Store
 from mominq.results._work import request, target_key
@@ -40,8 +40,15 @@ def estimate_bounds(
     ends = through_coefficients(store, [*targets.values()], lambda some: find(some, float(slack)))
     frame = interval_frame(store, targets, ends, alpha=None)
     if store.relaxation > 0 and not store.fitted.empty_estimate:
-        frame.attrs["note"] = relaxed_bounds(store.relaxation)
+        frame.attrs["note"] = store.fitted.relaxed_note
     return frame
+
+
+def standard_errors(store: Store) -> pd.DataFrame:
+    if (kept := store.recalled("bound errors", None, True)) is not None:
+        return kept
+    parameters = [*map(store.context.coordinates.target, np.eye(len(store.context.names)))]
+    return pd.DataFrame(store.fitted.bound_errors(parameters), store.context.names, ["lower", "upper"])
 
 
 def _quadratic_ends(store: Store, targets: Sequence[Target], slack: float) -> list[Ends]:

@@ -125,7 +125,7 @@ def _ends(store: Store, forecast: Forecast, alpha: float | None, is_uniform: boo
     """
     chances = forecast.chances
     if alpha is not None:
-        store.check_tail(alpha)
+        store.fitted.check_tail(alpha)
     is_uniform &= len(chances) > 1
 
     def make_job(i: int) -> Callable[[], End]:

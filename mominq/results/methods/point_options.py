@@ -99,7 +99,7 @@ class PointOptions:
         if self.statistic == "qlr" or self.method == "chibar":
             store.fitted.require_covariance("This test")
         if self.needs_draws:
-            store.check_tail(alpha * (FIRST_SHARE if self.method == "spur2" else 1))
+            store.fitted.check_tail(alpha * (FIRST_SHARE if self.method == "spur2" else 1))
             view = store.fitted.drawn(view, resample=self.method == "eb2s")
         if self.is_robust:
             kind = Spur1 if self.method == "spur1" else Spur2

@@ -48,7 +48,7 @@ def joint_region(
     check_alpha(alpha)
     check_choice("critical", critical, Critical)
     if critical == "bootstrap":
-        store.check_tail(alpha)
+        store.fitted.check_tail(alpha)
     names = list(targets)
     coordinates, plane = _plane_of(linear_targets(targets))
     if directions is None:
@@ -73,7 +73,7 @@ def solution_region(store: Store, asked: Any, alpha: float, critical: Critical, 
     check_alpha(alpha)
     check_choice("critical", critical, Critical)
     if critical == "bootstrap":
-        store.check_tail(alpha / 2)
+        store.fitted.check_tail(alpha / 2)
     names, coordinates = store.context.names, store.context.coordinates
     (p,) = distinct_directions(target.weights[None])
     view = affine_view(store, LinearTarget(p))

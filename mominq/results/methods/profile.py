@@ -133,7 +133,7 @@ def _profiler(store: Store, alpha: float, options: dict[str, Any], of_fit: bool 
         )
     else:
         profiler = LinearProfiler(store.fitted, float(alpha), LinearTuning(test))
-    store.check_tail(profiler.quantile_level)
+    store.fitted.check_tail(profiler.quantile_level)
     return profiler
 
 

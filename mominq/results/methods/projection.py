@@ -95,7 +95,7 @@ def intervals(
     full_output: bool = False,
 ) -> pd.DataFrame:
     check_choice("search", search, Search)
-    store.check_tail(tuning.alpha)
+    store.fitted.check_tail(tuning.alpha)
     targets = store.targets(target)
     find = partial(_ends, store, tuning, alternative, joint, search)
     listed = [*targets.values()]
@@ -147,7 +147,7 @@ def critical_level(
     store: Store, params: Any, target: Any, tuning: Calibration, alternative: Alternative, is_shared: bool
 ) -> float:
     """`is_shared` says that several targets may have one level."""
-    store.check_tail(tuning.alpha)
+    store.fitted.check_tail(tuning.alpha)
     targets = store.targets(target)
     if len(targets) > 1 and not is_shared:
         raise InputError(

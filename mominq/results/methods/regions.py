@@ -194,7 +194,7 @@ def _plane(store: Store, view: View, test: SomePoint, n_grid: int, key: Request 
 
 def _rule(store: Store, view: View, choice: Calibration | PointOptions, alpha: float) -> Rule:
     if isinstance(choice, Calibration):
-        store.check_tail(alpha)
+        store.fitted.check_tail(alpha)
         view = store.fitted.drawn(view)
         projection.warn_of_pairs(view, choice)
         return projection.rule_of(view.problem, view.targets, choice)

@@ -84,7 +84,7 @@ def _projected(store: Store, targets: list[Target], alpha: float) -> list[Ends]:
         return view.end(tests[view.problem].fresh(), 0, sign)
 
     def make_job(number: int) -> Callable[[], End]:
-        store.check_tail(FIRST_SHARE * alpha)
+        store.fitted.check_tail(FIRST_SHARE * alpha)
         target, sign = wanted[number]
         return partial(widest, [partial(end, view, sign) for view in views(target)], sign)
 

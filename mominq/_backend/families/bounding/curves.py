@@ -60,7 +60,7 @@ def linear(x: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
 
 def cell_means(codes: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
     """`grid` holds the codes of the cells that are wanted."""
-    weights = np.ones(len(y)) if sampling.weights is None else sampling.weights
+    weights = sampling.row_weights
     totals, counts = np.bincount(codes, weights), np.bincount(codes)
     means = np.bincount(codes, weights * y) / totals
     return Curve(
@@ -79,10 +79,7 @@ def splines(x: Array, count: int, *places: Array) -> list[Array]:
 
 
 def series(x: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
-    weights, most = (
-        np.ones(len(y)) if sampling.weights is None else sampling.weights,
-        len(y) // _ROWS_PER_SPLINE,
-    )
+    weights, most = sampling.row_weights, len(y) // _ROWS_PER_SPLINE
 
     def left_out_error(count: int) -> float:
         (columns,) = splines(x, count, x)
@@ -110,7 +107,7 @@ def bandwidth(x: Array, y: Array, sampling: Sampling) -> float:
 def local(x: Array, grid: Array, y: Array, sampling: Sampling) -> Curve:
     """Fit lines under the quartic kernel. The value is NaN at a point whose window holds no line."""
     width, order = bandwidth(x, y, sampling), np.argsort(x, kind="stable")
-    weights = np.ones(len(y)) if sampling.weights is None else sampling.weights
+    weights = sampling.row_weights
     ordered = x[order], y[order], weights[order] / len(y)
     distinct = np.unique(x)
     nodes = np.union1d(

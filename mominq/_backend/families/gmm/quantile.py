@@ -144,6 +144,6 @@ def _spread_around(quantile: float, values: Array, sampling: Sampling) -> float:
     """Return the standard deviation of the normal that is as dense as the values around a quantile."""
     levels = quantile + min(quantile, 1 - quantile) * np.array([-0.5, 0.5])
     order = np.argsort(values)
-    weights = np.ones(len(values)) if sampling.weights is None else sampling.weights[order]
+    weights = sampling.row_weights[order]
     ends = np.interp(levels, (np.cumsum(weights) - weights / 2) / len(values), values[order])
     return float(np.ptp(ends) / np.ptp(special.ndtri(levels)))

@@ -37,7 +37,7 @@ class ExactSet:
 
     def __init__(self, sample: IntervalSample, *, every: bool = False) -> None:
         outcome, sampling = sample.outcome, sample.sampling
-        share = (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.nobs
+        share = sampling.row_weights / sampling.nobs
         wide, above, below = map(np.flatnonzero, (outcome.half > 0, outcome.open_above, outcome.open_below))
         self._sample = sample
         self._rows = np.concatenate([wide, above, below])

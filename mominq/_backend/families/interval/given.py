@@ -64,8 +64,7 @@ def _outcomes(sample: IntervalSample) -> Array:
 
 def within_cells(sample: IntervalSample, cells: Partition) -> Array:
     """Return the deviations from each cell's mean, enlarged for the degree of freedom that it takes."""
-    values, weights = _outcomes(sample), sample.sampling.weights
-    weights = np.ones(len(values)) if weights is None else weights
+    values, weights = _outcomes(sample), sample.sampling.row_weights
     means = np.column_stack([cells.totals(weights * column) for column in values.T])
     means /= cells.totals(weights)[:, None]
     stretch = np.sqrt(cells.counts / np.maximum(cells.counts - 1, 1))

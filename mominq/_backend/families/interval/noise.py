@@ -86,7 +86,7 @@ def symmetric_root(covariance: Array) -> Array:
 
 def _row_scale(sample: IntervalSample) -> Array:
     sampling = sample.sampling
-    return (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.size.root_n
+    return sampling.row_weights / sampling.size.root_n
 
 
 class TableNoise(AffineNoise):

@@ -44,7 +44,7 @@ class BracketedMoments:
         self._sample, self._brackets, self._coefficients, self._frame = sample, brackets, coefficients, frame
         sampling, outcome = sample.sampling, sample.outcome
         self._signed = signed = sparse.csr_array(sparse.hstack([-instruments, instruments]))
-        weights = (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.nobs
+        weights = sampling.row_weights / sampling.nobs
         self._slope = signed.T @ (sample.x * weights[:, None])
         self._offset = signed.T @ (weights * outcome.middle) + abs(signed).T @ (weights * outcome.half)
         self._widths = abs(signed).T @ np.column_stack([weights * each.half for each in brackets])

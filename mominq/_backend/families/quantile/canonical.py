@@ -171,7 +171,7 @@ def _whiten(columns: Array, like: Whitening, sampling: Sampling) -> tuple[Array,
     """Return the white columns and their root. Rounding must not change the order or the signs of `like`."""
     centred = columns - sampling.mean(columns) * ~_has_origin(like)
     centred /= np.sqrt(sampling.mean(centred**2))
-    shares = (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.nobs
+    shares = sampling.row_weights / sampling.nobs
     _, values, vectors = np.linalg.svd(np.linalg.qr(centred * np.sqrt(shares)[:, None], mode="r"))
     root = (vectors.T / values) @ vectors
     return centred @ root, root

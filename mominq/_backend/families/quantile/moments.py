@@ -58,7 +58,7 @@ class Edges:
         signed = sparse.csr_array(sparse.hstack([-instruments, instruments]))
         by_side = signed.minimum(0) * -1, signed.maximum(0)
         self._allowed = (1 - q) * by_side[0] + q * by_side[1]
-        weights = sparse.diags_array(np.ones(nobs) if sampling.weights is None else sampling.weights)
+        weights = sparse.diags_array(sampling.row_weights)
         self.known = q * (1 - q) * ((weights @ signed).T @ (weights @ signed)).toarray() / nobs
         finite = np.flatnonzero(np.isfinite(ends.T.ravel()))
         self._rows, side, values = finite % nobs, finite // nobs, ends.T.ravel()[finite]
