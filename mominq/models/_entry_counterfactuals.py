@@ -24,7 +24,7 @@ from mominq.models._entry_markets import Game, distinct_rows
 def counterfactual(game: Game, known: Array | None, asked: Counterfactual) -> SmoothTarget:
     """Average over the sample's markets, whose kinds have the `known` shares if there are any."""
     what, sampling = f"The target {str(asked)!r}", game.data.sampling
-    weights = (np.ones(sampling.nobs) if sampling.weights is None else sampling.weights) / sampling.nobs
+    weights = sampling.row_weights / sampling.nobs
     if known is not None:
         weights = weights * (known / known.sum() / game.markets.shares)[game.markets.kind]
     scenarios = [asked.scenario, *([] if asked.base is None else [asked.base])]

@@ -94,7 +94,7 @@ def outcome_table(game: Game, theta: Array, cell: Array | None, labels: Sequence
     """Compare each outcome's frequency with the mean of its bounds, in each `cell` or else in all markets."""
     markets, sampling, numbers = game.markets, game.data.sampling, list(game.outcomes.values())
     cells = np.zeros(sampling.nobs, dtype=int) if cell is None else cell
-    weights = np.ones(sampling.nobs) if sampling.weights is None else sampling.weights
+    weights = sampling.row_weights
     size = np.bincount(cells, weights)
     shares, events = weights / size[cells], cells * len(numbers) + markets.outcome
     unit, first = distinct_rows([markets.kind[:, None], cells[:, None]])
