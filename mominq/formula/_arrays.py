@@ -17,8 +17,8 @@ from ._frames import (
     column_of,
     is_table,
     labels_of,
+    level_codes,
     listed,
-    ordered_levels,
     plain,
     rows_where,
 )
@@ -105,15 +105,7 @@ def _cluster_codes(groups: pd.Series, index: pd.Index) -> Array:
             f"groups is missing in {rows_where(groups.isna().to_numpy(), index)}. Give every row a cluster, "
             "or drop those rows."
         )
-    # Codes follow the sorted labels, so that neither the order of the rows nor the type moves the draws.
-    if groups.dtype.kind in "bif":
-        return np.unique(groups.to_numpy(), return_inverse=True)[1]
-    labels = groups.astype(object)
-    try:
-        levels = pd.Index(ordered_levels(labels), dtype=object, tupleize_cols=False)
-    except TypeError:
-        raise InputError(f"groups must hold one label for each row; got {listed(labels[:1])}.") from None
-    return np.asarray(levels.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False)))
+    return level_codes(groups, "groups")
 
 
 def _check_cluster_count(count: int) -> None:

@@ -200,6 +200,18 @@ def ordered_levels(column: pd.Series) -> list[Any]:
         return sorted(values, key=lambda value: (type(value).__name__, str(value)))
 
 
+def level_codes(column: pd.Series, argument: str) -> Array:
+    """Number a complete column's labels in sorted order, whatever their type and the order of the rows."""
+    if column.dtype.kind in "biuf":
+        return np.unique(column.to_numpy(), return_inverse=True)[1]
+    labels = column.astype(object)
+    try:
+        levels = pd.Index(ordered_levels(labels), dtype=object, tupleize_cols=False)
+    except TypeError:
+        raise InputError(f"{argument} must hold one label for each row; got {listed(labels[:1])}.") from None
+    return np.asarray(levels.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False)))
+
+
 def numeric_frame(values: Any, argument: str, prefix: str) -> pd.DataFrame:
     """Copy a table, a matrix or one column as floats. Unnamed columns are named as statsmodels does."""
     size = math.prod(getattr(values, "shape", ()))

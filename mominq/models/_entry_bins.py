@@ -13,7 +13,7 @@ from mominq._backend.families.games.cells import Bins
 from mominq._checks import check_count, suggestion
 from mominq._spec.values import as_numbers, brief
 from mominq.exceptions import InputError
-from mominq.formula._frames import listed, ordered_levels
+from mominq.formula._frames import level_codes
 from mominq.models._entry_inputs import GameData
 from mominq.models._entry_markets import distinct_rows, is_continuous
 
@@ -117,14 +117,9 @@ def _check_names(asked: dict[str, Any], covariates: list[str], numeric: list[str
 
 
 def _by_value(name: str, column: pd.Series) -> Variable:
-    if column.dtype.kind in "iufb":
-        return Variable(name, column.to_numpy(), Bins(np.unique(column, return_inverse=True)[1], True))
-    try:
-        levels = pd.Index(ordered_levels(column.astype(object)), dtype=object, tupleize_cols=False)
-    except TypeError:
-        raise InputError(f"bins must hold one label for each row; got {listed(column[:1])}.") from None
-    values = pd.Index(column.astype(object), dtype=object, tupleize_cols=False)
-    return Variable(name, values.to_numpy(), Bins(levels.get_indexer(values), False))
+    is_ordered = column.dtype.kind in "iufb"
+    values = (column if is_ordered else column.astype(object)).to_numpy()
+    return Variable(name, values, Bins(level_codes(column, "bins"), is_ordered))
 
 
 def _cut(name: str, column: pd.Series, wanted: Any, weights: Array | None) -> Variable:
