@@ -76,7 +76,7 @@ class Markets:
             keys = keys.reshape(-1, n_outcomes)
         else:
             keys = np.square(_in_deviations(rows[:, self._is_fine], size)[0]).sum(axis=1, keepdims=True)
-        tie_breakers = np.hstack([rows[:, part] for part in self._ordered_parts])
+        tie_breakers = np.hstack([rows[:, part] for part in self.ordered_parts])
         order = np.lexsort([*tie_breakers.T, *np.round(keys, 6).T])
         order = order[size[order] > 0]
         # A kind with no weight is left out. Its rows count for nothing wherever they are put.
@@ -91,17 +91,15 @@ class Markets:
         matrix = block_diag(*blocks, np.eye(int(has_corr)))
         rows = self.rows if self.is_discrete else self.rows[-_ROWS_TO_SORT_BY:]
         standard = np.round(rows @ matrix[: self.rows.shape[1]], 9)
-        order = [part.start + k for part in self._ordered_parts for k in np.lexsort(standard[:, part])]
+        order = [part.start + k for part in self.ordered_parts for k in np.lexsort(standard[:, part])]
         order += range(len(order), len(matrix))
         return Coordinates((matrix if scale is None else np.diag(scale))[:, order], np.zeros(len(matrix)))
 
     def payoffs(self, rows: Array, coordinates: Coordinates, fixed_corr: float | None) -> Payoffs:
         """Return the payoffs in markets with these regressors."""
-        owner = np.repeat(
-            np.arange(len(self.parts)), [part.stop - part.start for part in self._ordered_parts]
-        )
+        owner = np.repeat(np.arange(len(self.parts)), [part.stop - part.start for part in self.ordered_parts])
         columns = np.empty((len(rows), len(owner)))
-        for number, part in enumerate(self._ordered_parts):
+        for number, part in enumerate(self.ordered_parts):
             own = (rows[:, part] @ coordinates.matrix[part])[:, np.flatnonzero(owner == number)]
             # What centring leaves of an exact 0 would hide that a sign restriction is a side of the box.
             own[np.abs(own) < 1e-11 * np.abs(own).max(axis=1, keepdims=True)] = 0.0
@@ -110,7 +108,7 @@ class Markets:
         return Payoffs(columns, owner, corr)
 
     @property
-    def _ordered_parts(self) -> list[slice]:
+    def ordered_parts(self) -> list[slice]:
         return [self.parts[2 * player + k] for player in self.players for k in range(2)]
 
 

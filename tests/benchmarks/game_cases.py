@@ -26,11 +26,32 @@ PLAYERS = {
 CORR = 0.3
 
 
-def markets(rng, n, n_players, continuous=False, n_clusters=0, is_messy=False, is_level1=False, without=()):
+def controls(rng, groups, count):
+    """Return correlated controls. In turn they are normal, skewed, a dummy, and the same within a cluster."""
+    values = np.sqrt(0.5) * (rng.standard_normal((count, len(groups))) + rng.standard_normal(len(groups)))
+    values[1::4], values[2::4], values[3::4] = np.exp(values[1::4]), values[2::4] > 1, values[3::4, groups]
+    return pd.DataFrame(values.T).add_prefix("c")
+
+
+def _effect(player, control):
+    return (0.15, 0.0, -0.1)[(player + control) % 3]
+
+
+def markets(
+    rng,
+    n,
+    n_players,
+    continuous=False,
+    n_clusters=0,
+    is_messy=False,
+    is_level1=False,
+    without=(),
+    n_controls=0,
+):
     """Return the data, the formulas, the truth and the design.
 
     Clusters share their market size and a fifth of each shock's variance. Messy markets have weights, a
-    skewed covariate, a control with no effect and a dummy for one in fifty.
+    skewed covariate, a control with no effect and a dummy for one in fifty. All players have the `controls`.
     """
     names, groups = (
         list(PLAYERS)[:n_players],
@@ -43,11 +64,15 @@ def markets(rng, n, n_players, continuous=False, n_clusters=0, is_messy=False, i
         data["w"], data["rare"], more = draw(n), rng.random(n) < 0.02, " + w + rare"
         data["p_a"] = rng.lognormal(-1, 0.8, n) if continuous else data.p_a
         design["weights"] = rng.lognormal(0, 0.6, n)
+    if n_controls:
+        data = data.join(extra := controls(rng, groups, n_controls))
+        more += "".join(f" + {name}" for name in extra)
     normals = np.sqrt(0.8) * rng.standard_normal((n_players + 1, n))
     normals += np.sqrt(0.2) * rng.standard_normal((n_players + 1, n))[:, groups]
     alone = np.sqrt(CORR) * normals[0] + np.sqrt(1 - CORR) * normals[1:]
     for k, name in enumerate(names):
         alone[k] += PLAYERS[name][0] + data[["s", f"p_{name}"]].to_numpy() @ PLAYERS[name][1:3]
+        alone[k] += sum(_effect(k, j) * data[f"c{j}"].to_numpy() for j in range(n_controls))
         alone[k] = -np.inf if name in without else alone[k]
     effect = np.outer([PLAYERS[name][3] for name in names], np.ones(n))
     # At level 1 the first player expects no rival, and the others expect all.
@@ -58,6 +83,7 @@ def markets(rng, n, n_players, continuous=False, n_clusters=0, is_messy=False, i
         for name in names
         for term, value in zip(("Intercept", "s", f"p_{name}", "rival"), PLAYERS[name], strict=True)
     }
+    truth |= {f"{name}:c{j}": _effect(k, j) for k, name in enumerate(names) for j in range(n_controls)}
     formulas = [f"{name} ~ s + p_{name}{more}" for name in rng.permutation(names)]
     return data.assign(**dict(zip(names, 1 * entry, strict=True))), formulas, truth | {"corr": CORR}, design
 
@@ -108,6 +134,7 @@ def number_of_entrants(rng, n=3000, **kind):
 WITHIN, LEVEL1 = {"cell_shares": "estimated"}, {"solution": "level1"}
 _continuous = partial(game, n=1500, n_players=2, continuous=True)
 _continuous_truth = partial(game_at_the_truth, n=1500, n_players=2, continuous=True)
+_controlled_truth = partial(_continuous_truth, n=2500, n_controls=12)
 
 HARD = {
     "three_players": game,
@@ -123,6 +150,11 @@ HARD = {
     "continuous_game_clustered": partial(_continuous_truth, n=3000, n_clusters=40),
     "continuous_game_messy": partial(_continuous_truth, n_clusters=100, is_messy=True),
     "continuous_game_rare_dummy": partial(_continuous, target="a:rare[T.True]", is_messy=True),
+    "many_controls_at_the_truth": _controlled_truth,
+    "many_controls_few_markets": partial(_controlled_truth, n=600, n_controls=6),
+    "many_controls_messy": partial(_controlled_truth, n_clusters=100, is_messy=True),
+    "many_controls_ten_clusters": partial(_controlled_truth, n_clusters=10),
+    "many_controls_three_players": partial(_controlled_truth, n_players=3, n_controls=6),
     "level1_at_the_truth": partial(
         game_at_the_truth, n=2000, n_players=2, is_level1=True, options=LEVEL1 | WITHIN
     ),

@@ -11,6 +11,7 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem, Shared
 from ..problems.margins import MarginProblem
+from ..problems.separable import SeparableProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import peak
@@ -20,6 +21,17 @@ from .starts import Runner, even_starts, in_turn, scattered_starts, screen_point
 
 #: The screen, the minima and the outline.
 _Explored = tuple[tuple[Array, Array], list[Minimum], list[Array]]
+
+
+# Among hundreds of moments, the critical value is seldom below the quantile that this chance gives.
+_LIKELY_PASSED = 0.005
+
+
+class Saturating(SeparableProblem):
+    """A problem of many parameters, whose moments turn into steps when several of them are large.
+
+    If it still fits out there, single rows part the set into more pieces than any search could visit.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +50,8 @@ class Fit:
     #: Whether there are so many pieces that starts may miss some, and whether they ran out of new ones.
     is_crowded: bool = False
     is_complete: bool = True
+    #: Whether a `Saturating` problem fits far out. Searches are then short, and vouch for no finite end.
+    is_adrift: bool = False
     _traced: Shared = field(default_factory=Shared, init=False, repr=False)
 
     @property
@@ -108,14 +122,28 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
         return None
     # In a set of many pieces, the few that were found may be the ones that fit least.
     is_crowded = count_pieces(objective, minima, max(highest, minima[0].value + 1)) >= settings.CROWDED
-    is_complete = not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
+    is_adrift = _is_adrift(problem, minima, highest if is_crowded else None)
+    is_complete = not is_adrift and (
+        not is_crowded or until_dry(objective, minima, even_starts(problem.space), highest)
+    )
     return replace(
         as_fit(problem, [*_nearer(objective, minima[0]), *minima]),
         outline=edge,
         screen=_allowed(problem, *screen, highest),
-        is_crowded=is_crowded,
+        is_crowded=is_crowded or is_adrift,
         is_complete=is_complete,
+        is_adrift=is_adrift,
     )
+
+
+def _is_adrift(problem: MomentProblem, minima: Sequence[Minimum], level: float | None = None) -> bool:
+    """Tell whether a minimum meets a level, or else is likely to pass, with many parameters far out."""
+    if not isinstance(problem, Saturating):
+        return False
+    level = problem.bootstrap.tails.above(_LIKELY_PASSED) if level is None else level
+    lower, upper = problem.space.search_box(settings.WIDENING**0.5)
+    far = (each for each in minima if np.sum((each.theta < lower) | (each.theta > upper)) >= settings.CROWDED)
+    return any(each.value <= level for each in far)
 
 
 def _nearer(objective: LargestMoment, best: Minimum) -> list[Minimum]:
@@ -133,7 +161,9 @@ def _explore(objective: LargestMoment) -> _Explored:
         return screen, multistart(objective, [*modes, *problem.starts[:1]]), edge
     screen = screened(problem)
     minima = multistart(objective, [*problem.starts, *scattered_starts(problem, screen)])
-    edge = trace_outline(problem, as_fit(problem, minima)) if minima else []
+    if not minima or _is_adrift(problem, minima):
+        return screen, minima, []
+    edge = trace_outline(problem, as_fit(problem, minima))
     starts = [
         at for at in edge if not (problem.has_slow_descents and _slopes_down(problem, at, minima[0].theta))
     ]

@@ -68,10 +68,14 @@ class LevelFollowing(Tour):
     def run(self) -> None:
         """Make the tour, then try stepping aside from each summit."""
         fit, lowest = self._fit, self._fit.violation + settings.ABOVE_START
+        if fit.is_adrift and any(map(self.rays.from_plateau, fit.modes)):
+            return
         first = self._climb(fit.theta, max(self.at_fit.critical - settings.LEVEL_STEP / 2, lowest))
         level = self._ceiling if first is None else max(first.critical - settings.LEVEL_STEP / 2, lowest)
         known, self._summits = fit.theta if first is None else first.peak.theta, [first]
         self._visit(self._ceiling, known, level)
+        if fit.is_adrift and self.best is not None:
+            return
         if self._height < np.inf:
             self._summits.append(self._look_out(known, level))
         if self.best is None:

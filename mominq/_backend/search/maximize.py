@@ -43,7 +43,7 @@ def maximize(rule: Rule, target: Target, fit: Fit, search: Search = "auto") -> E
             found.resume(opposite.best)
     is_lost, converged = found.rays.leave_doubt(found.top), found.converged
     is_unbounded = found.best is not None and found.best.peak.escapes
-    is_open = search == "eam" or (found.best is not None and not converged)
+    is_open = search == "eam" or (found.best is not None and not (converged or fit.is_adrift))
     if is_lost:
         converged = False
     elif is_open and is_smooth and not is_unbounded and fit.violation < rule.ceiling():

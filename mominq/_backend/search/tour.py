@@ -31,7 +31,7 @@ class Tour:
         self.top: Peak | None = None
         self._settled_at = -np.inf
         #: Whether some piece of the set may have gone unvisited.
-        self.has_lost_piece = False
+        self.has_lost_piece = fit.is_adrift
         self._peaks: list[Array] = []
 
     @property
@@ -61,9 +61,12 @@ class Tour:
 
         def starts() -> Iterator[tuple[Array, Place]]:
             modes = list(fit.modes[first:][fit.violations[first:] <= highest])
-            if len(modes) > settings.MOST_MODES:
-                modes = sorted(modes, key=lambda mode: -target.value(mode))[: settings.MOST_MODES]
+            most = settings.MOST_BRANCHES if fit.is_adrift else settings.MOST_MODES
+            if len(modes) > most:
+                modes = sorted(modes, key=lambda mode: -target.value(mode))[:most]
             yield from ((mode, "mode") for mode in modes)
+            if fit.is_adrift:
+                return
             if fit.is_crowded:
                 yield from ((start, "mode") for start in self._leaps(highest))
             if wide and self._height < np.inf:

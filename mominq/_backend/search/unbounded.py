@@ -14,7 +14,7 @@ from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target, held_at
-from .best_fit import Fit, trace_outline
+from .best_fit import Fit, Saturating, trace_outline
 from .largest_moment import LargestMoment
 from .level_set import Peak, peak
 from .minima import Minimum
@@ -139,6 +139,10 @@ class Rays:
         is_far = self._problem.space.widening_around(start) > settings.WIDENING
         return is_far and is_polyhedral(self._problem) and self._escapes(self._far(start), start)
 
+    def from_plateau(self, theta: Array) -> bool:
+        """Tell whether the ray through a point at which the moments have saturated passes in the limit."""
+        return self._is_saturated(theta) and self._escapes(self._far(theta), theta)
+
     def mirror(self, opposite: Array) -> None:
         """Try the other half of the ray of an opposite end that escapes: equalities have the same limit."""
         if is_polyhedral(self._problem):
@@ -157,7 +161,12 @@ class Rays:
         return deepest is None or not self._escapes(self._far(deepest.theta), theta)
 
     def _far(self, theta: Array, factor: float = settings.FAR) -> Array:
-        return self._home + factor * (theta - self._home)
+        far = self._home + factor * (theta - self._home)
+        if not isinstance(self._problem, Saturating):
+            return far
+        # Some parameters run off together, as one player's do, while the others stay where they fit.
+        lower, upper = self._problem.space.search_box()
+        return np.where((theta < lower) | (theta > upper), far, theta)
 
     def _is_saturated(self, theta: Array) -> bool:
         """Tell whether theta is so far out that bounded moments, such as a quantile's, no longer change.

@@ -60,7 +60,7 @@ def merged(variables: Sequence[Bins], bin_of: Array, rates: Array, sampling: Sam
 
     The markets are split by one variable after another, each in its turn, for as long as both parts are full.
     """
-    weights = np.ones(sampling.nobs) if sampling.weights is None else sampling.weights
+    weights = sampling.row_weights
     example = np.unique(bin_of, return_index=True)[1]
     ranked = sorted((_ranked(each, rates, weights) for each in variables), key=lambda pair: -pair[0])
     codes = [ranks[example] for _, ranks in ranked]
@@ -83,6 +83,18 @@ def merged(variables: Sequence[Bins], bin_of: Array, rates: Array, sampling: Sam
     for number, bins in enumerate(done):
         cell[bins] = number
     return cell[bin_of]
+
+
+def leading(variables: Sequence[Bins], count: int, rates: Array, weights: Array) -> list[int]:
+    """Return the positions of the variables with which entry varies most, for each bin that they add.
+
+    Rare dummies come besides, since each takes only one small cell.
+    """
+    sizes = [np.bincount(each.codes, weights) for each in variables]
+    rare = [k for k, size in enumerate(sizes) if len(size) == 2 and round(size.min(), 6) < FULL_CELL]
+    others = [k for k, size in enumerate(sizes) if len(size) > 1 and k not in rare]
+    others.sort(key=lambda k: -_ranked(variables[k], rates, weights)[0] / (len(sizes[k]) - 1))
+    return sorted(rare + others[:count])
 
 
 def _ranked(variable: Bins, rates: Array, weights: Array) -> tuple[float, Array]:
@@ -112,8 +124,8 @@ def explained(columns: Array, cell: Array, weights: Array) -> Array:
 
 
 def effective(sums: Any) -> Array:
-    """Return how many equal units are as good as those whose weights stand in each row of a sparse matrix."""
-    return sums.sum(axis=1) ** 2 / np.maximum(sums.power(2).sum(axis=1), np.finfo(float).tiny)
+    """Return how many equal units are as good as those whose weights stand in each row of a matrix."""
+    return sums.sum(axis=1) ** 2 / np.maximum((sums**2).sum(axis=1), np.finfo(float).tiny)
 
 
 class _Sizes:
@@ -137,5 +149,4 @@ class _Sizes:
     def _clusters(self, bins: Array | slice) -> float:
         if self._by_cluster is None:
             return np.inf
-        sums = self._by_cluster[bins].sum(axis=0)
-        return float(sums.sum() ** 2 / (sums @ sums))
+        return float(effective(self._by_cluster[bins].sum(axis=0)[None])[0])

@@ -31,7 +31,7 @@ _REACH = 5.7
 # The slope in r divides by √r, so r stays this far from 0. The nodes grow in number without end near 1.
 _LEAST_CORR, _MOST_CORR = 1e-10, 1 - 1e-6
 # Thinned sums have about so many markets, at least so many in a cell, and this many times fewer than all.
-_THIN_MARKETS, _THIN_CELL, _WORTH_THINNING = 320, 6, 3
+THIN_MARKETS, _THIN_CELL, WORTH_THINNING = 320, 6, 3
 
 
 class FactorSums:
@@ -75,8 +75,8 @@ class FactorSums:
         They are moved and stretched until each regressor has its mean and its variance in the cell.
         """
         count, thin = np.bincount(self._cell), copy.copy(self)
-        kept = np.minimum(count, np.maximum(count * _THIN_MARKETS // len(self._cell), _THIN_CELL))
-        if _WORTH_THINNING * kept.sum() > len(self._cell):
+        kept = np.minimum(count, np.maximum(count * THIN_MARKETS // len(self._cell), _THIN_CELL))
+        if WORTH_THINNING * kept.sum() > len(self._cell):
             return None
         vars(thin).pop("_kernel", None)
         cuts, columns, weights = np.cumsum(count)[:-1], [], []
