@@ -188,22 +188,23 @@ class PooledGame:
 
     def _too_many(self) -> list[str]:
         """Name the coefficients that even their own moments do not hold, one by one or together."""
-        slacks, found, place = self._slacks(), [], self._game.data.names.index
-        if loose := sorted((name for own in slacks for name in own if own[name] > _MOST_SLACK), key=place):
-            found.append(
-                f"Too few markets or clusters set {listed(loose)} apart from the other coefficients. Expect "
-                "long or infinite intervals, and slow searches. Drop or join rare values, take the logarithm "
-                "of a skewed covariate, or give limits in param_bounds."
-            )
-        payoffs = [{name: slack for name, slack in own.items() if name not in loose} for own in slacks[::2]]
-        weak = (own for own in payoffs if np.square([*own.values()]).sum() > _MOST_SQUARED_SLACK)
+        slacks, place = self._slacks(), self._game.data.names.index
+        # One that is free by itself, as a very rare dummy is, moves too few markets to pass for a shock.
+        held = (np.square([s for s in own.values() if s <= _MOST_SLACK]).sum() for own in slacks[::2])
+        weak = (own for own, total in zip(slacks[::2], held, strict=True) if total > _MOST_SQUARED_SLACK)
         if together := sorted((name for own in weak for name in own), key=place):
-            found.append(
+            return [
                 f"The markets or clusters are too few to hold {listed(together)} together: these regressors "
                 "can stand in for the shocks. Expect long or infinite intervals for every coefficient, and "
                 "slow searches. Use fewer covariates, or limit their coefficients with param_bounds."
-            )
-        return found
+            ]
+        if loose := sorted((name for own in slacks for name in own if own[name] > _MOST_SLACK), key=place):
+            return [
+                f"Too few markets or clusters set {listed(loose)} apart from the other coefficients. Expect "
+                "long or infinite intervals, and slow searches. Drop or join rare values, take the logarithm "
+                "of a skewed covariate, or use fewer covariates."
+            ]
+        return []
 
     def _slacks(self) -> list[dict[str, float]]:
         """Return, for each payoff and rival effect, how far each regressor may move it unnoticed.

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+import mominq as mq
 import mominq.formula.api as smf
 
 #: The error of these shocks' frequencies is well within this.
 ERROR = 0.003
+PLAIN = ["a ~ p_a", "b ~ p_b"]
 
 
 @cache
@@ -47,6 +49,12 @@ def extremes(values, masks):
 
 def formulas(players, more=""):
     return [f"{player} ~ s + p_{player}{more}" for player in players]
+
+
+def plain_markets(nobs, **options):
+    """Return two players' markets for `PLAIN`, with independent shocks, which need no quadrature."""
+    params = {"a:s": 0.0, "b:s": 0.0, "corr": 0.0}
+    return mq.simulate.entry_game(nobs, continuous=True, params=params, **options)
 
 
 def pinned(data, players, params=None, **options):

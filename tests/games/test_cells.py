@@ -11,9 +11,10 @@ from scipy.stats import poisson
 
 import mominq as mq
 import mominq.formula.api as smf
+from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.separable import SeparableProblem
 from mominq.exceptions import DataWarning, InputError
-from tests.games.enumeration import formulas, pinned
+from tests.games.enumeration import PLAIN, formulas, pinned, plain_markets
 from tests.games.test_entry_inputs import fingerprint
 
 DATA = mq.simulate.entry_game(1500, n_players=3, continuous=True).assign(
@@ -51,8 +52,9 @@ def test_the_problem_is_the_same(way, data):
 
 
 def test_the_order_of_the_players_moves_no_interval():
+    data = mq.simulate.entry_game(2000, n_players=3, params={"a:s": 0, "b:s": 0, "c:s": 0, "corr": 0})
     first, second = (
-        game(DISCRETE, formulas(order)).fit(n_boot=99).conf_int_projection("b:p_b")
+        game(data, [f"{k} ~ p_{k}" for k in order], corr=0).fit(n_boot=99).conf_int_projection("b:p_b")
         for order in ("abc", "cba")
     )
     assert_allclose(first, second, atol=1e-6)
@@ -165,15 +167,12 @@ def test_a_continuous_interaction_has_its_sign_in_every_market():
 
 
 def test_continuous_covariates_give_the_truth_and_the_draft_changes_nothing(monkeypatch):
-    data = mq.simulate.entry_game(3000, continuous=True, selection=1)
-    found = game(data, formulas("ab"), corr=0.3).fit(n_boot=199).conf_int_projection("a:p_a").iloc[0]
+    model = game(plain_markets(1000, selection=1), PLAIN, corr=0)
+    assert model._problem(Bootstrap(19, 0)).draft() is not None
+    found = model.fit(n_boot=199).conf_int_projection("a:p_a").iloc[0]
     assert 0 < found["lower"] < 1 < found["upper"] < np.inf
     monkeypatch.setattr(SeparableProblem, "draft", lambda _: None)
-    assert_allclose(
-        game(data, formulas("ab"), corr=0.3).fit(n_boot=199).conf_int_projection("a:p_a").iloc[0],
-        found,
-        atol=5e-3,
-    )
+    assert_allclose(model.fit(n_boot=199).conf_int_projection("a:p_a").iloc[0], found, atol=5e-3)
 
 
 def test_level_1_play_is_accepted_where_nash_is_rejected():

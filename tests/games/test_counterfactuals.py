@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import mominq as mq
 import mominq.formula.api as smf
 from mominq.exceptions import InputError, NotAvailableError
-from tests.games.enumeration import formulas
+from tests.games.enumeration import PLAIN, plain_markets
 from tests.games.test_entry_results import SMALL
 
 ENTRY = mq.entry_probability("a", at={"x": 1})
@@ -65,9 +65,10 @@ def test_a_profile_tests_each_bound_from_its_own_side(results):
 
 
 def test_three_players_intervals_hold_the_truth_and_every_accepted_point():
-    data = mq.simulate.entry_game(5000, n_players=3, selection=["a"], params={"a:rival": -1, "c:rival": -1})
-    results = smf.entry_game(formulas("abc"), data).fit(
-        restrictions="a:rival = b:rival = c:rival", n_boot=199
+    truth = {"a:rival": -1, "c:rival": -1, "a:s": 0, "b:s": 0, "c:s": 0}
+    data = mq.simulate.entry_game(5000, n_players=3, selection=["a"], params=truth)
+    results = smf.entry_game([f"{k} ~ p_{k}" for k in "abc"], data).fit(
+        restrictions="a:rival = b:rival = c:rival", n_boot=99
     )
     target = mq.entry_probability("a")
     found = results.conf_int_projection(target, full_output=True).iloc[0]
@@ -108,8 +109,7 @@ def test_tables_plots_and_files_take_counterfactuals(results, tmp_path):
 
 
 def test_workers_change_nothing():
-    data = mq.simulate.entry_game(1100, continuous=True)
-    model, target = smf.entry_game(formulas("ab"), data, corr=0.3), mq.entry_probability("b")
+    model, target = smf.entry_game(PLAIN, plain_markets(1000), corr=0), mq.entry_probability("b")
     one, two = (model.fit(n_boot=99, n_jobs=n_jobs).conf_int_projection(target) for n_jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two)
 

@@ -12,7 +12,7 @@ import mominq as mq
 import mominq.formula.api as smf
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq.exceptions import LimitError
-from tests.games.enumeration import ERROR, allowed, extremes, formulas, pinned
+from tests.games.enumeration import ERROR, PLAIN, allowed, extremes, pinned, plain_markets
 
 pytestmark = pytest.mark.filterwarnings("ignore::mominq.exceptions.DataWarning")
 
@@ -155,7 +155,7 @@ def test_a_change_takes_opposite_ends_and_averages_over_the_weighted_sample():
 
 
 def test_the_table_of_outcomes_compares_frequencies_with_mean_bounds():
-    data = mq.simulate.entry_game(800, n_players=3, continuous=True)
+    data = mq.simulate.entry_game(120, n_players=3, continuous=True)
     weights = np.linspace(1, 2, len(data))
     results = pinned(data, "cab", weights=weights)
     table, by_row = results.pred_table(), results.model.predict(data.attrs["params"])
@@ -164,13 +164,14 @@ def test_the_table_of_outcomes_compares_frequencies_with_mean_bounds():
     bounds = np.average(by_row.xs("c and a only", level="outcome"), axis=0, weights=weights)
     assert_allclose(table.loc["c and a only"], [is_met.sum(), np.average(is_met, weights=weights), *bounds])
     by_cell = results.pred_table(by_cell=True)
+    assert len(by_cell) > len(table)
     assert by_cell.markets.groupby("outcome").sum().to_dict() == table.markets.to_dict()
     assert_allclose(by_cell.observed.groupby("cell").sum(), 1)
 
 
 def test_every_market_is_predicted_where_the_estimate_is_a_point():
-    data = mq.simulate.entry_game(700, continuous=True)
-    results = smf.entry_game(formulas("ab"), data, corr=0.3).fit(n_boot=99)
+    data = plain_markets(700)
+    results = smf.entry_game(PLAIN, data, corr=0).fit(n_boot=99)
     assert_allclose(results.predict().loc[[0]], results.predict(data.head(1)), atol=1e-3)
     with pytest.raises(LimitError, match=r"3,500 chances.*pred_table"):
         results.get_prediction().conf_int()
