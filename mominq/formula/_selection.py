@@ -51,6 +51,8 @@ class ModelData:
     columns: dict[str, pd.Series]
     table: pd.DataFrame | None = None
     frame: pd.DataFrame | None = None
+    #: Which rows of the data in `arguments` are used.
+    is_kept: Array | None = None
 
 
 class Selection:
@@ -176,4 +178,5 @@ class Selection:
             tuple(self._notes),
             again,
             {name: column[self._kept] for name, column in self._columns.items()},
+            is_kept=self._kept,
         )

@@ -77,7 +77,7 @@ class Levels:
         if not self.is_ordered:
             raise InputError(
                 f"{why} needs the values of {self.name} in order, and {listed(self.labels)} have none. List "
-                f"them from low to high, as in C(x, levels=[{listed(self.labels[:2])}, ...]), or make the "
+                f"them from low to high, as in C(x, levels=[lowest, ..., highest]), or make the "
                 "column an ordered Categorical."
             )
 
@@ -90,6 +90,7 @@ class TreatmentData:
     outcome: str
     treatment: Levels
     instruments: list[Levels]
+    treatment_code: str
 
     def outcome_on(self, chosen: Array | slice = slice(None)) -> Array:
         """Return the outcome, which is NaN where data is missing."""
@@ -98,6 +99,15 @@ class TreatmentData:
         if values.shape[1] > 1:
             raise InputError(f"{self.outcome} holds intervals. This model needs one number for each row.")
         return values[:, 0]
+
+    def lost_rows(self) -> tuple[Array, Array]:
+        """Mark the given rows that have a treatment but are not used, and those that have an outcome."""
+        frame = self.read.arguments["data"]
+        has_treatment, has_outcome = (
+            frame[[*Expression(code).columns(frame.columns).values()]].notna().all(axis=1).to_numpy()
+            for code in (self.treatment_code, self.outcome)
+        )
+        return has_treatment & ~np.asarray(self.read.is_kept), has_outcome
 
     def recorded_on(self, chosen: Array) -> pd.DataFrame:
         """Return the columns that the outcome is made of, on those of some rows that have them all."""
@@ -130,7 +140,7 @@ def read_treatment(
     for each in (treatment, *others):
         if len(each.labels) < 2:
             raise InputError(f"{each.name} is {listed(each.labels)} in every row that is used. It must vary.")
-    return TreatmentData(read, parts.outcomes[0], treatment, others)
+    return TreatmentData(read, parts.outcomes[0], treatment, others, treatments[0])
 
 
 def as_formula(**arrays: Any) -> tuple[str, pd.DataFrame | dict[str, Any]]:
@@ -170,4 +180,4 @@ def _levels(code: str, read: ModelData) -> Levels:
 def _has_order(column: pd.Series, n_values: int) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return bool(column.cat.ordered or (n_values == 2 and column.cat.categories.dtype.kind in "biuf"))
-    return bool(column.dtype != object)
+    return column.dtype != object or pd.api.types.infer_dtype(column) in ("date", "datetime", "time")

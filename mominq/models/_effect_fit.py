@@ -96,8 +96,9 @@ class EffectFit(Fitted, ABC):
     @cached_property
     def doubts(self) -> tuple[str, ...]:  # type: ignore[override]
         if self._breach is None or max(test.pvalue() for test in self.tests) >= _REJECTED_AT:
-            return ()
+            return self.model._doubts
         return (
+            *self.model._doubts,
             f"The data reject the assumptions at the {_REJECTED_AT:.0%} level: "
             f"{self.breaches[self._breach.broken]}. The intervals take them to hold, and may be far too "
             "short. See test_specification().",

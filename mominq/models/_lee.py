@@ -11,7 +11,7 @@ from mominq._backend.families.treatment.trimming import Arms
 from mominq._backend.problems.affine import AffineProblem
 from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.coordinates import Coordinates
-from mominq._backend.settings import ROUNDOFF, TINY
+from mominq._backend.settings import NO_SD, ROUNDOFF, TINY
 from mominq._checks import warn
 from mominq.exceptions import DataWarning, FormulaError, InputError, LimitError
 from mominq.formula._frames import as_frame, as_numbers, counted, listed, rows_where
@@ -24,6 +24,11 @@ from mominq.models._lee_fit import LeeFit
 from mominq.results._source import Description, Recipe
 
 _IF_CONTROLS = 'Covariates tighten the bounds through by, as in by=["female", "region"].'
+# Rows that are left out distort the selection rates if so many are unselected, and if the share lost is
+# higher by the second number among those than among the selected.
+_MANY_LOST, _UNEVEN_LOSS = 5, 0.1
+# The chance of treatment is said to differ between cells at this level.
+_UNEVEN_AT = 0.001
 
 
 class LeeBounds(MomentModel):
@@ -141,6 +146,7 @@ class LeeBounds(MomentModel):
             )
         self._notes = [*read.notes]
         y, is_selected = self._outcome()
+        self._check_lost(is_selected)
         self._by = Levels.crossed([Levels.of(name, read.columns[key]) for name, key in keys.items()], len(y))
         self._by.require_discrete("")
         if 2 * len(self._by.labels) > MOST_CELLS:
@@ -168,12 +174,13 @@ class LeeBounds(MomentModel):
             if keys
             else None
         )
-        sd = self._unit * read.sampling.size.root_n * self._arms.published.errors.sd
+        sd = read.sampling.size.root_n * self._arms.published.errors.sd
+        scale = self._unit * (max(sd.min(), sd.max() / 10) if sd.max() > NO_SD else 1.0)
         super().__init__(
             ["effect"],
             read.sampling,
             Recipe("from_formula", arguments),
-            coordinates=Coordinates.scaled(np.array([max(sd.min(), sd.max() / 10) or self._unit])),
+            coordinates=Coordinates.scaled(np.array([scale])),
             endog=np.where(is_selected, y, np.nan),
         )
         self.data.ynames = data.outcome
@@ -205,6 +212,29 @@ class LeeBounds(MomentModel):
                 "outcome, as with the logarithm of no earnings, say which have one with selected."
             )
         return np.where(is_selected, y, 0.0), is_selected
+
+    def _check_lost(self, is_selected: Array) -> None:
+        """Weights, clusters and covariates are often known only for those who were selected."""
+        if np.all(self._data.read.is_kept):
+            return
+        is_lost, is_seen = self._data.lost_rows()
+        if (given := self._data.read.arguments.get("selected")) is not None:
+            is_seen = given.eq(1).fillna(False).to_numpy(dtype=bool)
+        lost, kept = np.bincount(is_seen[is_lost], minlength=2), np.bincount(is_selected, minlength=2)
+        shares = lost / np.maximum(lost + kept, 1)
+        said = (
+            f"Of the rows that are not selected, {lost[0]:,} of {lost[0] + kept[0]:,} are left out, for a "
+            "weight of 0 or a missing value in weights, groups, by or selected."
+        )
+        remedy = (
+            "The bounds need them: give them values, with False in selected and the weights of the baseline."
+        )
+        if lost[0] >= _MANY_LOST and not kept[0]:
+            raise InputError(f"{said} {remedy}")
+        if lost[0] >= _MANY_LOST and shares[0] > shares[1] + _UNEVEN_LOSS:
+            self._doubts += (
+                f"{said} That raises the selection rates, and the bounds may be far too narrow. {remedy}",
+            )
 
     def _note_unused(self, recorded: pd.DataFrame) -> None:
         """One value in all such rows is a filler, and several may be a mistake."""
@@ -243,6 +273,14 @@ class LeeBounds(MomentModel):
             raise InputError(
                 f"No row with {self._arm(own.arm)} is selected where {self._cells(is_empty)}, though some "
                 "in the other arm are. Pool those cells with others."
+            )
+        if arms.n_cells > 1 and arms.uneven_assignment < _UNEVEN_AT:
+            treated = arms.rows[1] / arms.rows.sum(axis=0)
+            self._doubts += (
+                f"The share treated runs from {treated.min():.0%} to {treated.max():.0%} over the cells of "
+                f"{self._by.name}. The bounds weight the cells as the rows with {self._arm(1 - own.arm)} "
+                "do, and so are for that arm's people. For the whole sample's, give as weights one over "
+                "each row's chance of being in its arm.",
             )
         if (is_reversed := own.excess < -ROUNDOFF).any():
             self._notes.append(

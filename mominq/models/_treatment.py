@@ -1,6 +1,5 @@
 """Bounds on the mean outcome under each treatment, when people may choose their own."""
 
-import numbers
 from functools import cached_property
 from typing import Any
 
@@ -155,7 +154,7 @@ class TreatmentBounds(MomentModel):
         self._range = limits = assumed.limits(y, outcome_range)
         self._check_size()
         # The backend's outcome is of order one, and is 0 or 1 if it is binary.
-        is_binary = bool(((y == limits[0]) | (y == limits[1])).all())
+        is_binary = bool(np.isfinite(limits).all() and ((y == limits[0]) | (y == limits[1])).all())
         self._origin = limits[0] if is_binary else float(read.sampling.mean(y))
         self._unit = limits[1] - limits[0] if is_binary else float(np.ptp(y)) or 1.0
         standard = (y - self._origin) / self._unit
@@ -180,6 +179,12 @@ class TreatmentBounds(MomentModel):
             names, read.sampling, Recipe("from_formula", arguments), coordinates=self._coordinates(), endog=y
         )
         self.data.ynames = data.outcome
+        if frail := [names[t] for t in self._responses.finite_by_absence]:
+            self._doubts = (
+                f"The outcome's range is open, and a bound on {', '.join(frail)} is finite only because some "
+                "treatments never occur at some value of the instrument. Unless they cannot occur there, "
+                "that side has no limit. Give both ends of outcome_range.",
+            )
         return data
 
     def _in_cells(self, limits: tuple[float, float]) -> tuple[float, float]:
@@ -199,9 +204,8 @@ class TreatmentBounds(MomentModel):
 
     def _coordinates(self) -> Coordinates:
         """Measure each mean from the observed one, in units of the noise in its bounds."""
-        responses, cells = self._responses, self._responses.cells
-        own = [responses.finite_sides.get(key, np.zeros(cells.width)) for key in responses.sides]
-        sd = cells.sampling.size.root_n * cells.errors(np.array(own)).at(1.0).reshape(-1, 2).max(axis=1)
+        cells = self._responses.cells
+        sd = cells.sampling.size.root_n * self._responses.noise.max(axis=1)
         # A lone row's noise is all but infinite, and says nothing of the parameter's scale.
         sd = np.where(sd > 0, np.minimum(sd, cells.sampling.size.root_n), 1.0)
         scale = self._unit * (np.abs(self._on_means) * sd).max(axis=1)
@@ -276,6 +280,7 @@ class TreatmentBounds(MomentModel):
             data.read.n_dropped,
             tuple(notes),
             if_unbounded,
+            "The end is set by the outcome's range, monotone response or a restriction, not by the data.",
         )
 
     def _if_wider(self) -> list[str]:
@@ -304,5 +309,7 @@ def _by_size(instrument: Levels, values: Array) -> Array:
 
 
 def _written(label: Any) -> str:
-    is_number = isinstance(label, numbers.Real) and not isinstance(label, numbers.Integral)
-    return f"{label:.15g}" if is_number else str(label)
+    if not isinstance(label, float):
+        return str(label)
+    # A number that was stored in single precision has only seven digits that mean anything.
+    return f"{float(str(np.float32(label))) if np.float32(label) == label else label:.15g}"

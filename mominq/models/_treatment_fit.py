@@ -11,7 +11,7 @@ import numpy as np
 from mominq._backend import settings
 from mominq._backend.arrays import Array
 from mominq._backend.diagnostics.units import Units, fewest
-from mominq._backend.families.treatment.responses import SIGNS
+from mominq._backend.families.treatment.responses import SIGNS, is_fall
 from mominq._backend.inference.imbens_manski import imbens_manski
 from mominq._backend.inference.least_estimates import ImplicationTest, UpperLimit, as_normal
 from mominq._backend.inference.never_empty import NormalBounds
@@ -90,20 +90,29 @@ class TreatmentFit(EffectFit):
 
     def relaxation_of(self, view: View) -> NoReturn:
         raise NotAvailableError(
-            f"This method {_WITHOUT_ROWS} conf_int_robust works on a mean, or a difference of two, with no "
+            f"SPUR {_WITHOUT_ROWS} conf_int_robust() needs none for a mean, or a difference of two, with no "
             "restrictions."
         )
 
     def normal_bounds(self, target: LinearTarget) -> NormalBounds | None:
-        weights = self._weights(target)
-        limits = [limit for sign in SIGNS if (limit := self._limit(sign * weights)) is not None]
-        if self._obstacle(target) or len(limits) < 2:
+        if self._obstacle(target):
             return None
-        values, factor = as_normal(limits, self._cells)
-        sd = np.linalg.norm(factor, axis=0)
-        correlation = -float(factor[:, 0] @ factor[:, 1]) / max(sd.prod(), settings.TINY)
+        weights = self._weights(target)
+        limits = [self._limit(sign * weights) for sign in SIGNS]
+        is_finite, values, sd = (
+            np.array([each is not None for each in limits]),
+            self._responses.estimated(weights),
+            np.zeros(2),
+        )
+        medians, factor = as_normal([*filter(None, limits)], self._cells)
+        values[is_finite], sd[is_finite] = (
+            np.maximum(values[is_finite], medians),
+            np.linalg.norm(factor, axis=0),
+        )
+        correlation = -float(factor.prod(axis=1).sum()) / sd.prod() if sd.prod() else 0.0
+        ends, possible = self._ends(target, values), self._range(target)
         return NormalBounds(
-            self._ends(target, values), self.model._unit * sd, np.zeros((2, 3)), correlation, Tails()
+            ends, self.model._unit * sd, np.zeros((2, 3)), correlation, Tails(), None, possible
         )
 
     def bound_errors(self, targets: Sequence[LinearTarget]) -> Array:
@@ -150,7 +159,8 @@ class TreatmentFit(EffectFit):
         if is_published:
             return self._ends(target, *self._published(weights, alpha, cover))
         # The target's own ends may not show that the bounds on one of its means have crossed.
-        strain = max((self._strain(row, alpha) for row in np.eye(len(weights))[weights != 0]), default=0.0)
+        strains = [self._strain(row, alpha) for row in np.eye(len(weights))[weights != 0]]
+        strain = max(self._strain_of_order(weights, alpha), *strains, 0.0)
         if strain > 1:
             return End(np.nan, "empty"), End(np.nan, "empty")
         values, _, critical = self._outer(weights, alpha, cover)
@@ -182,7 +192,7 @@ class TreatmentFit(EffectFit):
             tail = Tails().beyond(imbens_manski(0.0 if cover == "set" else least, below, above, alpha))
         tail = alpha if np.isclose(tail, alpha, settings.NO_ERROR, 0) else tail
         if any(each and each.has_ties for each in limits):
-            self.check_tail(alpha / 4)
+            self.check_tail(alpha, 1 / 4)
         return np.array([(np.inf, np.inf, np.nan) if each is None else each.at(tail) for each in limits]).T
 
     def _strain(self, weights: Array, alpha: float) -> float:
@@ -191,6 +201,19 @@ class TreatmentFit(EffectFit):
             return 0.0
         values, margins, _ = self._outer(weights, alpha, "set")
         return max(0.0, 1 - float(values.sum() / max(margins.sum(), settings.TINY)))
+
+    def _strain_of_order(self, weights: Array, alpha: float) -> float:
+        """Do as `_strain`, for a difference that monotone response keeps from falling below 0."""
+        rise = weights if is_fall(-weights) else -weights
+        if "mtr" not in self.model._assumptions.names or not is_fall(-rise):
+            return 0.0
+        if self._responses.bound(rise).value >= -settings.ROUNDOFF or (limit := self._limit(rise)) is None:
+            return 0.0
+        value, margin, _ = limit.at(alpha / 2)
+        return 1 - value / max(margin, settings.TINY)
+
+    def _range(self, target: LinearTarget) -> tuple[End, End]:
+        return linear_range(self._space, target, np.zeros(len(target.weights)))
 
     def _limit(self, weights: Array) -> UpperLimit | None:
         """Return None for a bound that is infinite."""
@@ -213,24 +236,24 @@ class TreatmentFit(EffectFit):
 
     def _ends(self, target: LinearTarget, values: Array, critical: Any = (np.nan, np.nan)) -> tuple[End, End]:
         """Put two values in the target's units, within what is possible, and find a point for each."""
-        model, weights, coordinates = self.model, self._weights(target), self.model._context.coordinates
-        origin = np.full(len(weights), model._origin)
-        constant = target.value(coordinates.to_theta(model._on_means @ origin))
-        possible = linear_range(self._space, target, np.zeros(len(model.param_names)))
-        ends = []
-        for sign, value, level, limit in zip(SIGNS, values, critical, possible, strict=True):
-            if (
-                sign * (found := constant + sign * model._unit * value)
-                >= sign * limit.value - settings.ROUNDOFF * model._unit * np.abs(weights).sum()
-            ):
+        model, weights, ends = self.model, self._weights(target), []
+        constant = target.value(
+            model._context.coordinates.to_theta(model._origin * model._on_means.sum(axis=1))
+        )
+        rounding = settings.ROUNDOFF * model._unit * np.abs(weights).sum()
+        for sign, value, level, limit in zip(SIGNS, values, critical, self._range(target), strict=True):
+            found = float(constant + sign * model._unit * value)
+            if sign * found >= sign * limit.value - rounding:
                 ends.append(replace(limit, critical=level))
-                continue
-            means = coordinates.to_params(self.estimate[0])[: len(weights)]
-            for t in np.flatnonzero(weights).tolist():
-                if np.isfinite(
-                    own := self._responses.sides[t, int(side := sign * np.sign(weights[t]))].value
-                ):
-                    means[t] = model._origin + side * model._unit * own
-            means += (found - constant - weights @ (means - origin)) * weights / (weights @ weights)
-            ends.append(End(float(found), "ok", coordinates.to_theta(model._on_means @ means), level))
+            else:
+                ends.append(End(found, "ok", self._point(sign * weights, value), level))
         return ends[0], ends[1]
+
+    def _point(self, weights: Array, value: float) -> Array:
+        """Return the corner of the means' bounds, moved until their weighted sum has this value."""
+        model, coordinates = self.model, self.model._context.coordinates
+        means = (coordinates.to_params(self.estimate[0])[: len(weights)] - model._origin) / model._unit
+        for (t, sign), estimate in self._responses.finite_sides.items():
+            means[t] = sign * estimate[0] if sign * weights[t] > 0 else means[t]
+        means += (value - weights @ means) * weights / (weights @ weights)
+        return coordinates.to_theta(model._on_means @ (model._origin + model._unit * means))

@@ -484,9 +484,9 @@ class Fitted:
             f"and any moments that have no variance. Drop or loosen one of them.{self.hidden_restrictions}"
         )
 
-    def check_tail(self, alpha: float) -> None:
+    def check_tail(self, alpha: float, share: float = 1.0) -> None:
         """Refuse a quantile beyond the largest draw, which would stand in for it and be too small."""
-        n_boot, needed = self.options.n_boot, int(np.ceil(1 / alpha - 1e-6)) - 1
+        n_boot, needed = self.options.n_boot, int(np.ceil(1 / (share * alpha) - 1e-6)) - 1
         if n_boot < needed:
             raise InputError(
                 f"alpha={alpha:g} lies beyond the largest of n_boot={n_boot:,} draws, so the critical value "

@@ -13,7 +13,7 @@ from mominq._spec.targets import averaged_targets
 from mominq.exceptions import ConvergenceWarning, EmptySetWarning
 from mominq.formula._arrays import FEW_CLUSTERS
 from mominq.results._doubts import correction_note, listed
-from mominq.results._source import Cover, Method
+from mominq.results._source import Cover, Description, Method
 from mominq.results._store import Store
 from mominq.results.methods.bounds import estimates
 from mominq.results.methods.default import automatic_method, check_options, conf_int
@@ -37,7 +37,6 @@ _ROBUST_NAMES = {
 
 #: What each status means, and the warning that says so at more length.
 _STATUSES: dict[str, tuple[str, type[Warning] | None]] = {
-    "at_bound": ("The end is set by a restriction or by the parameter box, not by the data.", None),
     "unbounded": ("The data and the assumptions put no limit on that side.", None),
     "empty": ("No value is compatible with the sample moments.", EmptySetWarning),
     "not_converged": ("The search failed, so the interval may be too short.", ConvergenceWarning),
@@ -132,7 +131,7 @@ def make_report(store: Store, target: Any, alpha: float, method: Method, cover: 
             'population\'s average. For that, give the target average="population".'
         )
     warned = {category for category, _ in heard}
-    doubts += _status_notes(frame, warned, store.fitted.description.if_unbounded)
+    doubts += _status_notes(frame, warned, store.fitted.description)
     doubts += [f"Warning: {message}" for _, message in dict.fromkeys(heard)]
     critical = interval[["critical_lower", "critical_upper"]]
     is_drawn = chosen in ("projection", "cvm", "ks", "clr") or "spur2" in kinds
@@ -163,15 +162,16 @@ def _sample_doubts(store: Store, frame: pd.DataFrame) -> list[str]:
     return doubts
 
 
-def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]], if_unbounded: str) -> list[str]:
+def _status_notes(frame: pd.DataFrame, warned: set[type[Warning]], description: Description) -> list[str]:
     notes, statuses = [], frame[["status_lower", "status_upper"]].to_numpy()
     # Only an infinite estimate shows that the assumptions leave a side open. Any other is a lack of power.
     is_unrejected = (statuses == "unbounded") & np.isfinite(frame[["lower", "upper"]].to_numpy(dtype=float))
     kinds = [(status, (statuses == status) & ~is_unrejected, *said) for status, said in _STATUSES.items()]
     unrejected = "The estimate is finite, but at this level the method cannot reject values however far out."
     for status, has, meaning, warning in [
+        ("at_bound", statuses == "at_bound", description.if_at_bound, None),
         *kinds,
-        ("unbounded", is_unrejected, f"{unrejected} {if_unbounded}", None),
+        ("unbounded", is_unrejected, f"{unrejected} {description.if_unbounded}", None),
     ]:
         ends = [
             f"{label} ({'both ends' if low and high else 'lower end' if low else 'upper end'})"

@@ -50,6 +50,7 @@ class Description:
         "Far out, the moments' noise grows as fast as their means. Restrictions or limits on the parameters "
         "can close that side."
     )
+    if_at_bound: str = "The end is set by a restriction or by the parameter box, not by the data."
 
 
 @dataclass(frozen=True, eq=False)

@@ -131,6 +131,16 @@ def monotone_instrument(
     return _asked(res, method), _effect(low @ shares, high @ shares, side), None
 
 
+def rare_events(rng, chances=(0.0005, 0.003), assume="mts", n=1000, is_trial=False):
+    """A difference of two chances. If they are small, neither arm may show an event."""
+    d = rng.integers(2, size=n)
+    data = pd.DataFrame({"d": d, "y": 1.0 * (rng.random(n) < np.array(chances)[d])})
+    if is_trial:
+        res = smf.lee_bounds("y ~ d", data.assign(y=data.y.where(rng.random(n) < 0.6 + 0.2 * d))).fit()
+        return _asked(res), chances[1] / 0.75 - chances[0], None
+    return _asked(smf.treatment_bounds("y ~ d", data, assume).fit()), chances[1] - chances[0], None
+
+
 def estimated_shares(rng, n=1000):
     """The cells' means are all but exact and far apart, so the error is that of their shares."""
     z = rng.integers(4, size=n)
@@ -258,6 +268,8 @@ HARD = {
     "monotone_in_clusters": partial(monotone_instrument, n_values=5, n_clusters=50),
     "monotone_with_few_treated": partial(monotone_instrument, with_selection=True, is_uneven=True, taken=0.1),
     "monotone_by_projection": partial(monotone_instrument, method="projection"),
+    "rare_events": rare_events,
+    "no_effect_and_no_selection": partial(rare_events, chances=(0.4, 0.4), assume=["mtr", "mts"]),
     "estimated_shares": estimated_shares,
     "schooling": schooling,
     "schooling_without_effect": partial(schooling, step=0.0),
@@ -281,6 +293,7 @@ HARD = {
     "lee_cut_on_a_scale": partial(attrition, rates=(0.56, 0.8), outcome="scale"),
     "lee_skewed": partial(attrition, outcome="lognormal", n=400),
     "lee_rare_outcome": partial(attrition, outcome="rare", n=600, treated=0.8, side=-1),
+    "lee_rare_events": partial(rare_events, chances=(0.003, 0.01), is_trial=True),
     "lee_heavy_trimming": partial(attrition, rates=(0.15, 0.9), n=400),
     "lee_small_trial": partial(attrition, n=80),
     "lee_30_cells": partial(attrition, n_cells=30, n=2000),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq.exceptions import FormulaError, InputError, LimitError
+from mominq.exceptions import FormulaError, InputError, LimitError, RegularityWarning
 
 from .samples import choices
 
@@ -30,6 +30,7 @@ def numbers(model):
         (DATA.flag, ["mean[False]", "mean[True]"]),
         (DATA.flag.astype("boolean"), ["mean[False]", "mean[True]"]),
         (1.0 * DATA.d, ["mean[0]", "mean[1]"]),
+        ((DATA.d / 10).astype("float32"), ["mean[0]", "mean[0.1]"]),
         (DATA.d.astype(str), ["mean[0]", "mean[1]"]),
         (DATA.text, ["mean[none]", "mean[trained]"]),
         (
@@ -79,6 +80,17 @@ def test_an_open_range_leaves_one_side_unbounded():
     assert_allclose(frame[["lower", "ci_lower"]][:2], capped[["lower", "ci_lower"]][:2], atol=1e-3)
     assert np.isinf(frame[["upper", "ci_upper"]]).all(axis=None) and (frame.status_upper == "unbounded").all()
     assert frame.lower["effect"] == -np.inf
+
+
+def test_an_open_range_works_in_every_method_and_warns_if_it_leans_on_an_empty_cell():
+    results = smf.treatment_bounds("score ~ d | z", DATA, outcome_range=(-3, None)).fit(n_boot=199)
+    assert "nothing to test" in results.test_specification().null
+    assert_allclose(results.conf_int_robust(), results.conf_int(), atol=0.05)
+    constant = smf.treatment_bounds("I(0 * y) ~ d | z", DATA, outcome_range=(0, None)).fit()
+    assert_allclose(constant.bounds[:2], [[0, np.inf]] * 2)
+    complying = smf.treatment_bounds("score ~ I(d | (z == 2)) | z", DATA, outcome_range=(-3, None)).fit()
+    with pytest.warns(RegularityWarning, match=r"a bound on mean\[True\] is finite only because"):
+        complying.conf_int()
 
 
 def test_the_summary_states_each_assumption_in_words():

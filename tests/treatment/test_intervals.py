@@ -9,7 +9,13 @@ from statsmodels.stats.proportion import proportion_confint
 
 import mominq as mq
 import mominq.formula.api as smf
-from mominq.exceptions import EmptySetWarning, FewObservationsWarning, NotAvailableError, RegularityWarning
+from mominq.exceptions import (
+    EmptySetWarning,
+    FewObservationsWarning,
+    NotAvailableError,
+    RegularityWarning,
+    SpuriousPrecisionWarning,
+)
 
 from .samples import choices, expanded, vitamin_a
 
@@ -209,3 +215,30 @@ def test_interval_regression_has_standard_errors_of_its_bounds_too():
     data = DATA.assign(lo=np.floor(DATA.score), hi=DATA.score + 1)
     expected = [smf.ols(f"{end} ~ 1", data).fit(cov_type="HC0").bse.item() for end in ("lo", "hi")]
     assert_allclose(smf.interval_ols("lo + hi ~ 1", data).fit().bounds_se.iloc[0], expected)
+
+
+def two_arms(*events, size=500):
+    counts = {(d, y): count if y else size - count for d, count in enumerate(events) for y in (0, 1)}
+    return expanded(counts, ["d", "y"])
+
+
+def test_an_effect_that_monotone_response_contradicts_shrinks_to_zero_and_then_warns():
+    slight, near, far = (
+        smf.treatment_bounds("y ~ d", two_arms(250, k), ["mtr", "mts"]).fit() for k in (240, 220, 215)
+    )
+    assert_allclose(slight.bounds.loc["effect"], 0, atol=2e-3)
+    assert (slight.bounds.lower <= slight.bounds.upper).all()
+    assert_allclose(slight.conf_int().loc["effect"], [0, -0.02 + 1.96 * np.sqrt(0.5 / 500)], atol=1e-3)
+    assert "set by the outcome's range, monotone response" in " ".join(str(slight.summary()).split())
+    with pytest.warns(SpuriousPrecisionWarning):
+        near.conf_int()
+    with pytest.warns(EmptySetWarning, match="for effect is empty"):
+        far.conf_int()
+    assert_allclose(far.conf_int_robust("effect").loc["effect"], [0, 0.055], atol=0.01)
+
+
+def test_two_arms_without_an_event_leave_room_for_an_effect():
+    data, limit = two_arms(0, 0), proportion_confint(0, 500, method="wilson")[1]
+    assert_allclose(smf.lee_bounds("y ~ d", data).fit().conf_int().loc["effect"], [-limit, limit], rtol=0.02)
+    found = smf.treatment_bounds("y ~ d", data, "mts").fit().conf_int(cover="set").upper["effect"]
+    assert_allclose(found, limit, rtol=0.02)

@@ -160,6 +160,38 @@ def test_only_other_missing_values_drop_a_row():
     assert_allclose(numbers(model), numbers(smf.lee_bounds("y ~ d", DATA, by="x", subset=DATA.index[5:1997])))
 
 
+def test_a_column_that_only_the_selected_have_is_not_allowed_to_drop_the_others():
+    for options in (
+        {"weights": DATA.weight * DATA.seen},
+        {"groups": DATA.school.where(DATA.seen)},
+        {"by": DATA.x.where(DATA.seen)},
+        {"selected": (1 * DATA.seen).where(DATA.seen)},
+    ):
+        with pytest.raises(
+            InputError, match=f"not selected, {(~DATA.seen).sum()} of {(~DATA.seen).sum()} are left out"
+        ):
+            smf.lee_bounds("y ~ d", DATA, **options)
+    partly = smf.lee_bounds("y ~ d", DATA, weights=DATA.weight.where(DATA.seen | (DATA.x == 0))).fit()
+    with pytest.warns(RegularityWarning, match="raises the selection rates"):
+        partly.conf_int()
+    unassigned = pd.concat([DATA, pd.DataFrame({"y": np.full(900, np.nan)})], ignore_index=True)
+    assert_allclose(numbers(smf.lee_bounds("y ~ d", unassigned)), numbers(USUAL.model))
+
+
+def test_strata_with_their_own_chance_of_treatment_ask_for_weights():
+    """The effect is 0 in one stratum and 2 in the other, and so 1 on average."""
+    rng = np.random.default_rng(0)
+    chance = np.where(x := rng.integers(2, size=8000), 0.8, 0.2)
+    d = 1 * (rng.random(len(x)) < chance)
+    y = np.where(rng.random(len(x)) < 0.85 + 0.1 * d, 2 * x * d + rng.standard_normal(len(x)), np.nan)
+    with pytest.warns(RegularityWarning, match="share treated runs from"):
+        assert mq.LeeBounds(y, d, by=x).fit().conf_int().upper["effect"] < 1
+    low, high = (
+        mq.LeeBounds(y, d, by=x, weights=1 / np.where(d, chance, 1 - chance)).fit().bounds.loc["effect"]
+    )
+    assert low < 1 < high
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "error", "message"),
     [

@@ -172,24 +172,19 @@ class ImplicationTest:
         self, implications: Sequence[Implication], cells: Cells, bootstrap: Bootstrap, is_corrected: bool
     ) -> None:
         self._cells, self._bootstrap, self._is_corrected = cells, bootstrap, is_corrected
-        every = Minima.joined([each.sides for each in implications])
-        names = np.repeat(
-            [each.name for each in implications], [len(each.sides.terms) // 2 for each in implications]
-        )
-        is_finite = np.isfinite(self._sums(every))
-        terms = [*compress(every.terms, is_finite.repeat(2))]
-        self._minima, self._names = Minima.of(every.estimates, terms), names[is_finite]
+        self._minima = Minima.joined([each.sides for each in implications])
+        self._names = [each.name for each in implications for _ in each.sides.terms[::2]]
 
     @cached_property
     def statistic(self) -> float:
-        if self._sums(self._minima).min(initial=0.0) >= -settings.ROUNDOFF:
+        if self._minima.paired().min(initial=0.0) >= -settings.ROUNDOFF:
             return 0.0
         return _least_level(lambda c: -self._raised(c).min(), 1.0)
 
     @property
     def broken(self) -> str:
         """The name of the implication that needs the most."""
-        return str(self._names[self._raised(self.statistic * (1 - settings.ROUGH)).argmin()])
+        return self._names[int(self._raised(self.statistic * (1 - settings.ROUGH)).argmin())]
 
     def pvalue(self) -> float:
         return float(np.mean(self._shortfall(self.statistic) >= 0)) if self.statistic else 1.0
@@ -197,12 +192,8 @@ class ImplicationTest:
     def critical(self, alpha: float) -> float:
         return _least_level(lambda c: upper_quantile(self._shortfall(c), alpha), Tails().above(alpha))
 
-    @staticmethod
-    def _sums(minima: Minima, values: Array | None = None) -> Array:
-        return minima.least(values).reshape(-1, 2).sum(axis=1)
-
     def _raised(self, critical: float) -> Array:
-        return self._sums(self._minima, self._contest.values + self._contest.errors.at(critical))
+        return self._minima.paired(self._contest.values + self._contest.errors.at(critical))
 
     def _shortfall(self, critical: float) -> Array:
         if self._ties is None:
@@ -219,7 +210,7 @@ class ImplicationTest:
         """Those of the implications that could bind."""
         contest = self._contest
         # Two errors seldom reach their extremes together.
-        lowest = self._sums(self._minima, contest.values - contest.reach / np.sqrt(2))
+        lowest = self._minima.paired(contest.values - contest.reach / np.sqrt(2))
         if not (terms := [*compress(contest.near, np.repeat(lowest <= settings.ROUNDOFF, 2))]):
             return None
         return _Ties(self._minima.estimates, contest.errors, terms, self._cells, self._bootstrap)

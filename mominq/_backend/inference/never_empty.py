@@ -4,6 +4,7 @@ It is the union of ``[L - c s_L, U + c s_U]`` and the usual interval for the pre
 two, so it is never empty, and never much shorter than that of a point.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -25,7 +26,8 @@ _WIDTHS = np.linspace(0.0, 10.0, 501)
 class NormalBounds(NamedTuple):
     """Two estimates with their standard `errors`, the `drifts` of `moved_out`, their correlation and law.
 
-    `scores` has a column for each, if the error in their standard errors is to be allowed for.
+    `scores` has a column for each, if the error in their standard errors is to be allowed for. The truth is
+    known to lie within any `limits`.
     """
 
     ends: tuple[End, End]
@@ -34,6 +36,7 @@ class NormalBounds(NamedTuple):
     correlation: float
     tails: Tails
     scores: Array | None = None
+    limits: tuple[End, End] | None = None
 
 
 @lru_cache(maxsize=64)
@@ -58,7 +61,20 @@ def stoye_critical(correlation: float, alpha: float) -> float:
 
 
 def never_empty(bounds: NormalBounds, alpha: float) -> tuple[End, End]:
-    (low, high), errors, drifts, correlation, tails, scores = bounds
+    low, high = _interval(bounds, alpha)
+    if bounds.limits is None:
+        return low, high
+    least, most = bounds.limits
+
+    def within(end: End) -> End:
+        limit = least if end.value < least.value else most if end.value > most.value else None
+        return end if limit is None else replace(limit, critical=end.critical)
+
+    return within(low), within(high)
+
+
+def _interval(bounds: NormalBounds, alpha: float) -> tuple[End, End]:
+    (low, high), errors, drifts, correlation, tails, scores, _ = bounds
     if not np.isfinite([low.value, high.value]).all():
         return moved_out(low, high, errors, drifts, tails.above(alpha))
     critical = under(tails, stoye_critical(float(correlation), alpha))

@@ -46,14 +46,10 @@ def _stoye(store: Store, target: Target, alpha: float) -> Ends | None:
     view, *others = store.fitted.views(Question((target,), purpose="robust"))
     if others or (bounds := _two_moments(view, target, store.facts.has_rows)) is None:
         return None
-    limits = linear_range(view.problem.space, target, view.fit.theta)
-
-    def within(end: End) -> End:
-        value = float(np.clip(end.value, limits[0].value, limits[1].value))
-        theta = (value - target.constant) / target.weights
-        return replace(end, value=value, theta=theta, status="ok" if value == end.value else "at_bound")
-
-    low, high = map(within, never_empty(bounds, alpha))
+    ends = never_empty(
+        bounds._replace(limits=linear_range(view.problem.space, target, view.fit.theta)), alpha
+    )
+    low, high = (replace(end, theta=(end.value - target.constant) / target.weights) for end in ends)
     return low, high
 
 

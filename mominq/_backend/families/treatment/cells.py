@@ -14,7 +14,7 @@ from ...arrays import Array, covariance_root
 from ...diagnostics.units import Units
 from ...problems.bootstrap import Bootstrap
 from ...problems.sampling import Sampling
-from .errors import BORROWED, PLENTY, Errors, powers_of
+from .errors import BORROWED, PLENTY, Errors, lean_of, powers_of
 
 # This share of the borrowed rows enters the draws, so that a cell with no variance has some.
 _DRAWN = 0.1
@@ -104,22 +104,19 @@ class Cells:
             return Errors.normal(np.sqrt(variances))
         a, b = np.split(estimates[:, 1:], 2, axis=1)
         count, shown, expected = self._support(a, b)
-        (second, third), (more_second, more_third) = (
-            _powers(a, b, sums) for sums in (self._sums, self._borrowed)
-        )
+        own, borrowed = (_powers(a, b, sums) for sums in (self._sums, self._borrowed))
         is_seen = shown >= _LEAST_SHOWN
         variances = variances / np.where(is_seen, shown, _LEAST_SHOWN)
         # The rows that count as one. Where nothing shows it, those of a cluster are taken to move together.
         touched = (a**2 + b**2) * self.mass.ravel()
         worst = touched @ self._sizes[1] / np.maximum(touched.sum(axis=1), settings.TINY)
         unit = np.where(
-            is_seen & (variances > 0), nobs * variances / np.maximum(second, settings.TINY), worst
+            is_seen & (variances > 0), nobs * variances / np.maximum(own[0].sum(axis=1), settings.TINY), worst
         )
         variances = np.where(is_seen, variances, np.maximum(variances, unit * expected / nobs))
-        lean = (third + unit * more_third) / np.maximum(second + unit * more_second, settings.TINY)
-        return Errors(
-            np.sqrt(variances), np.maximum(unit * lean / nobs, 0.0), np.clip(count * shown, 1, PLENTY)
-        )
+        scale = (unit[:, None] / nobs) ** np.array([1, 2])[:, None, None]
+        lean = lean_of(own * scale, borrowed * scale * unit[:, None])
+        return Errors(np.sqrt(variances), lean, np.clip(count * shown, 1, PLENTY))
 
     def units(self, estimate: Array) -> Units:
         count, shown, _ = self._support(*np.split(estimate[None, 1:], 2, axis=1))
@@ -178,7 +175,7 @@ class Cells:
     def _borrowed(self) -> Array:
         """The same for the borrowed rows."""
         centre = float(self.sampling.mean(self._y))
-        first, second, third = powers_of(self._y - centre, self.sampling.weights, self._possible - centre)
+        first, second, third = powers_of(self._y - centre, self._possible - centre, self.sampling.weights)
         gap = centre - self.means.ravel()
         powers = [gap**0, gap + first, gap**2 + 2 * gap * first + second]
         powers.append(gap**3 + 3 * gap**2 * first + 3 * gap * second + third)
@@ -200,9 +197,8 @@ class Cells:
         return overlap, rows @ membership, membership * totals / (membership @ totals)[:, None]
 
 
-def _powers(a: Array, b: Array, sums: Array) -> tuple[Array, Array]:
-    """Return the mean square and the mean cube of some influences."""
-    second = a**2 @ sums[0] + 2 * (a * b) @ sums[1] + b**2 @ sums[2]
-    return second, (a * a * a) @ sums[0] + 3 * (a**2 * b) @ sums[1] + 3 * (a * b**2) @ sums[2] + (
-        b * b * b
-    ) @ sums[3]
+def _powers(a: Array, b: Array, sums: Array) -> Array:
+    """Return each cell's part of the mean square, and of the mean cube, of some influences."""
+    second = a * (a * sums[0] + 2 * b * sums[1]) + b * b * sums[2]
+    third = a * (a * (a * sums[0] + 3 * b * sums[1]) + 3 * b * b * sums[2]) + b * b * b * sums[3]
+    return np.array([second, third])

@@ -54,8 +54,25 @@ class Errors(NamedTuple):
         return Errors(*(np.where(is_slight, *pair) for pair in zip(Errors.normal(sd), self, strict=True)))
 
 
-def powers_of(values: Array, weights: Array | None, others: Array) -> Array:
+def powers_of(values: Array, others: Array, weights: Array | None = None) -> Array:
     """Return the mean of the first three powers of some values, and of `others` that count as a row each."""
     squares = values * values
     means = np.array([np.average(power, weights=weights) for power in (values, squares, squares * values)])
     return (len(values) * means + np.power.outer(others, [1, 2, 3]).sum(axis=0)) / (len(values) + len(others))
+
+
+def lean_of(own: Array, borrowed: Array) -> Array:
+    """Return each estimate's lean. Both arrays hold second and third moments, by estimate and then by part.
+
+    Parts that lean opposite ways cancel only as far as their variances are alike *at the limit*, as in
+    Newcombe's (1998) interval. Otherwise two arms in which a rare outcome never occurs would have no error.
+    """
+    both, usual = own + borrowed, Tails().above(settings.USUAL_ALPHA / 2)
+    leans, variances = [], []
+    for is_in in (both[1] > 0, both[1] <= 0):
+        (second, third), variance = np.sum(both * is_in, axis=-1), np.sum(own[0] * is_in, axis=-1)
+        leans.append(third / np.maximum(second, settings.TINY))
+        half = usual * leans[-1] / 2
+        variances.append((half + np.sqrt(variance + half**2)) ** 2)
+    total = np.maximum(variances[0] + variances[1], settings.TINY)
+    return np.maximum((leans[0] * variances[0] + leans[1] * variances[1]) / total, 0.0)

@@ -1,6 +1,7 @@
 """Bounds that are sums of minima of estimates, and inequalities among such minima."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,10 @@ class Minima(NamedTuple):
         values = self.estimates[:, 0] if values is None else values
         return np.array([values[term].min(initial=np.inf) for term in self.terms])
 
+    def paired(self, values: Array | None = None) -> Array:
+        """Return the sums of `least`, two at a time."""
+        return self.least(values).reshape(-1, 2).sum(axis=1)
+
     @property
     def value(self) -> float:
         return float(self.weights @ self.least())
@@ -53,6 +58,11 @@ class Implication(NamedTuple):
 
     sides: Minima
     name: str
+
+    def where_finite(self) -> "Implication":
+        """Leave out the pairs that hold because a side has no bound."""
+        is_finite = np.isfinite(self.sides.paired()).repeat(2)
+        return self._replace(sides=Minima.of(self.sides.estimates, [*compress(self.sides.terms, is_finite)]))
 
     @classmethod
     def rising(cls, above: Array, below: Array, name: str, n_chains: int = 1) -> "Implication":

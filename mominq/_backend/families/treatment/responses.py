@@ -54,14 +54,44 @@ class Responses:
 
     @cached_property
     def _moves(self) -> Array:
-        """Bounds on a mean that cross are moved, by as many standard errors each, until they meet."""
-        found = np.zeros((self.n_treatments, 2))
-        for t in range(self.n_treatments):
-            low, high = (self.sides[t, sign] for sign in SIGNS)
-            if (width := low.value + high.value) < 0:
-                sd = self.cells.errors(np.array([low.tightest(), high.tightest()])).at(1.0) + settings.TINY
-                found[t] = -width * sd / sd.sum()
-        return found
+        """Bounds that cross are moved, by as many standard errors each, until they meet.
+
+        Under monotone response, a lower bound must not cross a later treatment's upper bound either.
+        """
+        count = self.n_treatments
+        values = np.reshape([side.value for side in self.sides.values()], (count, 2))
+        moves, own = np.zeros((count, 2)), np.eye(count, dtype=bool)
+        for pairs in (~np.tri(count, dtype=bool) & ("mtr" in self._assumed), own):
+            moved = values + moves
+            if (crossing := np.where(pairs, np.maximum(-moved[:, :1] - moved[:, 1], 0.0), 0.0)).any():
+                sd = self.noise + settings.TINY
+                of_lower = sd[:, :1] / (sd[:, :1] + sd[:, 1])
+                moves += np.column_stack(
+                    [(crossing * of_lower).max(axis=1), (crossing * (1 - of_lower)).max(axis=0)]
+                )
+        return moves
+
+    @cached_property
+    def noise(self) -> Array:
+        """The standard error of each mean's lower and upper bound in this sample; 0 if there is none."""
+        estimates = np.array([self.finite_sides.get(key, np.zeros(self.cells.width)) for key in self.sides])
+        return self.cells.errors(estimates).at(1.0).reshape(-1, 2)
+
+    @cached_property
+    def finite_by_absence(self) -> list[int]:
+        """The treatments with a bound that is finite only as some cells are empty."""
+        is_known = {
+            key: self._sources(*key)[1].all(axis=1)
+            for key in self.finite_sides
+            if np.isinf(self._limits[key[1] > 0])
+        }
+        return sorted(
+            {
+                t
+                for (t, sign), known in is_known.items()
+                if np.isfinite(self._within(t, sign)[~known, 0]).any()
+            }
+        )
 
     @property
     def has_rivals(self) -> bool:
@@ -97,7 +127,7 @@ class Responses:
             found.append(Implication.rising(above, below, "bounds can rise", self.n_treatments))
         elif self._n_values > 1 and ("no_defiers" not in self._assumed or "mts" in self._assumed):
             found.append(Implication(Minima.joined([*self.sides.values()]), "bounds meet"))
-        return found
+        return [each for each in map(Implication.where_finite, found) if each.sides.terms]
 
     def _side(self, t: int, sign: int) -> Minima:
         within, values = self._within(t, sign), np.arange(self._n_values)
@@ -110,8 +140,8 @@ class Responses:
             within = np.vstack([within, self._across(t, sign)])
         return Minima.of(within)
 
-    def _within(self, t: int, sign: int) -> Array:
-        """Bound the mean at each instrument value, by that value's rows alone."""
+    def _sources(self, t: int, sign: int) -> tuple[Array, Array]:
+        """Return, by cell, the treatment whose mean bounds that cell's under t, and whether any does."""
         is_seen = self.cells.mass > 0
         sources = np.broadcast_to(np.arange(self.n_treatments), is_seen.shape)
         ahead = sign * (sources - t)
@@ -122,11 +152,15 @@ class Responses:
             nearest = np.where(can_stand_in, ahead, self.n_treatments).argmin(axis=1)[:, None]
             borrows = (ahead <= 0) & can_stand_in.any(axis=1, keepdims=True)
             sources, is_known = np.where(borrows, nearest, sources), is_known | borrows
-        limit = self._limits[sign > 0]
+        return sources, is_known
+
+    def _within(self, t: int, sign: int) -> Array:
+        """Bound the mean at each instrument value, by that value's rows alone."""
+        (sources, is_known), limit = self._sources(t, sign), self._limits[sign > 0]
         finite = limit if np.isfinite(limit) else self.cells.extremes[sign > 0]
         found = sign * self.cells.mean_over(np.where(is_known, 0.0, finite), 1.0 * is_known, sources)
         if np.isinf(limit):
-            found[(is_seen & ~is_known).any(axis=1), 0] = np.inf
+            found[((self.cells.mass > 0) & ~is_known).any(axis=1), 0] = np.inf
         return found
 
     def _average(self, t: int, sign: int) -> Array:

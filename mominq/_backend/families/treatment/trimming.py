@@ -9,11 +9,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ... import settings
 from ...arrays import Array
 from ...problems.sampling import Sampling
-from .errors import BORROWED, Errors, powers_of
+from .errors import BORROWED, Errors, lean_of, powers_of
 
 # The arm with the lower selection rate may truly have the higher one, within this many standard errors.
 _IN_DOUBT = 3.1
@@ -70,6 +71,28 @@ class Arms:
         sums = np.bincount(self.place, values * self.sampling.row_weights, 2 * self.n_cells)
         return sums.reshape(2, -1) / self.sampling.nobs
 
+    def estimate(self, value: float, influence: Array, borrowed: Array) -> Estimate:
+        """`borrowed` holds, by arm, the mean square and cube of the influence of a borrowed row."""
+        sampling, nobs, squares = self.sampling, self.sampling.nobs, influence * influence
+        scores = sampling.scores(influence[:, None])[:, 0]
+        own = np.array([self.totals(power).sum(axis=1) for power in (squares, squares * influence)])
+        variance, plain = scores @ scores, own[0].sum()
+        # The rows that count as one. Where nothing shows it, those of a cluster are taken to move together.
+        unit = variance / plain if plain > settings.ROUNDOFF**2 else nobs * sampling.shares @ sampling.shares
+        scale = (unit / nobs) ** np.array([[1], [2]])
+        lean = lean_of(own * scale, borrowed * scale * BORROWED * unit / nobs)
+        return Estimate(value, scores, float(np.sqrt(variance / nobs)), float(lean))
+
+    @cached_property
+    def uneven_assignment(self) -> float:
+        """The p-value for the same chance of treatment in every cell."""
+        sampling, shares = self.sampling, self.rows.sum(axis=0)
+        # A cluster may be treated as a whole, and then counts once.
+        variance = sampling.variance(1.0 * self.arm[:, None])[0]
+        variance = max(variance, self.rows[0].sum() * self.rows[1].sum())
+        statistic = sampling.nobs * shares @ (self.rows[1] / shares - self.rows[1].sum()) ** 2 / variance
+        return float(special.chdtrc(self.n_cells - 1, statistic))
+
     @cached_property
     def contrast(self) -> tuple[float, float, float]:
         """The effect on selection within cells, its standard error, and its design effect."""
@@ -115,7 +138,9 @@ class Trimming:
         self._own, self._other = (np.where(self._is_used, arms.rates[k], 1.0) for k in (arm, 1 - arm))
         #: By cell, the share to trim, which is negative where selection runs the other way, and its weight.
         self.excess = 1 - self._other / self._own
-        self.shares = arms.chosen[1 - arm] * self._is_used / (arms.chosen[1 - arm] @ self._is_used)
+        self.shares = (
+            arms.chosen[1 - arm] * self._is_used / max(arms.chosen[1 - arm] @ self._is_used, settings.TINY)
+        )
         self._known: dict[tuple[int, bytes], tuple[Estimate, Array]] = {}
 
     def published(self, sign: int) -> Estimate:
@@ -176,32 +201,22 @@ class Trimming:
         trimmed, compared = self.shares @ (cuts + above), totals[1 - arm].sum() / mass
         # The comparison arm's variance has the divisor n - 1, as in Stata's leebounds.
         count = max(len(arms.seen) - len(self._sorted[0]), 2)
-        own, other, raised = (
-            self.shares / (self._other * arms.rows[arm]),
-            self._is_used / mass,
-            np.sqrt(count / (count - 1)),
-        )
+        raised = np.sqrt(count / (count - 1))
+        own, other = self.shares / (self._other * arms.rows[arm]), self._is_used / mass
         influence = parts * by_row(own, -raised * other)
         influence += arms.selected * by_row(-own * cuts, other * (cuts - trimmed + raised * compared))
         influence += by_row(-own * above * self._other, other * above * self._other)
-        pooled, possible, cut = turn * arms.seen, turn * arms.possible, self.shares @ cuts
-        borrowed = [
-            (
-                own @ self.shares,
-                np.maximum(pooled, cut),
-                np.maximum(possible, cut),
-                cut + self.shares @ (above * (1 - self.excess)),
-            ),
-            (-1 / mass, pooled, possible, compared),
-        ]
-        powers = sum(
-            load ** np.arange(1, 4) * powers_of(values - mean, None, others - mean)
-            for load, values, others, mean in borrowed
+        # What a row from the whole sample would add in each arm.
+        cut, borrowed = self.shares @ cuts, np.empty((3, 2))
+        kept, pooled = (
+            cut + self.shares @ (above * (1 - self.excess)),
+            (turn * arms.seen, turn * arms.possible),
         )
-        self._known[key] = (
-            _estimate(float(trimmed - compared), influence, np.asarray(powers), arms.sampling),
-            above,
+        borrowed[:, arm] = powers_of(
+            *((own @ self.shares) * (np.maximum(each, cut) - kept) for each in pooled)
         )
+        borrowed[:, 1 - arm] = powers_of(*((compared - each) / mass for each in pooled))
+        self._known[key] = arms.estimate(float(trimmed - compared), influence, borrowed[1:]), above
         return self._known[key]
 
     @cached_property
@@ -222,16 +237,3 @@ class Trimming:
         ends = np.cumsum(np.bincount(arms.cell[rows], minlength=arms.n_cells))
         first = np.minimum(np.append(0, ends[:-1]), len(rows) - 1)
         return arms.y[rows], np.cumsum(arms.sampling.row_weights[rows]), first, np.maximum(ends - 1, first)
-
-
-def _estimate(value: float, influence: Array, borrowed: Array, sampling: Sampling) -> Estimate:
-    """`borrowed` holds the mean powers of a borrowed row's influence, summed over the arms."""
-    scores, nobs = sampling.scores(influence[:, None])[:, 0], sampling.nobs
-    squares, plain = scores * scores, sampling.mean(influence**2)
-    # The rows that count as one. Where nothing shows it, those of a cluster are taken to move together.
-    unit = squares.sum() / plain if plain > settings.ROUNDOFF**2 else nobs * sampling.shares @ sampling.shares
-    second = squares.sum() / nobs + BORROWED * borrowed[1] * (unit / nobs) ** 2
-    third = squares @ scores / nobs**1.5 + BORROWED * borrowed[2] * (unit / nobs) ** 3
-    return Estimate(
-        value, scores, float(np.sqrt(squares.sum() / nobs)), max(third / max(second, settings.TINY), 0.0)
-    )
