@@ -85,7 +85,8 @@ class EntryGame(MomentModel):
         A dict gives some covariates a number, or a list of edges, each the top of a bin. A column gives each
         market's cell. By default a discrete covariate has a bin for each value, and a continuous one is cut
         at its median, or with a square or a spline into two bins for each coefficient. Sparse cells are
-        merged, unless two players have discrete covariates, Nash play and no `bins`.
+        merged, unless two players have discrete covariates, Nash play and no `bins`. If the covariates are
+        too many to cross, each regressor gets moments of its own.
     solution : {"nash", "level1"}
         Play is a pure Nash equilibrium, or each action is only a best reply to some action of the rivals.
     cell_shares : {"known", "estimated"}, dict or Series
@@ -105,7 +106,7 @@ class EntryGame(MomentModel):
     Warns
     -----
     DataWarning
-        If an outcome never occurs, or the cells are too few or too sparse to use.
+        If an outcome never occurs, the cells are too few or too sparse to use, or the covariates too many.
 
     References
     ----------

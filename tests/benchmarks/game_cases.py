@@ -170,4 +170,5 @@ SLOW = {
     "four_players_at_the_truth",
     "continuous_game_rare_dummy",
     "level1_intercept",
+    *(name for name in HARD if name.startswith("many_controls")),
 }
