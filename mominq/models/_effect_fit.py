@@ -118,20 +118,14 @@ class EffectFit(Fitted, ABC):
     def fit_rows(self) -> list[tuple[str, str]]:
         if self.relaxation > 0:
             return [("Fit", f"the sample breaks the assumptions by {self.relaxation:.3g} standard errors")]
-        return [
-            (
-                "Fit",
-                "the sample agrees with the assumptions"
-                if self.tests
-                else "the data cannot reject the assumptions",
-            )
-        ]
+        if self.tests:
+            return [("Fit", "the sample agrees with the assumptions")]
+        return [("Fit", "the data cannot reject the assumptions")]
 
     @property
     def null_of_fit(self) -> str:  # type: ignore[override]
-        return "the assumptions hold" + " (they imply nothing to test)" * (
-            not self.tests and not self.restrictions
-        )
+        is_testable = self.tests or self.restrictions
+        return "the assumptions hold" + ("" if is_testable else " (they imply nothing to test)")
 
     def _view(self, question: Question) -> View:
         if question.purpose == "estimate":
@@ -166,10 +160,8 @@ class EffectFit(Fitted, ABC):
     def closed_form(
         self, targets: Sequence[Target], alpha: float, cover: Cover, is_published: bool
     ) -> list[Ends]:
-        linear, options = (
-            self._linear(targets),
-            {"alpha": float(alpha), "cover": cover, "is_published": is_published},
-        )
+        linear, alpha = self._linear(targets), float(alpha)
+        options: dict[str, Any] = {"alpha": alpha, "cover": cover, "is_published": is_published}
         if is_published and (ignored := self._ignored(linear)):
             warn(
                 f'{ignored} The published interval ignores that, and may be too short. Use method="auto".',
@@ -177,10 +169,7 @@ class EffectFit(Fitted, ABC):
             )
         keys = [request("effect", target_key(target), None, **options) for target in linear]
         return self.work.run(
-            keys,
-            lambda i: partial(self._interval, linear[i], float(alpha), cover, is_published),
-            "Intervals",
-            here=True,
+            keys, lambda i: partial(self._interval, linear[i], **options), "Intervals", here=True
         )
 
 

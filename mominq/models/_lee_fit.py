@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # The two bounds of `problem` reach as far as their rivals up to this many standard errors: a 99% interval.
 _FAR = 2.576
+_METHOD = "Imbens and Manski (2004), allowing for close selection rates and ties"
 
 
 class LeeFit(EffectFit):
@@ -32,21 +33,14 @@ class LeeFit(EffectFit):
 
     model: "LeeBounds"
     default_target = 0
-    method_names = MappingProxyType(
-        {
-            "closed_form": (
-                "closed form",
-                "Imbens and Manski (2004), allowing for close selection rates and ties",
-            )
-        }
-    )
+    method_names = MappingProxyType({"closed_form": ("closed form", _METHOD)})
 
     def __init__(self, model: "LeeBounds", options: FitOptions) -> None:
         super().__init__(model, options)
         self._arms = model._arms
+        arm, cells = model._trial.data.treatment.name, model._trial.by.name
         self.breaches = {
-            "selection": f"{model._data.treatment.name} raises selection in some cells of {model._by.name} "
-            "and lowers it in others"
+            "selection": f"{arm} raises selection in some cells of {cells} and lowers it in others"
         }
 
     @cached_property
@@ -71,19 +65,16 @@ class LeeFit(EffectFit):
 
     @cached_property
     def _rivals(self) -> list[Estimates]:
-        return [Estimates.of(self._arms.rivals(sign), self.options.use_correction) for sign in (-1, 1)]
+        return [self._arms.rivals(sign, self.options.use_correction) for sign in (-1, 1)]
 
     def bound_errors(self, targets: Sequence[LinearTarget]) -> Array:
-        return (
-            super().bound_errors(targets)
-            if self.restrictions
-            else self.model._unit * self._arms.published.errors.sd[None]
-        )
+        if self.restrictions:
+            return super().bound_errors(targets)
+        return self.model._unit * self._arms.published.errors.sd[None]
 
     def _ignored(self, targets: list[LinearTarget]) -> str:
-        return "The selection rates are so close that either could be the higher." * (
-            len(self._arms.trimmings) > 1
-        )
+        is_in_doubt = len(self._arms.trimmings) > 1
+        return "The selection rates are so close that either could be the higher." if is_in_doubt else ""
 
     def _estimated(self, target: LinearTarget) -> tuple[End, End]:
         return self._ends(target, self._arms.published.values, np.nan)

@@ -16,8 +16,8 @@ from mominq._backend.problems.space import ParameterSpace
 from mominq._backend.settings import ROUNDOFF
 from mominq._checks import check_limit
 from mominq.exceptions import LimitError
-from mominq.formula._selection import Missing
-from mominq.formula._treatments import Levels, TreatmentData, as_formula, read_treatment
+from mominq.formula._selection import Missing, ModelData
+from mominq.formula._treatments import Levels, as_formula, read_treatment
 from mominq.models._base import MomentModel
 from mominq.models._effect_fit import MOST_CELLS, problem_of_bounds
 from mominq.models._treatment_assumptions import Assumptions
@@ -140,13 +140,11 @@ class TreatmentBounds(MomentModel):
         model = cls.__new__(cls)
         rows = {"missing": missing, "subset": subset, "groups": groups, "weights": weights}
         model._remember(
-            formula, model._build(formula, data, assume, outcome_range, eval_env=eval_env, **rows).read
+            formula, model._build(formula, data, assume, outcome_range, eval_env=eval_env, **rows)
         )
         return model
 
-    def _build(
-        self, formula: str, table: Any, assume: Any, outcome_range: Any, **options: Any
-    ) -> TreatmentData:
+    def _build(self, formula: str, table: Any, assume: Any, outcome_range: Any, **options: Any) -> ModelData:
         self._data = data = read_treatment(formula, table, _IF_CONTROLS, True, **options)
         read, treatment, y = data.read, data.treatment, data.read.endog[:, 0]
         self._instrument = instrument = Levels.crossed(data.instruments, len(y))
@@ -158,11 +156,8 @@ class TreatmentBounds(MomentModel):
         self._origin = limits[0] if is_binary else float(read.sampling.mean(y))
         self._unit = limits[1] - limits[0] if is_binary else float(np.ptp(y)) or 1.0
         standard = (y - self._origin) / self._unit
-        codes = (
-            instrument.codes
-            if {"miv", "no_defiers"} & {*assumed.names}
-            else _by_size(instrument, standard + treatment.codes)
-        )
+        is_ordered = {"miv", "no_defiers"} & {*assumed.names}
+        codes = instrument.codes if is_ordered else _by_size(instrument, standard + treatment.codes)
         cells = Cells(standard, treatment.codes, codes, read.sampling, np.arange(2.0 * is_binary))
         self._responses = Responses(cells, self._in_cells(limits), assumed.names)
         count = len(treatment.labels)
@@ -185,7 +180,7 @@ class TreatmentBounds(MomentModel):
                 "treatments never occur at some value of the instrument. Unless they cannot occur there, "
                 "that side has no limit. Give both ends of outcome_range.",
             )
-        return data
+        return read
 
     def _in_cells(self, limits: tuple[float, float]) -> tuple[float, float]:
         return (limits[0] - self._origin) / self._unit, (limits[1] - self._origin) / self._unit
@@ -231,13 +226,9 @@ class TreatmentBounds(MomentModel):
         responses, cells = self._responses, self._responses.cells
         sides, unit = responses.finite_sides, np.eye(responses.n_treatments)
         estimates = np.reshape([*sides.values()], (-1, cells.width))
-        values, factor = (
-            np.array([responses.estimated(unit[t])[int(sign > 0)] for t, sign in sides]),
-            cells.factor(estimates),
-        )
-        return self._problem_of(
-            values, covariance_root(factor.T @ factor) * cells.errors(estimates).at(1.0), bootstrap
-        )
+        values = np.array([responses.estimated(unit[t])[int(sign > 0)] for t, sign in sides])
+        factor, sd = cells.factor(estimates), cells.errors(estimates).at(1.0)
+        return self._problem_of(values, covariance_root(factor.T @ factor) * sd, bootstrap)
 
     def _problem_of(self, values: Array, factor: Array, bootstrap: Bootstrap) -> AffineProblem:
         """Take a value and its noise, in the cells' units, for each side that has a bound."""
@@ -265,13 +256,9 @@ class TreatmentBounds(MomentModel):
                 "where cells are small. The intervals allow for that."
             )
         moments = f"a lower and an upper bound for each of {len(treatment.labels)} treatments"
-        moments += f", from {len(self._instrument.labels)} values of {self._instrument.name}" * bool(
-            data.instruments
-        )
+        if data.instruments:
+            moments += f", from {len(self._instrument.labels)} values of {self._instrument.name}"
         title = "Balke-Pearl Bounds" if "independence" in assumed.names else "Treatment Effect Bounds"
-        if_unbounded = (
-            "Too few rows had that treatment to show their variance. Pool it, or give outcome_range."
-        )
         return Description(
             title,
             assumed.listed(self._range),
@@ -279,7 +266,7 @@ class TreatmentBounds(MomentModel):
             data.outcome,
             data.read.n_dropped,
             tuple(notes),
-            if_unbounded,
+            "Too few rows had that treatment to show their variance. Pool it, or give outcome_range.",
             "The end is set by the outcome's range, monotone response or a restriction, not by the data.",
         )
 

@@ -21,7 +21,7 @@ from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.targets import LinearTarget, Target
 from mominq._backend.search.ends import End
 from mominq._backend.search.polyhedra import linear_range
-from mominq._backend.search.view import View
+from mominq._backend.search.view import Question, View
 from mominq._checks import check_limit
 from mominq.exceptions import NotAvailableError
 from mominq.models._effect_fit import EffectFit
@@ -45,12 +45,10 @@ class TreatmentFit(EffectFit):
         if options.bootstrap == "rows":
             raise NotAvailableError(f'bootstrap="rows" {_WITHOUT_ROWS} Leave it out.')
         super().__init__(model, options)
-        self.breaches, self.default_target = (
-            model._assumptions.breaches(),
-            2 if "effect" in model.param_names else None,
-        )
+        self.breaches = model._assumptions.breaches()
+        self.default_target = model.param_names.index("effect") if "effect" in model.param_names else None
         self._responses, self._cells, self._space = model._responses, model._responses.cells, model._possible
-        self._limits = dict[bytes, UpperLimit | None]()
+        self._limits = dict[bytes, UpperLimit]()
         self.draws_closed_form = self._responses.has_rivals
         widest = max(len(side.estimates) for side in self._responses.sides.values())
         check_limit(
@@ -61,12 +59,9 @@ class TreatmentFit(EffectFit):
 
     @cached_property
     def tests(self) -> list[ImplicationTest]:  # type: ignore[override]
-        implied = self._responses.implications
-        return (
-            [ImplicationTest(implied, self._cells, self.bootstrap, self.options.use_correction)]
-            if implied
-            else []
-        )
+        if not (implied := self._responses.implications):
+            return []
+        return [ImplicationTest(implied, self._cells, self.bootstrap, self.options.use_correction)]
 
     @cached_property
     def problem(self) -> AffineProblem:
@@ -82,6 +77,13 @@ class TreatmentFit(EffectFit):
         self, targets: Sequence[Target], hypothesis: Constraints | None = None, allowed_for: float = 1.0
     ) -> Tails:
         return Tails()
+
+    def view(self, question: Question) -> View:
+        if any(target.averaging for target in question.targets) and question.purpose != "estimate":
+            raise NotAvailableError(
+                "These bounds take no average over the population. Write the target in the means."
+            )
+        return super().view(question)
 
     def drawn(self, view: View, resample: bool = False) -> View:
         if resample:
@@ -99,11 +101,8 @@ class TreatmentFit(EffectFit):
             return None
         weights = self._weights(target)
         limits = [self._limit(sign * weights) for sign in SIGNS]
-        is_finite, values, sd = (
-            np.array([each is not None for each in limits]),
-            self._responses.estimated(weights),
-            np.zeros(2),
-        )
+        is_finite = np.array([each is not None for each in limits])
+        values, sd = self._responses.estimated(weights), np.zeros(2)
         medians, factor = as_normal([*filter(None, limits)], self._cells)
         values[is_finite], sd[is_finite] = (
             np.maximum(values[is_finite], medians),
@@ -133,11 +132,8 @@ class TreatmentFit(EffectFit):
         if obstacle := super()._obstacle(target):
             return obstacle
         assert isinstance(target, LinearTarget)
-        return (
-            ""
-            if self._responses.has_closed_form(self._weights(target))
-            else "a monotone response ties these means together"
-        )
+        has_one = self._responses.has_closed_form(self._weights(target))
+        return "" if has_one else "a monotone response ties these means together"
 
     def _count(self, targets: Sequence[Target]) -> list[Units]:
         found = []
@@ -185,9 +181,8 @@ class TreatmentFit(EffectFit):
         if low is not None and high is not None:
             # Stoye (2009): a width that is within noise of 0 counts as 0.
             width = low.estimate + high.estimate
-            least = min(
-                width[0], self._responses.estimated(weights).sum()
-            ) - self._cells.sampling.size.kappa * self._cells.sd(width)
+            least = min(width[0], self._responses.estimated(weights).sum())
+            least -= self._cells.sampling.size.kappa * self._cells.sd(width)
             below, above = (each.at(alpha).margin / Tails().above(alpha) for each in (low, high))
             tail = Tails().beyond(imbens_manski(0.0 if cover == "set" else least, below, above, alpha))
         tail = alpha if np.isclose(tail, alpha, settings.NO_ERROR, 0) else tail
@@ -218,21 +213,17 @@ class TreatmentFit(EffectFit):
     def _limit(self, weights: Array) -> UpperLimit | None:
         """Return None for a bound that is infinite."""
         if (key := (weights + 0.0).tobytes()) not in self._limits:
-            bound, own = (
-                self._responses.bound(weights),
-                (self._cells, self.bootstrap, self.options.use_correction),
-            )
-            self._limits[key] = (
-                UpperLimit(bound, *own, self._responses.fallback(weights))
-                if np.isfinite(bound.value)
-                else None
-            )
+            if np.isinf((bound := self._responses.bound(weights)).value):
+                return None
+            own = self._cells, self.bootstrap, self.options.use_correction
+            self._limits[key] = UpperLimit(bound, *own, self._responses.fallback(weights))
         return self._limits[key]
 
     def _weights(self, target: LinearTarget) -> Array:
         """Return a target's weights on the means."""
-        weights = target.weights / np.diag(self.model._context.coordinates.matrix) @ self.model._on_means
-        return np.where(np.abs(weights) > settings.ROUNDOFF * np.abs(weights).max(), weights, 0.0)
+        own = target.weights / np.diag(self.model._context.coordinates.matrix)
+        weights = own @ self.model._on_means
+        return np.where(np.abs(weights) > settings.ROUNDOFF * np.abs(own).max(), weights, 0.0)
 
     def _ends(self, target: LinearTarget, values: Array, critical: Any = (np.nan, np.nan)) -> tuple[End, End]:
         """Put two values in the target's units, within what is possible, and find a point for each."""

@@ -36,6 +36,7 @@ def run():
         "Lee, 20 cells, 5,000 clusters and weights": lambda: smf.lee_bounds(
             "wage ~ z", data, by="tied", **design
         ),
+        "the same with equal selection rates": lambda: smf.lee_bounds("even ~ z", data, by="tied", **design),
         "no assumptions": lambda: smf.treatment_bounds("y ~ d", data),
         "Balke-Pearl": lambda: smf.treatment_bounds("y ~ d | z", data, "independence"),
         "Balke-Pearl, 20 tied values": lambda: smf.treatment_bounds("y ~ d | tied", data, "independence"),

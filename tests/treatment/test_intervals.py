@@ -158,6 +158,7 @@ def test_a_risk_ratio_and_a_restriction():
     for ask in (
         lambda: capped.conf_int(method="closed_form"),
         lambda: capped.bounds_se,
+        lambda: results.summary(target=mq.average(lambda b, data: b[2] * data.z)),
         lambda: capped.model.fit(bootstrap="rows"),
     ):
         with pytest.raises(NotAvailableError):
@@ -189,6 +190,11 @@ def test_an_effect_has_no_interval_if_one_of_its_means_has_none():
     results = smf.treatment_bounds("I(1 * (z == 0)) ~ I(school < 50) | z", DATA).fit()
     with pytest.warns(EmptySetWarning, match=r"mean\[True\], effect is empty"):
         assert results.conf_int().isna().all(axis=1).tolist() == [False, True, True]
+
+
+def test_a_target_that_is_zero_by_definition():
+    frame = smf.treatment_bounds("y ~ d | z", DATA).fit().summary_frame(target="effect - mean[1] + mean[0]")
+    assert_allclose(frame.iloc[0, :4].astype(float), 0, atol=1e-12)
 
 
 def test_assumptions_that_imply_nothing_say_so():

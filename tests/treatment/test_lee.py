@@ -49,12 +49,13 @@ def test_the_bounds_and_standard_errors_are_statas():
     assert "trim 2.78% of the outcomes with d = 1" in str(results.summary())
 
 
-def test_in_a_regular_sample_the_interval_is_the_textbooks():
-    margins = USUAL.bounds_se * [-1, 1]
-    assert_allclose(USUAL.conf_int(), USUAL.bounds + norm.ppf(0.95) * margins, atol=1e-6)
-    assert_allclose(USUAL.conf_int(0.1, cover="set"), USUAL.conf_int(), atol=1e-6)
-    for other in (USUAL.conf_int_projection(), USUAL.conf_int_profile(), USUAL.conf_int_robust()):
-        assert_allclose(other, USUAL.conf_int(), atol=0.1 * margins.upper.item())
+def test_in_a_large_sample_the_interval_is_the_textbooks():
+    results = smf.lee_bounds("y ~ d", trial(20_000)).fit()
+    margins, found = results.bounds_se * [-1, 1], results.conf_int()
+    assert_allclose(found, results.bounds + norm.ppf(0.95) * margins, atol=1e-6)
+    assert_allclose(results.conf_int(0.1, cover="set"), found, atol=1e-6)
+    for other in (results.conf_int_projection(), results.conf_int_profile(), results.conf_int_robust()):
+        assert_allclose(other, found, atol=0.1 * margins.upper.item())
 
 
 @pytest.mark.parametrize("by", [None, "x"])

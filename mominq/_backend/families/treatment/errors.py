@@ -13,6 +13,8 @@ from ...problems.bootstrap import Tails
 BORROWED = 10.0
 #: Degrees of freedom that stand for the normal law.
 PLENTY = 1e12
+#: The critical value at which corrections are weighed.
+USUAL = Tails().above(settings.USUAL_ALPHA / 2)
 # The largest exponent in Student's law.
 _STEEPEST = 100.0
 # A lone estimate keeps its textbook limit while a correction would add less than this share, which takes a
@@ -49,9 +51,13 @@ class Errors(NamedTuple):
 
     def unless_slight(self, sd: Array) -> "Errors":
         """Give way to normal errors with these standard deviations, where those are nearly the same."""
-        usual = Tails().above(settings.USUAL_ALPHA / 2)
-        is_slight = self.at(usual) <= (1 + _SLIGHT) * usual * sd
-        return Errors(*(np.where(is_slight, *pair) for pair in zip(Errors.normal(sd), self, strict=True)))
+        is_plain = is_slight(self.at(USUAL), sd)
+        return Errors(*(np.where(is_plain, *pair) for pair in zip(Errors.normal(sd), self, strict=True)))
+
+
+def is_slight(margin: Array | float, sd: Array | float) -> Array:
+    """Tell whether a margin at `USUAL` is no more than about the textbook's."""
+    return np.asarray(margin <= (1 + _SLIGHT) * USUAL * sd)
 
 
 def powers_of(values: Array, others: Array, weights: Array | None = None) -> Array:
@@ -67,12 +73,11 @@ def lean_of(own: Array, borrowed: Array) -> Array:
     Parts that lean opposite ways cancel only as far as their variances are alike *at the limit*, as in
     Newcombe's (1998) interval. Otherwise two arms in which a rare outcome never occurs would have no error.
     """
-    both, usual = own + borrowed, Tails().above(settings.USUAL_ALPHA / 2)
-    leans, variances = [], []
+    both, leans, variances = own + borrowed, [], []
     for is_in in (both[1] > 0, both[1] <= 0):
         (second, third), variance = np.sum(both * is_in, axis=-1), np.sum(own[0] * is_in, axis=-1)
         leans.append(third / np.maximum(second, settings.TINY))
-        half = usual * leans[-1] / 2
+        half = USUAL * leans[-1] / 2
         variances.append((half + np.sqrt(variance + half**2)) ** 2)
     total = np.maximum(variances[0] + variances[1], settings.TINY)
     return np.maximum((leans[0] * variances[0] + leans[1] * variances[1]) / total, 0.0)

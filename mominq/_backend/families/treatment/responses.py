@@ -33,6 +33,8 @@ class Responses:
     def bound(self, weights: Array) -> Minima:
         """Bound a weighted sum of the means from above."""
         used = np.flatnonzero(weights).tolist()
+        if not used:
+            return Minima.of(np.zeros((1, self.cells.width)))
         if {"mtr", "miv"} <= {*self._assumed} and self.n_treatments > 2 and is_fall(weights):
             return Minima.joined([self._fall(*used)], [weights[used[0]]])
         return Minima.joined(

@@ -14,14 +14,12 @@ from scipy import special
 from ... import settings
 from ...arrays import Array
 from ...problems.sampling import Sampling
-from .errors import BORROWED, Errors, lean_of, powers_of
+from .errors import BORROWED, USUAL, Errors, is_slight, lean_of, powers_of
 
 # The arm with the lower selection rate may truly have the higher one, within this many standard errors.
 _IN_DOUBT = 3.1
 # The true cut may lie this many standard errors further out than a tied one.
 _FURTHER = 1.645
-# A bias below this share of a standard error is left alone: it takes a size of 0.05 to 0.055.
-_SLIGHT = 0.05
 
 
 class Estimate(NamedTuple):
@@ -44,8 +42,7 @@ class Estimates(NamedTuple):
     @classmethod
     def of(cls, estimates: list[Estimate], is_corrected: bool) -> "Estimates":
         values, scores, sd, lean = map(np.array, zip(*estimates, strict=True))
-        errors = Errors.normal(sd)._replace(lean=lean * is_corrected)
-        return cls(values, errors.unless_slight(sd), scores.T)
+        return cls(values, Errors.normal(sd)._replace(lean=lean * is_corrected), scores.T)
 
     def reach(self, critical: float) -> float:
         return float(np.max(self.values + self.errors.at(critical)))
@@ -121,12 +118,14 @@ class Arms:
         """The sample's two bounds."""
         return Estimates.of([self.trimmings[0].published(sign) for sign in (-1, 1)], False)
 
-    def rivals(self, sign: int) -> list[Estimate]:
+    def rivals(self, sign: int, is_corrected: bool) -> Estimates:
         """Return estimates such that whichever could be the true bound, its own limit holds."""
         own, *others = self.trimmings
-        first, *rest = own.cautious(sign)
-        first = first._replace(value=max(first.value, self.published.values[int(sign > 0)]))
-        return [first, *rest, *(other.cautious(sign)[0] for other in others)]
+        published, (first, *rest) = own.published(sign), own.cautious(sign)
+        first = first._replace(value=max(first.value, published.value))
+        found = Estimates.of([first, *rest, *(other.cautious(sign)[0] for other in others)], is_corrected)
+        is_plain = not others and is_slight(found.reach(USUAL) - published.value, published.sd)
+        return Estimates.of([published], False) if is_plain else found
 
 
 class Trimming:
@@ -159,7 +158,7 @@ class Trimming:
         found = self._at(sign, cuts)[0]
         # The cut is the best for this sample, and so flatters it by about this much.
         bias = float(self.shares @ (noise * (inner - cuts) / (1 - self.excess))) / 2
-        rivals = [found._replace(value=found.value + bias * (bias > _SLIGHT * found.sd))]
+        rivals = [found._replace(value=found.value + bias)]
         outer = np.where(
             inner == cuts, self._cuts(sign, np.maximum(level - _FURTHER * noise, noise / 2)), cuts
         )
@@ -216,7 +215,10 @@ class Trimming:
             *((own @ self.shares) * (np.maximum(each, cut) - kept) for each in pooled)
         )
         borrowed[:, 1 - arm] = powers_of(*((compared - each) / mass for each in pooled))
-        self._known[key] = arms.estimate(float(trimmed - compared), influence, borrowed[1:]), above
+        found = arms.estimate(float(trimmed - compared), influence, borrowed[1:])
+        # The bound divides by the other arm's selection rate, so its variance grows with it, as in Fieller's.
+        of_rate = arms.contrast[2] * (1 / self._other - 1) / (arms.rows[1 - arm] * arms.sampling.nobs)
+        self._known[key] = found._replace(lean=found.lean + 2 * self.shares**2 @ (above * of_rate)), above
         return self._known[key]
 
     @cached_property
