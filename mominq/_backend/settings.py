@@ -438,6 +438,8 @@ STRAIGHT_MARGINS = 12.0
 
 #: From this many separate pieces on, there may be more than the usual starts find.
 CROWDED = 4
+#: Among hundreds of moments, the critical value is seldom below the quantile that this chance gives.
+LIKELY_PASSED = 0.005
 #: Further starts come in rounds of at least this many, until one finds nothing or the second number is known.
 ROUND_OF_STARTS, MOST_PIECES = 32, 100
 #: Searches for a piece beyond the best end so far. Each that succeeds is followed by another.

@@ -143,6 +143,9 @@ class MomentProblem(ABC):
     is_dear = False
     #: Whether a descent crawls, as it does among many rare events, which leave most directions flat.
     has_slow_descents = False
+    #: Whether they turn into steps when several of many parameters are large. If the problem still fits out
+    #: there, single rows part the set into more pieces than any search could visit.
+    saturates = False
     #: Whether their differences need long steps; None until some have been taken.
     is_noisy: bool | None = None
     _scores_at = Unsent()

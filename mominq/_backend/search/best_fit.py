@@ -11,7 +11,6 @@ from .. import settings
 from ..arrays import Array, SolverFailure
 from ..problems.base import MomentProblem, Shared
 from ..problems.margins import MarginProblem
-from ..problems.separable import SeparableProblem
 from ..problems.targets import LinearTarget
 from .largest_moment import LargestMoment, Nearby
 from .level_set import peak
@@ -21,17 +20,6 @@ from .starts import Runner, even_starts, in_turn, scattered_starts, screen_point
 
 #: The screen, the minima and the outline.
 _Explored = tuple[tuple[Array, Array], list[Minimum], list[Array]]
-
-
-# Among hundreds of moments, the critical value is seldom below the quantile that this chance gives.
-_LIKELY_PASSED = 0.005
-
-
-class Saturating(SeparableProblem):
-    """A problem of many parameters, whose moments turn into steps when several of them are large.
-
-    If it still fits out there, single rows part the set into more pieces than any search could visit.
-    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +38,7 @@ class Fit:
     #: Whether there are so many pieces that starts may miss some, and whether they ran out of new ones.
     is_crowded: bool = False
     is_complete: bool = True
-    #: Whether a `Saturating` problem fits far out. Searches are then short, and vouch for no finite end.
+    #: Whether a problem that `saturates` fits far out. Searches are then short, and vouch for no finite end.
     is_adrift: bool = False
     _traced: Shared = field(default_factory=Shared, init=False, repr=False)
 
@@ -138,9 +126,9 @@ def _curved_fit(problem: MomentProblem, run: Runner) -> Fit | None:
 
 def _is_adrift(problem: MomentProblem, minima: Sequence[Minimum], level: float | None = None) -> bool:
     """Tell whether a minimum meets a level, or else is likely to pass, with many parameters far out."""
-    if not isinstance(problem, Saturating):
+    if not problem.saturates:
         return False
-    level = problem.bootstrap.tails.above(_LIKELY_PASSED) if level is None else level
+    level = problem.bootstrap.tails.above(settings.LIKELY_PASSED) if level is None else level
     lower, upper = problem.space.search_box(settings.WIDENING**0.5)
     far = (each for each in minima if np.sum((each.theta < lower) | (each.theta > upper)) >= settings.CROWDED)
     return any(each.value <= level for each in far)

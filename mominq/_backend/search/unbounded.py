@@ -14,7 +14,7 @@ from ..problems.base import MomentProblem
 from ..problems.constraints import Constraints
 from ..problems.space import ParameterSpace
 from ..problems.targets import LinearTarget, Target, held_at
-from .best_fit import Fit, Saturating, trace_outline
+from .best_fit import Fit, trace_outline
 from .largest_moment import LargestMoment
 from .level_set import Peak, peak
 from .minima import Minimum
@@ -162,7 +162,7 @@ class Rays:
 
     def _far(self, theta: Array, factor: float = settings.FAR) -> Array:
         far = self._home + factor * (theta - self._home)
-        if not isinstance(self._problem, Saturating):
+        if not self._problem.saturates:
             return far
         # Some parameters run off together, as one player's do, while the others stay where they fit.
         lower, upper = self._problem.space.search_box()

@@ -20,7 +20,6 @@ from ...problems.bootstrap import Bootstrap
 from ...problems.sampling import Sampling
 from ...problems.separable import ModelMoments, SeparableProblem
 from ...problems.space import ParameterSpace
-from ...search.best_fit import Saturating
 from ...settings import TINY
 from .cells import effective
 from .events import Restriction, actions
@@ -121,7 +120,7 @@ class PooledMoments:
             # The first start fits the entry rates, and so lies among the points that matter.
             error = (thin.at(starts[:1], False) - sums.at(starts[:1], False))[0, :, 0]
             model = replace(model, draft=replace(gaps, sums=thin, frequency=gaps.frequency + error).model)
-        problem = (Saturating if has_many else SeparableProblem)(
+        problem = SeparableProblem(
             np.zeros(len(self.pool)),
             covariance,
             model,
@@ -131,6 +130,7 @@ class PooledMoments:
             bootstrap,
             starts=starts,
         )
+        problem.saturates = has_many
         problem.has_slow_descents = payoffs.n_players > 3 or self.margins is not None
         return problem.scored(lambda _: noise.scores()[:, self.pool] * self.sign)
 
