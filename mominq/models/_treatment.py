@@ -13,7 +13,7 @@ from mominq._backend.problems.bootstrap import Bootstrap
 from mominq._backend.problems.constraints import Constraints
 from mominq._backend.problems.coordinates import Coordinates
 from mominq._backend.problems.space import ParameterSpace
-from mominq._backend.settings import ROUNDOFF
+from mominq._backend.settings import NO_SD, ROUNDOFF
 from mominq._checks import check_limit
 from mominq.exceptions import LimitError
 from mominq.formula._selection import Missing, ModelData
@@ -199,10 +199,11 @@ class TreatmentBounds(MomentModel):
 
     def _coordinates(self) -> Coordinates:
         """Measure each mean from the observed one, in units of the noise in its bounds."""
-        cells = self._responses.cells
-        sd = cells.sampling.size.root_n * self._responses.noise.max(axis=1)
-        # A lone row's noise is all but infinite, and says nothing of the parameter's scale.
-        sd = np.where(sd > 0, np.minimum(sd, cells.sampling.size.root_n), 1.0)
+        cells, sd = self._responses.cells, np.zeros(self._responses.n_treatments)
+        # Saved work is filed under these coordinates, so they rest on no correction that may be improved.
+        for (t, _), estimate in self._responses.finite_sides.items():
+            sd[t] = max(sd[t], cells.sampling.size.root_n * cells.sd(estimate))
+        sd = np.where(sd > NO_SD, sd, 1.0)
         scale = self._unit * (np.abs(self._on_means) * sd).max(axis=1)
         mean = self._origin + self._unit * float(np.sum(cells.mass * cells.means))
         return Coordinates(np.diag(scale), mean * self._on_means.sum(axis=1))

@@ -66,7 +66,7 @@ class Responses:
         for pairs in (~np.tri(count, dtype=bool) & ("mtr" in self._assumed), own):
             moved = values + moves
             if (crossing := np.where(pairs, np.maximum(-moved[:, :1] - moved[:, 1], 0.0), 0.0)).any():
-                sd = self.noise + settings.TINY
+                sd = self._noise + settings.TINY
                 of_lower = sd[:, :1] / (sd[:, :1] + sd[:, 1])
                 moves += np.column_stack(
                     [(crossing * of_lower).max(axis=1), (crossing * (1 - of_lower)).max(axis=0)]
@@ -74,7 +74,7 @@ class Responses:
         return moves
 
     @cached_property
-    def noise(self) -> Array:
+    def _noise(self) -> Array:
         """The standard error of each mean's lower and upper bound in this sample; 0 if there is none."""
         estimates = np.array([self.finite_sides.get(key, np.zeros(self.cells.width)) for key in self.sides])
         return self.cells.errors(estimates).at(1.0).reshape(-1, 2)
