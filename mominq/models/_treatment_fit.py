@@ -208,7 +208,13 @@ class TreatmentFit(EffectFit):
         return 1 - value / max(margin, settings.TINY)
 
     def _range(self, target: LinearTarget) -> tuple[End, End]:
-        return linear_range(self._space, target, np.zeros(len(target.weights)))
+        """Return what is possible without data. Rounding must not put an effect of 0 outside it."""
+        rounding = settings.ROUNDOFF * float(np.abs(target.weights).sum())
+        low, high = (
+            replace(end, value=float(f"{end.value:.13g}") if abs(end.value) > rounding else 0.0)
+            for end in linear_range(self._space, target, np.zeros(len(target.weights)))
+        )
+        return low, high
 
     def _limit(self, weights: Array) -> UpperLimit | None:
         """Return None for a bound that is infinite."""

@@ -74,6 +74,14 @@ def test_labels_units_and_arrays_do_not_matter():
     )
 
 
+@pytest.mark.parametrize("unit", [1, 0.37, 1e4])
+def test_monotone_response_ends_at_exactly_zero(unit):
+    data = DATA.assign(score=unit * (DATA.score + 3.1))
+    results = smf.treatment_bounds("score ~ years", data, "mtr", (0, 7 * unit)).fit()
+    frame = results.summary_frame(target=["mean[12] - mean[10]", "mean[11] - mean[10]"])
+    assert (frame[["lower", "ci_lower"]] == 0).all(axis=None)
+
+
 def test_an_open_range_leaves_one_side_unbounded():
     frame = smf.treatment_bounds("score ~ d | z", DATA, "miv", (-3, None)).fit().summary_frame()
     capped = smf.treatment_bounds("score ~ d | z", DATA, "miv", (-3, 3)).fit().summary_frame()
