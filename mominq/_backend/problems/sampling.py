@@ -174,10 +174,28 @@ class Sampling:
 
     def sparse_moments(self, values: Any) -> tuple[Array, Array]:
         """Return the mean and covariance of a sparse n by K matrix, such as statistics within cells."""
-        weights = self.row_weights
-        sums = sparse.csr_array(values if self.weights is None else sparse.diags_array(weights) @ values)
-        if self.groups is not None:
-            sums, weights = self._membership @ sums, self._membership @ weights
+        sums = sparse.csr_array(values if self.weights is None else sparse.diags_array(self.weights) @ values)
+        return self.moments_of_sums(sums if self.groups is None else self._membership @ sums)
+
+    def cell_sums(self, cell: Array, n_cells: int, values: Array) -> Any:
+        """Return each cluster's weighted sums by cell, in a sparse row with a block for each column given."""
+        (nobs, count), n_clusters = values.shape, self.size.n_clusters
+        weighted = self._weighted(values, slice(None))
+        if self.groups is not None and n_clusters * n_cells <= nobs:
+            places, size = self.groups * n_cells + cell, n_clusters * n_cells
+            return sparse.csr_array(
+                np.hstack([np.bincount(places, each, size).reshape(-1, n_cells) for each in weighted.T])
+            )
+        layout = (
+            weighted.ravel(),
+            (cell[:, None] + n_cells * np.arange(count)).ravel(),
+            count * np.arange(nobs + 1),
+        )
+        return self.by_cluster(sparse.csr_array(layout, shape=(nobs, count * n_cells)))
+
+    def moments_of_sums(self, sums: Any) -> tuple[Array, Array]:
+        """Do as `sparse_moments`, from each cluster's weighted sums."""
+        weights = self.by_cluster(self.row_weights)
         mean = sums.sum(axis=0) / self.nobs
         mixed = np.outer(sums.T @ weights, mean)
         covariance = (sums.T @ sums).toarray() - mixed - mixed.T + (weights @ weights) * np.outer(mean, mean)

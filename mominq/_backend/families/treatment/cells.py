@@ -142,13 +142,6 @@ class Cells:
         weighted = values * self.sampling.row_weights
         return np.bincount(self._codes, weighted, self._shape[0] * self._shape[1]) / self.sampling.nobs
 
-    def _by_cell(self, values: Array) -> sparse.csr_array:
-        """Put each row's values into its own cell's column of as many blocks."""
-        (nobs, count), size = values.shape, self.mass.size
-        columns = self._codes[:, None] + size * np.arange(count)
-        layout = values.ravel(), columns.ravel(), count * np.arange(nobs + 1)
-        return sparse.csr_array(layout, shape=(nobs, count * size))
-
     @cached_property
     def _residuals(self) -> Array:
         residuals = self._y - self.means.ravel()[self._codes]
@@ -156,8 +149,13 @@ class Cells:
 
     @cached_property
     def _covariance(self) -> Array:
-        rows = self._by_cell(np.column_stack([np.ones(len(self._y)), self._residuals]))
-        return self.sampling.sparse_moments(rows)[1] / self.sampling.nobs
+        return self.sampling.moments_of_sums(self._by_cluster)[1] / self.sampling.nobs
+
+    @cached_property
+    def _by_cluster(self) -> sparse.csr_array:
+        """Each cluster's weight in each cell, and then its sum of residuals there."""
+        values = np.column_stack([np.ones(len(self._y)), self._residuals])
+        return self.sampling.cell_sums(self._codes, self.mass.size, values)
 
     @cached_property
     def _root(self) -> Array:
@@ -187,7 +185,7 @@ class Cells:
 
         A unit's part in a cell's variance goes with the square of its weight there.
         """
-        sums = sparse.csr_array(self.sampling.by_cluster(self._by_cell(self.sampling.row_weights[:, None])))
+        sums = self._by_cluster[:, : self.mass.size]
         membership = np.kron(np.eye(self._shape[0]), np.ones(self._shape[1]))
         squares = sums.power(2)
         totals = squares.sum(axis=0)
