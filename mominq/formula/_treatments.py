@@ -94,7 +94,7 @@ class TreatmentData:
 
     def outcome_on(self, chosen: Array | slice = slice(None)) -> Array:
         """Return the outcome, which is NaN where data is missing."""
-        rows = _columns_for([self.outcome], self.read, chosen)
+        rows = _columns_for(self.outcome, self.read, chosen)
         values = outcome_values(self.outcome, rows, self.read.arguments["eval_env"])
         if values.shape[1] > 1:
             raise InputError(f"{self.outcome} holds intervals. This model needs one number for each row.")
@@ -111,7 +111,7 @@ class TreatmentData:
 
     def recorded_on(self, chosen: Array) -> pd.DataFrame:
         """Return the columns that the outcome is made of, on those of some rows that have them all."""
-        return _columns_for([self.outcome], self.read, chosen).dropna()
+        return _columns_for(self.outcome, self.read, chosen).dropna()
 
 
 def read_treatment(
@@ -149,27 +149,23 @@ def as_formula(**arrays: Any) -> tuple[str, pd.DataFrame | dict[str, Any]]:
     labelled = next((values for values in given.values() if labels_of(values) is not None), None)
     nobs, columns = len(as_series(arrays["endog"], "endog")), dict[str, Any]()
     for (argument, values), usual in zip(given.items(), "ydz", strict=False):
-        name = (
-            column := align(
-                as_series(values, argument) if labelled is None else values, argument, nobs, labelled
-            )
-        ).name
+        column = align(as_series(values, argument) if labelled is None else values, argument, nobs, labelled)
+        name = column.name
         is_free = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
         columns[name if is_free and name not in (*columns, *"ydz") else usual] = column.array
     outcome, *right = columns
-    return f"{outcome} ~ {' | '.join(right)}", columns if labelled is None else pd.DataFrame(
-        columns, labels_of(labelled)
-    )
+    data = columns if labelled is None else pd.DataFrame(columns, labels_of(labelled))
+    return f"{outcome} ~ {' | '.join(right)}", data
 
 
-def _columns_for(codes: Sequence[str], read: ModelData, chosen: Array | slice = slice(None)) -> pd.DataFrame:
+def _columns_for(code: str, read: ModelData, chosen: Array | slice = slice(None)) -> pd.DataFrame:
     assert read.table is not None
-    names = [name for code in codes for name in Expression(code).columns(read.table.columns).values()]
+    names = Expression(code).columns(read.table.columns).values()
     return plain_frame(read.table, names, read.rows[chosen])
 
 
 def _levels(code: str, read: ModelData) -> Levels:
-    rows, environment = _columns_for([code], read), read.arguments["eval_env"]
+    rows, environment = _columns_for(code, read), read.arguments["eval_env"]
     evaluation = Evaluation(expression := Expression(code), rows, dict[str, Any](environment))
     column, contrast, order = unmarked(evaluate(evaluation, rows))
     is_marked = expression.called[:1] == ["C"] and set(expression.called) <= {"C", "Treatment"}

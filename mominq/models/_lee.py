@@ -14,7 +14,7 @@ from mominq.formula._treatments import as_formula
 from mominq.models._base import MomentModel
 from mominq.models._effect_fit import problem_of_bounds
 from mominq.models._lee_fit import LeeFit
-from mominq.models._lee_trial import Trial
+from mominq.models._lee_trial import SelectedSample
 from mominq.results._source import Description, Recipe
 
 
@@ -116,7 +116,7 @@ class LeeBounds(MomentModel):
         return model
 
     def _build(self, formula: str, table: Any, selected: Any, by: Any, **options: Any) -> ModelData:
-        self._trial = trial = Trial(formula, table, selected, by, **options)
+        self._trial = trial = SelectedSample(formula, table, selected, by, **options)
         self._arms, self._unit, self._doubts, read = trial.arms, trial.unit, trial.doubts, trial.data.read
         sd = read.sampling.size.root_n * self._arms.published.errors.sd
         scale = self._unit * (max(sd.min(), sd.max() / 10) if sd.max() > NO_SD else 1.0)

@@ -25,7 +25,7 @@ _MANY_LOST, _UNEVEN_LOSS = 5, 0.1
 _UNEVEN_AT = 0.001
 
 
-class Trial:
+class SelectedSample:
     """`outcome` is NaN where a row is not selected. That of `arms` is in multiples of `unit`."""
 
     def __init__(self, formula: str, table: Any, selected: Any, by: Any, **options: Any) -> None:

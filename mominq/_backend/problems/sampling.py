@@ -175,7 +175,11 @@ class Sampling:
     def sparse_moments(self, values: Any) -> tuple[Array, Array]:
         """Return the mean and covariance of a sparse n by K matrix, such as statistics within cells."""
         sums = sparse.csr_array(values if self.weights is None else sparse.diags_array(self.weights) @ values)
-        return self.moments_of_sums(sums if self.groups is None else self._membership @ sums)
+        return self.moments_of_sums(self.by_cluster(sums))
+
+    def cell_parts(self, cell: Array, n_cells: int, values: Array | float) -> Array:
+        """Return each cell's part of the mean of some values."""
+        return np.bincount(cell, values * self.row_weights, n_cells) / self.nobs
 
     def cell_sums(self, cell: Array, n_cells: int, values: Array) -> Any:
         """Return each cluster's weighted sums by cell, in a sparse row with a block for each column given."""

@@ -139,8 +139,7 @@ class Cells:
         return 1 / np.maximum(inverse, 1 / PLENTY), np.clip(1 - hidden / total, 0.0, 1.0), expected
 
     def _totals(self, values: Array | float) -> Array:
-        weighted = values * self.sampling.row_weights
-        return np.bincount(self._codes, weighted, self._shape[0] * self._shape[1]) / self.sampling.nobs
+        return self.sampling.cell_parts(self._codes, self._shape[0] * self._shape[1], values)
 
     @cached_property
     def _residuals(self) -> Array:

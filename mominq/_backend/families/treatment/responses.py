@@ -115,7 +115,8 @@ class Responses:
         """All that the assumptions say about the law of the data."""
         cells, found, treatments = self.cells, [], range(self.n_treatments)
         if {"mtr", "mts"} <= {*self._assumed}:
-            above, below = cells.cell_means(), -cells.cell_means()
+            above = cells.cell_means()
+            below = -above
             above[cells.mass.ravel() == 0, 0] = below[cells.mass.ravel() == 0, 0] = np.inf
             found.append(Implication.rising(above, below, "outcome rises with treatment", self._n_values))
         if "no_defiers" in self._assumed:

@@ -65,8 +65,7 @@ class Arms:
         self.rates = self.chosen / np.maximum(self.rows, settings.TINY)
 
     def totals(self, values: Array | float) -> Array:
-        sums = np.bincount(self.place, values * self.sampling.row_weights, 2 * self.n_cells)
-        return sums.reshape(2, -1) / self.sampling.nobs
+        return self.sampling.cell_parts(self.place, 2 * self.n_cells, values).reshape(2, -1)
 
     def estimate(self, value: float, influence: Array, borrowed: Array) -> Estimate:
         """`borrowed` holds, by arm, the mean square and cube of the influence of a borrowed row."""
